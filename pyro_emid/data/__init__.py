@@ -1,0 +1,1 @@
+"""What users pass in: records, tables and timestamped signals."""

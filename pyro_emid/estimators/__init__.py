@@ -1,0 +1,1 @@
+"""The one EM loop, and each estimator's E-step and M-step."""

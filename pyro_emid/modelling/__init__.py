@@ -1,0 +1,1 @@
+"""What a model calls: observed sites, whole series and integrators."""

@@ -1,0 +1,138 @@
+"""What an estimator supplies: a model bound to data, and a way to climb its likelihood.
+
+The EM loop sees only `Ascent`, and `Fit` sees only `Problem` and `Method`. Callers seed torch's
+stream (`randomness.seeded`) around every call, so implementations simply draw from it.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from pyro_emid.data.records import Record
+from pyro_emid.parameters import ParameterSpace, Values
+from pyro_emid.results.marginals import Marginals
+
+State = dict[str, Any]
+"""All that an ascent remembers: tensors, numbers, strings, None, and lists and dicts of these,
+so that a checkpoint can hold it."""
+
+
+class Likelihood(NamedTuple):
+    """A log-likelihood and its Monte Carlo standard error."""
+
+    value: float
+    error: float = 0.0
+
+
+@dataclass(frozen=True)
+class Report:
+    """What one iteration tells the loop."""
+
+    values: Values
+    """The best estimate so far."""
+    loss: float
+    """−Q, the prior included."""
+    gain: float
+    """The nats judged still to be had; infinite while that is unknown."""
+    log_likelihood: float | None = None
+    """At `values`, where the iteration gives it for free."""
+    abort: str | None = None
+    """Why no further iteration can help, if the fit must end unconverged."""
+    diagnostics: Mapping[str, float] = field(default_factory=dict)
+    """More columns for `Fit.history`."""
+
+
+class Ascent(Protocol):
+    """The iterations of one fit."""
+
+    def begin(self, values: Values) -> State:
+        """The state before the first iteration."""
+
+    def advance(self, state: State) -> tuple[State, Report]:
+        """One accelerated iteration. `state` is left as it was."""
+
+    def step(self, state: State) -> tuple[State, Report]:
+        """One plain EM iteration, for a loop that the user writes."""
+
+
+class Problem(ABC):
+    """A model bound to records. Methods that return a list give one item for each record."""
+
+    records: Sequence[Record]
+    device: torch.device
+    space: ParameterSpace
+    """The free parameters."""
+    start: Values
+    """Their values when the problem was bound."""
+
+    def public(self, values: Values) -> Values:
+        """`Fit.params` from the free values. Differentiable."""
+        return values
+
+    @abstractmethod
+    def ascent(self, tol: float) -> Ascent:
+        """Check that the model can be fitted to these records, and return the iterations."""
+
+    @abstractmethod
+    def commit(self, values: Values) -> None:
+        """Leave `values` in the param store and in the model."""
+
+    @abstractmethod
+    def stored(self) -> Values:
+        """What the param store and the model hold now, for the parameters that they keep."""
+
+    @abstractmethod
+    def likelihood(self, values: Values) -> Likelihood:
+        """Of the observed values of all records, with every constant, without the prior."""
+
+    @abstractmethod
+    def log_prior(self, values: Values) -> Tensor:
+        """Zero without priors. Differentiable."""
+
+    @abstractmethod
+    def observed(self) -> list[dict[str, Tensor]]:
+        """The data of each observed series, time first, NaN where it is missing."""
+
+    @abstractmethod
+    def filter(self, values: Values) -> list[dict[str, Marginals]]:
+        """See `Fit.filter`."""
+
+    @abstractmethod
+    def smooth(self, values: Values) -> list[dict[str, Marginals]]:
+        """See `Fit.smooth`."""
+
+    @abstractmethod
+    def predict(self, values: Values, horizon: int) -> list[dict[str, Marginals]]:
+        """See `Fit.predict`."""
+
+    @abstractmethod
+    def simulate(self, values: Values) -> list[dict[str, Tensor]]:
+        """See `Fit.simulate`."""
+
+    @abstractmethod
+    def map_path(self, values: Values) -> list[dict[str, Tensor]]:
+        """See `Fit.map_path`."""
+
+    @abstractmethod
+    def information(self, values: Values) -> Tensor:
+        """Minus the Hessian of log-likelihood plus log prior, in the coordinates of `space`."""
+
+    @abstractmethod
+    def resample(self, values: Values) -> list[Record]:
+        """The records with outputs drawn from the model, and the same gaps."""
+
+
+class Method(Protocol):
+    """An estimator, as a `Fit` sees it."""
+
+    model: Any
+
+    def bind(self, records: Sequence[Record], values: Values | None = None) -> Problem:
+        """Bind the model to `records`, changing neither it nor the param store.
+
+        With `values`, exactly those are the parameters, whatever the model holds now.
+        """

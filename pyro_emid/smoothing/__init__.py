@@ -1,0 +1,1 @@
+"""Particle, Kalman and Laplace passes. Tensors only: no Pyro handlers, no pandas."""

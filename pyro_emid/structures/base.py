@@ -1,0 +1,35 @@
+"""What the ready-made models share."""
+
+import uuid
+from typing import Any
+
+from pyro.nn import PyroModule
+
+from pyro_emid.parameters import Values
+
+
+class Structure(PyroModule):
+    """A Pyro module that holds its own values, under a prefix of its own in the param store.
+
+    Estimators name its parameters without the prefix.
+    """
+
+    def __init__(self) -> None:
+        super().__init__(name=self._fresh_prefix())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A copy under the same prefix would share the original's entries in the store.
+        super().__setstate__(state)
+        self._pyro_name = self._fresh_prefix()
+
+    def _fresh_prefix(self) -> str:
+        return f"{type(self).__name__}_{uuid.uuid4().hex[:8]}"
+
+    @property
+    def prefix(self) -> str:
+        """What stands before each of this model's names in the param store, dot included."""
+        return f"{self._pyro_name}."
+
+    def public(self, values: Values) -> Values:
+        """`Fit.params` from the values of the model's parameter sites. Differentiable."""
+        return values
