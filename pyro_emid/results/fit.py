@@ -10,7 +10,7 @@ import torch
 from pyro_emid import randomness
 from pyro_emid.data.records import as_records
 from pyro_emid.parameters import Values
-from pyro_emid.results.problem import Likelihood, Method, Problem
+from pyro_emid.results.problem import Likelihood, Method, Problem, SoftSensor
 
 
 class Fit:
@@ -95,6 +95,14 @@ class Fit:
     def map_path(self, *args: Any, **kwargs: Any) -> Any:
         """The most probable state path, as a tensor for each latent series."""
         return self._ask(lambda problem, values: problem.map_path(values), args, kwargs)
+
+    def soft_sensor(self) -> SoftSensor:
+        """A filter for live use, starting from the model's initial state.
+
+        Its `update(y, u)` takes one row and returns that row's marginals, as `filter` would, at
+        constant cost and memory.
+        """
+        return self._problem.soft_sensor(self._values, randomness.derive(self._seed, "sensor"))
 
     def _ask(
         self,

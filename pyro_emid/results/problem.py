@@ -59,6 +59,16 @@ class Ascent(Protocol):
         """One plain EM iteration, for a loop that the user writes."""
 
 
+class SoftSensor(Protocol):
+    """A filter for live use, at constant cost and memory a row."""
+
+    def update(self, y: Any, u: Any = None) -> dict[str, Marginals]:
+        """Take the next row and return what `Fit.filter` would give for it.
+
+        NaN in `y` is missing. `u` is the input of this row, which also drives the next.
+        """
+
+
 class Problem(ABC):
     """A model bound to records. Methods that return a list give one item for each record."""
 
@@ -116,6 +126,10 @@ class Problem(ABC):
     @abstractmethod
     def map_path(self, values: Values) -> list[dict[str, Tensor]]:
         """See `Fit.map_path`."""
+
+    @abstractmethod
+    def soft_sensor(self, values: Values, seed: int) -> SoftSensor:
+        """See `Fit.soft_sensor`."""
 
     @abstractmethod
     def information(self, values: Values) -> Tensor:

@@ -1,7 +1,7 @@
 """What the ready-made models share."""
 
 import uuid
-from typing import Any
+from typing import Any, Self
 
 from pyro.nn import PyroModule
 
@@ -33,3 +33,15 @@ class Structure(PyroModule):
     def public(self, values: Values) -> Values:
         """`Fit.params` from the values of the model's parameter sites. Differentiable."""
         return values
+
+    def config(self) -> dict[str, Any]:
+        """All that `from_config` needs to rebuild the model with its present values.
+
+        It holds only tensors, numbers, strings, None, and lists and dicts of these.
+        """
+        raise NotImplementedError
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> Self:
+        """The inverse of `config`."""
+        raise NotImplementedError
