@@ -1,8 +1,10 @@
 """What the ready-made models share."""
 
 import uuid
+from collections.abc import Mapping
 from typing import Any, Self
 
+import torch
 from pyro.nn import PyroModule
 
 from pyro_emid.parameters import Values
@@ -33,6 +35,28 @@ class Structure(PyroModule):
     def public(self, values: Values) -> Values:
         """`Fit.params` from the values of the model's parameter sites. Differentiable."""
         return values
+
+    def sites(self, public: Mapping[str, Any]) -> Values:
+        """Starting values for the model's parameter sites, from values under public names."""
+        return dict(public)
+
+    def current(self) -> Values:
+        """The values that the model holds for its sampled sites, where a fit starts them."""
+        return {}
+
+    def load(self, values: Values) -> None:
+        """Make the values of the parameter sites the model's own.
+
+        A structure with sampled sites overrides this to keep their values too.
+        """
+        for name, value in values.items():
+            path, _, attribute = name.rpartition(".")
+            owner = self.get_submodule(path)
+            held = getattr(owner, attribute)
+            if isinstance(held, torch.nn.Parameter):
+                held.data = value.detach().to(held, copy=True)
+            else:
+                setattr(owner, attribute, value.detach().to(held, copy=True))
 
     def config(self) -> dict[str, Any]:
         """All that `from_config` needs to rebuild the model with its present values.
