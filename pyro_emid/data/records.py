@@ -6,8 +6,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 
+from pyro_emid.data.tables import Labels, as_array, check_rows
 from pyro_emid.errors import DataError
 
 
@@ -45,6 +47,21 @@ class Record:
 
     args: tuple[Any, ...]
     kwargs: dict[str, Any] = field(default_factory=dict)
+    labels: dict[int | str, Labels] = field(default_factory=dict)
+    """Of the arguments that came from pandas, by position or keyword."""
+
+    def labels_of(self, data: torch.Tensor) -> Labels:
+        """The labels of the argument that holds `data`, to name its rows and columns.
+
+        They are empty, and name by position, if it is no argument or did not come from pandas.
+        """
+        tensors = self.tensors()
+        for key, labels in self.labels.items():
+            given = tensors[key]
+            alike = given.shape[:1] == data.shape[:1] and given.numel() == data.numel()
+            if alike and same_cells(given.reshape(data.shape), data.to(given.device)):
+                return labels
+        return Labels()
 
     def tensors(self) -> dict[int | str, torch.Tensor]:
         """The tensor arguments, by position or keyword."""
@@ -60,15 +77,30 @@ class Record:
         )
 
 
+def same_cells(a: torch.Tensor, b: torch.Tensor) -> bool:
+    """Whether two tensors have the same shape, values and gaps."""
+    return a.shape == b.shape and bool(((a == b) | (a.isnan() & b.isnan())).all())
+
+
 def as_tensor(value: Any) -> Any:
-    """Turn an array into a tensor, floats into float64 and masked cells into NaN.
+    """Turn an array or a table into a tensor, floats into float64 and masked cells into NaN.
 
     Anything else passes through: a model may take arguments that are not data.
     """
+    if isinstance(value, pd.Index):
+        value = pd.Series(value)
+    if isinstance(value, pd.Series) and value.dtype == bool:
+        value = value.to_numpy()
+    if isinstance(value, np.ndarray) and value.dtype.kind in "OUmM" and value.ndim in (1, 2):
+        value = pd.Series(value) if value.ndim == 1 else pd.DataFrame(value)
+    if isinstance(value, pd.DataFrame | pd.Series):
+        value = as_array(value)
     if isinstance(value, np.ma.MaskedArray):
         value = value.astype(np.float64).filled(np.nan)
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
-        value = torch.from_numpy(np.array(value))
+        # torch takes only native byte order, and does little with wide unsigned integers.
+        dtype = {"b": np.bool_, "f": np.float64}.get(value.dtype.kind, np.int64)
+        value = torch.from_numpy(np.array(value, dtype=dtype, order="C"))
     if isinstance(value, torch.Tensor) and value.is_floating_point():
         return value.detach().to(torch.float64)
     return value
@@ -82,9 +114,15 @@ def as_records(args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[list[Reco
             "Experiments must be the only positional argument. Put each record's arguments in "
             "its tuple, and pass shared ones by keyword."
         )
-    shared = {key: as_tensor(value) for key, value in kwargs.items()}
-    calls = args[0] if several else [args]
-    return [Record(tuple(as_tensor(arg) for arg in call), shared) for call in calls], several
+    return [_record(call, kwargs) for call in (args[0] if several else [args])], several
+
+
+def _record(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Record:
+    named: list[tuple[int | str, Any]] = [*enumerate(args), *kwargs.items()]
+    labels = {key: Labels.of(v) for key, v in named if isinstance(v, pd.DataFrame | pd.Series)}
+    check_rows(labels)
+    converted = {key: as_tensor(value) for key, value in kwargs.items()}
+    return Record(tuple(as_tensor(arg) for arg in args), converted, labels)
 
 
 def device_of(records: Sequence[Record]) -> torch.device:

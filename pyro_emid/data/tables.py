@@ -1,0 +1,107 @@
+"""Numbers and labels out of pandas objects."""
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyro_emid.errors import DataError
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """The index and column names that an argument came with, if it had any."""
+
+    index: pd.Index | None = None
+    columns: tuple[str, ...] | None = None
+
+    @classmethod
+    def of(cls, value: Any) -> "Labels":
+        """The labels of a frame or a series; empty ones for anything else."""
+        if isinstance(value, pd.DataFrame):
+            return cls(value.index, tuple(map(str, value.columns)))
+        if isinstance(value, pd.Series):
+            return cls(value.index, None if value.name is None else (str(value.name),))
+        return cls()
+
+    def row(self, position: int) -> str:
+        """For messages: `row 3`, or `row 3 (2024-05-01 00:03:00)`."""
+        if self.index is None or str(self.index[position]) == str(position):
+            return f"row {position}"
+        return f"row {position} ({self.index[position]})"
+
+    def column(self, position: int) -> str:
+        """For messages: `column 1`, or `column 'level'`."""
+        return f"column {position if self.columns is None else repr(self.columns[position])}"
+
+
+def is_time(index: pd.Index | None) -> bool:
+    """Whether `index` holds dates, durations or periods."""
+    return isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex | pd.PeriodIndex)
+
+
+def check_rows(labels: Mapping[int | str, Labels]) -> None:
+    """Refuse indexes which show that rows are out of order, or do not match across arguments."""
+    indexes = {key: label.index for key, label in labels.items() if label.index is not None}
+    for key, index in indexes.items():
+        if is_time(index) and not index.is_monotonic_increasing:
+            row = 1 + int(np.argmin(index[1:] >= index[:-1]))
+            raise DataError(
+                f"The times of argument {key!r} are out of order at {labels[key].row(row)}. "
+                "Sort them with `sort_index()`, or put the signals on a grid with `align`."
+            )
+    for (key, index), (other_key, other) in itertools.combinations(indexes.items(), 2):
+        comparable = len(index) == len(other) and (
+            (is_time(index) and is_time(other)) or index.isin(other).all()
+        )
+        if comparable and (differ := np.asarray(index != other)).any():
+            row = int(differ.argmax())
+            raise DataError(
+                f"Row {row} is {index[row]} in argument {key!r} but {other[row]} in argument "
+                f"{other_key!r}. Put them on one grid with `align`, or pass `to_numpy()` to pair "
+                "the rows by position."
+            )
+
+
+def as_array(table: pd.DataFrame | pd.Series) -> np.ndarray:
+    """The cells as a new float64 array, NaN where they are missing."""
+    if isinstance(table, pd.Series):
+        return numbers(table).copy()
+    array = np.empty(table.shape)
+    for i in range(table.shape[1]):
+        array[:, i] = numbers(table.iloc[:, i])
+    return array
+
+
+def numbers(column: pd.Series, owners: pd.Series | None = None) -> np.ndarray:
+    """One column as float64. In a long table, `owners` holds the tag of each cell."""
+    what = "The data" if column.name is None else f"Column {str(column.name)!r}"
+    if column.dtype.kind in "biuf":
+        return column.to_numpy(dtype=np.float64, na_value=np.nan)
+    if column.dtype.kind in "mM":
+        raise DataError(
+            f"{what} holds times, not numbers. Make it the index, or, for the `times` of an sde, "
+            "convert it: `(t - t.min()) / pd.Timedelta('1min')`."
+        )
+    if column.dtype.kind == "c":
+        raise DataError(f"{what} is complex. Give its real and imaginary parts a column each.")
+    cells = column.astype(object)
+    values = pd.to_numeric(cells, errors="coerce").to_numpy(dtype=np.float64, na_value=np.nan)
+    for position in np.flatnonzero(np.isnan(values) & cells.notna().to_numpy()):
+        cell = cells.iloc[position]
+        if str(cell).strip().lower() not in ("", "nan"):
+            tag = "" if owners is None else f", for tag {str(owners.iloc[position])!r}"
+            raise DataError(
+                f"{what} holds text: {cell!r} in {Labels.of(column).row(int(position))}{tag}. "
+                f"{_remedy(cell)}"
+            )
+    return values
+
+
+def _remedy(cell: Any) -> str:
+    if str(cell).strip(" +-").replace(",", "").replace(".", "").isdigit():
+        return "Read the file with `decimal=','` or `thousands=','`, whichever the comma means."
+    return f"If that means missing, read the file with `na_values=[{str(cell)!r}]`."
