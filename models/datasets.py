@@ -103,9 +103,9 @@ def _split(lines: list[str]) -> list[Row]:
         cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
         return [cell.strip() for cell in cells]
 
-    def score(separator: str) -> int:
+    def score(separator: str) -> float:
         sample = (cut(line, separator) for _, line in kept[:200])
-        return sum(len(cells) > 1 and all(map(_is_cell, cells)) for cells in sample)
+        return sum(sum(map(_is_cell, cells)) / len(cells) for cells in sample if len(cells) > 1)
 
     kept = [(i, line) for i, line in enumerate(lines, 1) if line.strip()[:1] not in ("", "#", "%")]
     separator = max(_SEPARATORS, key=score)
