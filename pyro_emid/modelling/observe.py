@@ -1,0 +1,48 @@
+"""`observe`: an observed site in which NaN is missing."""
+
+from typing import Any
+
+import pyro
+import torch
+from pyro.poutine.runtime import am_i_wrapped, effectful
+from torch import Tensor
+
+from pyro_emid.errors import DataError
+from pyro_emid.modelling.gaps import Gappy
+
+
+def observe(name: str, fn: Any, value: Tensor | float) -> Tensor:
+    """An observed site in which NaN is missing.
+
+    Missing channels are integrated out, also under a correlated `MultivariateNormal`. Where the
+    whole value is missing, the site holds an unscored draw, so `Predictive` simulates it.
+
+    Args:
+        name: The site's name. `y_0`, `y_1`, … form the series `"y"`.
+        fn: The distribution of the measurement.
+        value: The measurement.
+
+    Returns:
+        `value`, gaps and all. Outside inference, a value that is all NaN is replaced by a draw.
+    """
+    if not isinstance(value, Tensor):
+        value = torch.as_tensor(value, dtype=torch.float64)
+    if _taken_by_reader(name=name):
+        pyro.sample(name, Gappy(fn, name), obs=value)
+        return value
+    if value.isinf().any():
+        raise DataError(f"Site {name!r} is given infinity. Mark a missing value with NaN.")
+    if not value.isnan().all():
+        return pyro.sample(name, Gappy(fn, name), obs=value) if am_i_wrapped() else value
+    draw = fn.sample()
+    if not am_i_wrapped():
+        return draw
+    draw = draw.expand(torch.broadcast_shapes(draw.shape, value.shape))
+    pyro.sample(name, Gappy(fn, name).mask(False), obs=draw)
+    return value
+
+
+@effectful(type="emid_probe")
+def _taken_by_reader() -> bool:
+    """An estimator that is reading the program answers True, and deals with the gaps itself."""
+    return False
