@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from pyro_emid.data.records import Record
+from pyro_emid.errors import ModelError
 from pyro_emid.parameters import ParameterSpace, Values
 from pyro_emid.results.marginals import Marginals
 
@@ -138,6 +139,15 @@ class Problem(ABC):
     @abstractmethod
     def resample(self, values: Values) -> list[Record]:
         """The records with outputs drawn from the model, and the same gaps."""
+
+    def information_error(self, values: Values) -> Tensor:
+        """The Monte Carlo standard error of each entry of `information`, under the same seed."""
+        size = self.space.size
+        return torch.zeros(size, size, dtype=torch.float64, device=self.device)
+
+    def effective_sample_size(self, values: Values) -> list[Tensor]:
+        """Of a particle filter's weights at each row, `(rows,)`."""
+        raise ModelError("This fit uses no particles, so it has no effective sample size.")
 
 
 class Method(Protocol):
