@@ -1,0 +1,113 @@
+"""Steps of differential equations, for one state, with no branch on its values.
+
+The exponential step solves the equation linearised at the start exactly, and corrects for the
+rest with one more evaluation of the drift. It is of fourth order, exact if the drift is linear,
+and stable however stiff. Classical Runge-Kutta is of fourth order too, and cheaper, but diverges
+once the step is over 2.8 times the fastest time constant.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyro_emid.errors import ModelError
+
+Drift = Callable[[Tensor, Any], Tensor]
+
+_DOUBLINGS = 8  # a mode that decays 50,000 times faster than the step is still damped to 1e-6
+
+
+def runge_kutta(
+    drift: Drift, x: Tensor, u: Any, dt: float | Tensor, *, steps: int = 1, stiff: bool = False
+) -> Tensor:
+    """The state `dt` later under dx/dt = drift(x, u), for use inside a discrete `transition`.
+
+    Args:
+        drift: `(x, u)` to the rate of change of `x`, in the shape of `x`.
+        x: One state.
+        u: The input, held over the interval; it is passed on as it is, and may be None.
+        dt: The interval.
+        steps: How many equal steps of fourth order to take. The cost grows in proportion.
+        stiff: Take exponential steps, which are stable at any length, in place of classical ones.
+    """
+    if isinstance(steps, bool) or not hasattr(steps, "__index__") or steps < 1:
+        raise ValueError(f"steps must be a whole number from 1 up; got {steps!r}.")
+    h = dt / steps
+    for _ in range(steps):
+        x = ExponentialStep(drift, x, u, h).end if stiff else _classical(drift, x, u, h)
+    return x
+
+
+def _rate(drift: Drift, x: Tensor, u: Any) -> Tensor:
+    rate = drift(x, u)
+    if not isinstance(rate, Tensor) or rate.shape != x.shape:
+        given = f"shape {tuple(rate.shape)}" if isinstance(rate, Tensor) else type(rate).__name__
+        raise ModelError(
+            f"The drift must return a tensor in the shape of the state, {tuple(x.shape)}; it "
+            f"returned {given}. Join the rates of several states with torch.stack."
+        )
+    return rate.to(x.dtype)
+
+
+def _classical(drift: Drift, x: Tensor, u: Any, h: float | Tensor) -> Tensor:
+    k1 = _rate(drift, x, u)
+    k2 = _rate(drift, x + h / 2 * k1, u)
+    k3 = _rate(drift, x + h / 2 * k2, u)
+    k4 = _rate(drift, x + h * k3, u)
+    return x + h / 6 * (k1 + 2 * (k2 + k3) + k4)
+
+
+class ExponentialStep:
+    """One exponential Rosenbrock step of length `h` from `x`.
+
+    The flow of the linearised equation comes from a (2, 2) Padé approximant over a small part of
+    the step, doubled a fixed number of times.
+
+    Attributes:
+        end: The state after the step.
+        middle: The state half way, to second order.
+    """
+
+    def __init__(self, drift: Drift, x: Tensor, u: Any, h: float | Tensor) -> None:
+        def flat(state: Tensor) -> Tensor:
+            return _rate(drift, state.reshape(x.shape), u).reshape(-1)
+
+        start = x.reshape(-1)
+        slope, rate = torch.func.jacrev(lambda state: (flat(state),) * 2, has_aux=True)(start)
+        slope = slope.nan_to_num(0.0, 0.0, 0.0)  # a root at zero has a rate, but no slope
+        self._times = times = torch.mul if len(start) == 1 else torch.matmul
+        self._part = h / 2**_DOUBLINGS
+        self._z = z = self._part * slope
+        identity = torch.eye(len(start), dtype=x.dtype, device=x.device)
+        below = identity - z / 2 + times(z, z) / 12
+        self._inverse = below.reciprocal() if len(start) == 1 else torch.linalg.inv_ex(below)[0]
+
+        # Over each length: exp(slope * t), and its integral.
+        self._flows = [identity + times(self._inverse, z)]
+        integrals = [self._part * self._inverse]
+        for _ in range(_DOUBLINGS - 1):
+            flow = self._flows[-1]
+            integrals.append(integrals[-1] + times(flow, integrals[-1]))
+            self._flows.append(times(flow, flow))
+
+        rate, half = rate[:, None], integrals[-1]
+        first_half = times(half, rate)
+        probe = first_half + times(self._flows[-1], times(integrals[-2], rate))  # at 3/4
+        remainder = flat(start + probe[:, 0])[:, None] - rate - times(slope, probe)
+        change = first_half + times(self._flows[-1], first_half) + 32 / 27 * times(half, remainder)
+        self.middle = x + first_half.reshape(x.shape)
+        self.end = x + change.reshape(x.shape)
+
+    def covariance(self, intensity: Tensor) -> Tensor:
+        """What white noise with this `(n, n)` intensity adds over the step."""
+
+        def spread(matrix: Tensor, covariance: Tensor) -> Tensor:
+            return self._times(self._times(matrix, covariance), matrix.mT)
+
+        # This start keeps the stationary covariance exact, however stiff the drift.
+        total = self._part * spread(self._inverse, intensity + spread(self._z, intensity) / 12)
+        for flow in self._flows:
+            total = total + spread(flow, total)
+        return total

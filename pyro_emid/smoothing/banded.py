@@ -1,0 +1,165 @@
+"""The Gaussian over a path whose precision is a sum of one block for each row.
+
+A row's block is over its window: its own state, then the `reach` states before it, the latest
+first. With `width` columns a state, a window has `size = (reach + 1) * width` entries. A block at
+the first row of a record must be zero in the rows before it.
+
+The precision is never assembled. With process noise of 1e-8 beside measurement noise of 1, a sum
+of their precisions keeps no digit of the smaller. So each block arrives as a square root, and is
+split by orthogonal projection into what it says of the state given its past, and of the past.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_emid.smoothing.recursions import affine, delayed, lyapunov, riccati
+
+
+def windows(path: Tensor, reach: int) -> Tensor:
+    """`(..., rows, width)` to `(..., rows, size)`."""
+    return torch.cat([path.roll(lag, dims=-2) for lag in range(reach + 1)], dim=-1)
+
+
+def times(matrix: Tensor, vector: Tensor) -> Tensor:
+    """Batched matrix times vector."""
+    return (matrix * vector.unsqueeze(-2)).sum(-1)
+
+
+class Blocks(NamedTuple):
+    """Curvature blocks in local coordinates, where a row's state is whitened given its past."""
+
+    width: int
+    basis: Tensor
+    """`(rows, size, size)`: a window is `basis` times its local coordinates."""
+    root: Tensor
+    """`(rows, terms, size)`: the square root, times `basis`."""
+    curvature: Tensor
+    """`(rows, size, size)`."""
+
+    @classmethod
+    def from_root(cls, root: Tensor, width: int) -> "Blocks":
+        """The blocks `root.mT @ root`, whose first `width` columns must be independent."""
+        size = root.shape[-1]
+        identity = torch.eye(size, dtype=root.dtype, device=root.device)
+        # Gram-Schmidt on the columns; the identity below them records what is done.
+        work = torch.cat([root, identity.expand(len(root), size, size)], dim=-2)
+        for j in range(width):
+            column, rest = work[..., j : j + 1], work[..., j + 1 :]
+            column /= torch.linalg.vector_norm(column[:, :-size], dim=-2, keepdim=True)
+            for _ in range(2):  # the second pass removes the rounding error of the first
+                rest -= column * (column[:, :-size] * rest[:, :-size]).sum(-2, keepdim=True)
+        local = work[:, :-size]
+        return cls(width, work[:, -size:], local, local.mT @ local)
+
+    def plus(self, extra: Tensor) -> "Blocks":
+        """With symmetric `(rows, size, size)` blocks added, which may be indefinite."""
+        return self._replace(curvature=self.curvature + self.basis.mT @ extra @ self.basis)
+
+    def eliminate(self, future: Tensor | None = None) -> "Conditionals":
+        """Condition each state on its past, given information `future` on the next row's past."""
+        d, onward = self.width, self.basis[:, : -self.width]
+        H = self.curvature if future is None else self.curvature + onward.mT @ future @ onward
+        if future is None:  # may be indefinite, even where the whole precision is not
+            covariance = torch.linalg.inv_ex(H[:, :d, :d]).inverse
+        else:
+            covariance = _positive_inverse(H[:, :d, :d])
+        gain = -covariance @ H[:, :d, d:]
+        entry = onward[..., :d]
+        return Conditionals(
+            covariance,
+            gain,
+            entry,
+            torch.baddbmm(onward[..., d:], entry, gain),
+            torch.baddbmm(H[:, d:, d:], H[:, d:, :d], gain),
+        )
+
+
+class Conditionals(NamedTuple):
+    """The local state `e` given the past `s` is normal, with mean `gain @ s` and `covariance`.
+
+    The next row's past is `transition @ s` plus `entry` times the deviation of `e`.
+    """
+
+    covariance: Tensor
+    gain: Tensor
+    entry: Tensor
+    transition: Tensor
+    information: Tensor
+    """The curvature in `s`, once `e` is integrated out."""
+
+    @property
+    def noise(self) -> Tensor:
+        """The covariance of the next row's past, given this row's."""
+        return self.entry @ self.covariance @ self.entry.mT
+
+    def joint(self, past: Tensor) -> Tensor:
+        """The covariance of `(e, s)`, from that of `s`."""
+        cross = self.gain @ past
+        own = torch.baddbmm(self.covariance, cross, self.gain.mT)
+        return torch.cat([torch.cat([own, cross], -1), torch.cat([cross.mT, past], -1)], -2)
+
+
+def _positive_inverse(H: Tensor) -> Tensor:
+    """The inverse; NaN where `H` is not positive definite."""
+    if H.shape[-1] == 1:
+        return torch.where(H > 0, H.reciprocal(), torch.nan)
+    failed = torch.linalg.cholesky_ex(H).info != 0
+    return torch.linalg.inv_ex(H).inverse.masked_fill(failed[:, None, None], torch.nan)
+
+
+class BandedGaussian:
+    """A zero-mean Gaussian over `(rows, width)` paths, factorised from the last row to the first.
+
+    Attributes:
+        blocks: The precision's blocks.
+        future: `(rows, reach * width, reach * width)`: the curvature that the rows after each
+            row add to its state and the `reach - 1` before it.
+        positive: Whether the precision is positive definite. If not, the rest is NaN.
+    """
+
+    def __init__(self, blocks: Blocks) -> None:
+        self.blocks = blocks
+        alone = blocks.eliminate()
+        backward = alone.transition.mT.flip(0), alone.information.flip(0), alone.noise.flip(0)
+        self.future = delayed(riccati(*backward)).flip(0)
+        self._given = blocks.eliminate(self.future)
+        self._reverse = self._given.transition.mT.flip(0)
+        self.positive = bool(self._given.covariance.isfinite().all())
+
+    def log_determinant(self) -> Tensor:
+        """Of the precision."""
+        scales = self.blocks.basis.diagonal(dim1=-2, dim2=-1)
+        return -2 * scales.log().sum() - self._given.covariance.logdet().sum()
+
+    def solve(self, gradient: Tensor) -> Tensor:
+        """The covariance times the sum of the rows' gradients.
+
+        `(rows, size, k)` over windows, to `(rows, width, k)`.
+        """
+        given, d = self._given, self.blocks.width
+        local = self.blocks.basis.mT @ gradient
+        pull = torch.baddbmm(local[:, d:], given.gain.mT, local[:, :d])
+        later = delayed(affine(self._reverse, pull.flip(0))).flip(0)
+        return self._run(given.covariance @ torch.baddbmm(local[:, :d], given.entry.mT, later))
+
+    def sample(self, noise: Tensor) -> Tensor:
+        """Turn standard normal `(draws, rows, width)` noise into paths of the same shape."""
+        scale = torch.linalg.cholesky_ex(self._given.covariance).L
+        return self._run(scale @ noise.permute(1, 2, 0)).permute(2, 0, 1)
+
+    @cached_property
+    def local_covariance(self) -> Tensor:
+        """`(rows, size, size)`: of each window, in the coordinates of `blocks`."""
+        given = self._given
+        return given.joint(delayed(lyapunov(given.transition, given.noise)))
+
+    def covariance(self) -> Tensor:
+        """`(rows, size, size)`: of each window, so the marginal and the lagged covariances."""
+        return self.blocks.basis @ self.local_covariance @ self.blocks.basis.mT
+
+    def _run(self, deviations: Tensor) -> Tensor:
+        given = self._given
+        return affine(given.transition, given.entry @ deviations)[:, : self.blocks.width]

@@ -1,0 +1,42 @@
+"""How far the density is from its Gaussian approximation, over that Gaussian's own spread."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from pyro_emid.smoothing.banded import times, windows
+from pyro_emid.smoothing.laplace import Laplace
+from pyro_emid.smoothing.laplace_filter import Belief
+from pyro_emid.smoothing.laplace_terms import Expansion, Heights
+
+
+@torch.no_grad()
+def misfit(laplace: Laplace) -> Tensor:
+    """`(rows,)`: roughly the nats by which each row's approximation may be off; 0 if exact.
+
+    Each term is compared with its expansion at three-point Gauss-Hermite nodes along the axes of
+    its window. The check is local: it cannot see a second mode that lies far away.
+    """
+    terms, gaussian = laplace.terms, laplace.gaussian
+    window = windows(laplace.path, terms.layout.reach)
+    here = Expansion(terms, window)
+    blocks, covariance = gaussian.blocks, gaussian.local_covariance
+    axes = math.sqrt(3) * times(blocks.basis, Belief(window, covariance).axes())
+    # A curved ridge is harmless as far as the path can bend with it.
+    root = blocks.root[:, : here.slopes.shape[-2]]
+    leverage = root @ covariance @ root.mT
+    general = here.terms + here.residuals.square().sum(-1) / 2
+    slope = here.gradient + times(here.slopes.mT, here.residuals)
+
+    normal, other = torch.zeros_like(general), torch.zeros_like(general)
+    for move in torch.cat([axes, -axes]):
+        there = Heights(terms, window + move)
+        bend = there.residuals - here.residuals - times(here.slopes, move) * here.normal
+        cost = (bend * (bend - times(leverage, bend))).sum(-1) / 2
+        normal += cost.nan_to_num(1.0).clamp(0, 3) / 6
+        if here.general_curvature is not None:
+            expected = general + (move * (slope - times(here.general_curvature, move) / 2)).sum(-1)
+            remainder = there.terms + there.residuals.square().sum(-1) / 2 - expected
+            other += remainder.nan_to_num(-math.inf).clamp_max(3).expm1() / 6
+    return normal + other.abs()

@@ -1,0 +1,227 @@
+"""A chain's log density as one term for each row, and the derivatives of those terms.
+
+Everything is a function of windows (see `banded`) of unconstrained states. A row's term is minus
+half the squares of its normal residuals, plus a general part for all that is not normal:
+
+- A normal transition enters by its residual alone, even if its scale depends on the past. That is
+  the density of the disturbances and not of the states, whose mode would drift to wherever the
+  noise is small, and the further the more rows there are.
+- A column with no density of its own is tied to its computed value by a residual with a scale,
+  the slack, far below the noise that reaches it. An unused column is tied to zero.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from pyro_emid.smoothing.banded import Blocks, times
+from pyro_emid.smoothing.chain import Densities, Step
+
+
+@dataclass(frozen=True)
+class Form:
+    """Which parts of the density are normal, and how they are weighted."""
+
+    normal_rows: Tensor
+    """`(rows,)`, true where the transition is normal."""
+    normal_emission: bool
+    constrained: bool
+    slack: Tensor
+    """`(width,)`."""
+    transition_weight: float = 1.0
+    """The power of the transitions; below 1, it inflates their noise."""
+    with_emission: bool = True
+    with_jacobian: bool = True
+    """Whether the density is of the unconstrained states, or of the states themselves."""
+
+
+def jacobian(outputs: Tensor, window: Tensor, graph: bool = False) -> Tensor:
+    """`(rows, k)` by `(rows, size)`, to `(rows, k, size)`. Rows do not depend on each other."""
+    if not (outputs.requires_grad and outputs.shape[-1]):
+        return window.new_zeros(*outputs.shape, window.shape[-1])
+    slopes = [
+        torch.autograd.grad(
+            total, window, retain_graph=True, create_graph=graph, materialize_grads=True
+        )[0]
+        for total in outputs.sum(0).unbind()
+    ]
+    return torch.stack(slopes, dim=-2)
+
+
+class Terms:
+    """The terms of `rows`, by default of all."""
+
+    def __init__(self, densities: Densities, form: Form, rows: Tensor | None = None) -> None:
+        layout = self.layout = densities.layout
+        self.densities, self.form = densities, form
+        self.rows = torch.arange(layout.rows, device=form.slack.device) if rows is None else rows
+        self.step = densities.at(self.rows)
+        self.sampled = layout.sampled[self.rows]
+        self._tied = not bool(self.sampled.all())
+        self._normal = form.normal_rows[self.rows]
+        self._others = (~self._normal).nonzero()[:, 0]
+        self._general_emission = form.with_emission and not form.normal_emission
+        self.all_normal = not (len(self._others) or self._general_emission)
+
+    def but(self, **changes: object) -> "Terms":
+        """The same rows in another form."""
+        return Terms(self.densities, replace(self.form, **changes), self.rows)  # type: ignore
+
+    @cached_property
+    def _steps(self) -> list[Step]:
+        earlier = range(1, self.layout.reach + 1)
+        return [
+            self.step,
+            *(self.densities.at((self.rows - k) % self.layout.rows) for k in earlier),
+        ]
+
+    @cached_property
+    def _other_step(self) -> Step:
+        return self.densities.at(self.rows[self._others])
+
+    def states(self, window: Tensor) -> tuple[list[Tensor], Tensor, Tensor]:
+        """The past, the state, and the log Jacobian of the state's constraint."""
+        parts = window.split(self.layout.width, dim=-1)
+        log_jacobian = window.new_zeros(window.shape[:-1])
+        if not self.form.constrained:
+            return list(parts[1:]), parts[0], log_jacobian
+        (state, change), *past = (step.constrain(z) for step, z in zip(self._steps, parts))
+        return [x for x, _ in past], state, change if self.form.with_jacobian else log_jacobian
+
+    def residuals(self, window: Tensor) -> tuple[Tensor, Tensor]:
+        """Those of the state, `(..., rows, width)`, and of the measurements."""
+        past, state, _ = self.states(window)
+        latent, observed = self.step.residuals(past, state)
+        if self._tied:
+            latent = torch.where(self.sampled, latent, self._ties(past, state))
+        if self.form.transition_weight != 1:
+            latent = latent * math.sqrt(self.form.transition_weight)
+        return latent, observed if self.form.with_emission else observed[..., :0]
+
+    def normal(self, count: int) -> Tensor:
+        """`(rows, count)`: which of the residuals, joined, stand for their sites' densities."""
+        outputs = (len(self.rows), count - self.layout.width)
+        observed = self.sampled.new_full(outputs, self.form.normal_emission)
+        return torch.cat([self._normal[:, None] | ~self.sampled, observed], dim=-1)
+
+    def general(self, window: Tensor) -> Tensor:
+        """`(..., rows)`: the part of each term that the normal residuals leave out."""
+        total = window.new_zeros(window.shape[:-1])
+        if self.all_normal:
+            return total
+        past, state, log_jacobian = self.states(window)
+        if len(rows := self._others):
+            density = self._other_step.log_transition(
+                [x[..., rows, :] for x in past], state[..., rows, :]
+            )
+            density = self.form.transition_weight * (density + log_jacobian[..., rows])
+            total = total.index_add(-1, rows, density)
+        return total + self.step.log_emission(past, state) if self._general_emission else total
+
+    def log_density(self, window: Tensor) -> Tensor:
+        """`(..., rows)`: the joint density of the unconstrained states, with every constant."""
+        past, state, log_jacobian = self.states(window)
+        density = self.step.log_transition(past, state) + self.step.log_emission(past, state)
+        if self._tied:
+            scale = self.form.slack * math.sqrt(2 * math.pi)
+            ties = self._ties(past, state).square() / 2 + scale.log()
+            density = density - torch.where(self.sampled, 0.0, ties).sum(-1)
+        return density + log_jacobian
+
+    def _ties(self, past: list[Tensor], state: Tensor) -> Tensor:
+        if not any(self.layout.carried):
+            return state / self.form.slack
+        computed = self.step.carry(past, torch.where(self.sampled, state, 0.0))
+        return (state - computed) / self.form.slack
+
+
+class Heights:
+    """The terms at some windows, without derivatives.
+
+    Attributes:
+        residuals: `(..., rows, count)`, zero where the site is not normal.
+        terms: `(..., rows)`.
+    """
+
+    def __init__(self, terms: Terms, window: Tensor) -> None:
+        self.window = window
+        self._parts = terms.residuals(window)
+        self._general = terms.general(window)
+        joined = torch.cat(self._parts, dim=-1)
+        self.normal = terms.normal(joined.shape[-1])
+        self.residuals = joined if terms.all_normal else torch.where(self.normal, joined, 0.0)
+        self.terms = self._general - self.residuals.square().sum(-1) / 2
+
+    @cached_property
+    def total(self) -> float:
+        """The sum of the terms; minus infinity unless it is finite."""
+        total = self.terms.sum().item()
+        return total if math.isfinite(total) else -math.inf
+
+
+class Expansion(Heights):
+    """The terms at `(rows, size)` windows, with their derivatives in those windows.
+
+    The attributes keep their autograd graph, so they can be differentiated in the parameters.
+
+    Attributes:
+        slopes: `(rows, count, size)`: the Jacobian of all residuals, normal or not.
+        gradient: `(rows, size)`.
+    """
+
+    def __init__(self, terms: Terms, window: Tensor, graph: bool = False) -> None:
+        self._width, self._all_normal = terms.layout.width, terms.all_normal
+        with torch.enable_grad():
+            window = window.detach().requires_grad_()
+            super().__init__(terms, window)
+            self.slopes = torch.cat([jacobian(r, window, graph) for r in self._parts], dim=-2)
+            self.gradient = -times(self.slopes.mT, self.residuals)
+            self.general_curvature: Tensor | None = None
+            """`(rows, size, size)`: minus the Hessian of the general part, if there is one."""
+            if not terms.all_normal:
+                pull = jacobian(self._general[:, None], window, graph=True)[:, 0]
+                self.gradient = self.gradient + pull
+                self.general_curvature = -jacobian(pull, window, graph)
+
+    @cached_property
+    def root(self) -> Tensor:
+        """A square root of positive semi-definite curvature blocks.
+
+        They are Gauss-Newton's, raised to the general part's own curvature where that is more.
+        """
+        slopes = self.slopes.detach()
+        if self._all_normal:
+            return slopes
+        return torch.cat([slopes, self._excess[0]], dim=-2)
+
+    @cached_property
+    def safe(self) -> Blocks:
+        """The blocks of `root`."""
+        return Blocks.from_root(self.root, self._width)
+
+    @cached_property
+    def blocks(self) -> Blocks:
+        """Gauss-Newton's curvature for the normal residuals, and the exact one for the rest."""
+        return self.safe if self._all_normal else self.safe.plus(self._excess[1])
+
+    def exact(self) -> Blocks:
+        """Minus the Hessian of the terms."""
+        with torch.enable_grad():
+            weighted = (self.residuals.detach() * self.residuals).sum(-1, keepdim=True)
+            pull = jacobian(weighted, self.window, graph=True)[:, 0]
+            return self.blocks.plus(jacobian(pull, self.window).nan_to_num(0.0, 0.0, 0.0))
+
+    @cached_property
+    def _excess(self) -> tuple[Tensor, Tensor]:
+        """What the general curvature has over Gauss-Newton's: a root, and the negative rest."""
+        assert self.general_curvature is not None
+        others = torch.where(self.normal[..., None], 0.0, self.slopes.detach())
+        outer, curvature = others.mT @ others, self.general_curvature.detach()
+        scale = (outer.abs() + curvature.abs()).diagonal(dim1=-2, dim2=-1).sqrt()[:, None, :]
+        excess = curvature - outer
+        values, vectors = torch.linalg.eigh((excess / scale / scale.mT).nan_to_num(0.0, 0.0, 0.0))
+        root = values.clamp_min(0).sqrt()[..., None] * vectors.mT * scale
+        return root, excess - root.mT @ root
