@@ -1,6 +1,7 @@
 """A record is one call of the model: its arguments, as float64 tensors, and their labels."""
 
 import dataclasses
+import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,7 +11,7 @@ import pandas as pd
 import torch
 
 from pyro_emid.data.tables import Labels, as_array, check_rows
-from pyro_emid.errors import DataError
+from pyro_emid.errors import DataError, FitWarning
 
 
 class Experiments(Sequence[tuple[Any, ...]]):
@@ -68,6 +69,10 @@ class Record:
         named: list[tuple[int | str, Any]] = [*enumerate(self.args), *self.kwargs.items()]
         return {key: value for key, value in named if isinstance(value, torch.Tensor)}
 
+    def copy(self) -> "Record":
+        """A record that later changes to these tensors do not reach."""
+        return self.replace({key: tensor.clone() for key, tensor in self.tensors().items()})
+
     def replace(self, changes: Mapping[int | str, Any]) -> "Record":
         """A record with the arguments at these positions or keywords changed."""
         return dataclasses.replace(
@@ -80,6 +85,23 @@ class Record:
 def same_cells(a: torch.Tensor, b: torch.Tensor) -> bool:
     """Whether two tensors have the same shape, values and gaps."""
     return a.shape == b.shape and bool(((a == b) | (a.isnan() & b.isnan())).all())
+
+
+def same_data(old: Sequence[Record], new: Sequence[Record]) -> bool:
+    """Whether two lists of records hold equal arguments."""
+
+    def same(a: Any, b: Any) -> bool:
+        if isinstance(a, torch.Tensor) and isinstance(b, torch.Tensor):
+            return a.device == b.device and same_cells(a, b)
+        return a is b or (isinstance(a, int | float | str) and type(a) is type(b) and a == b)
+
+    return len(old) == len(new) and all(
+        len(a.args) == len(b.args)
+        and a.kwargs.keys() == b.kwargs.keys()
+        and all(map(same, a.args, b.args))
+        and all(same(value, b.kwargs[key]) for key, value in a.kwargs.items())
+        for a, b in zip(old, new)
+    )
 
 
 def as_tensor(value: Any) -> Any:
@@ -123,6 +145,42 @@ def _record(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Record:
     check_rows(labels)
     converted = {key: as_tensor(value) for key, value in kwargs.items()}
     return Record(tuple(as_tensor(arg) for arg in args), converted, labels)
+
+
+def check_columns(fitted: Record, new: Record) -> None:
+    """Refuse a table that has a column of the fitted one in another place."""
+    for key, labels in new.labels.items():
+        before = fitted.labels.get(key, Labels()).columns or ()
+        for position, name in enumerate(labels.columns or ()):
+            if name in before and before[position : position + 1] != (name,):
+                raise DataError(
+                    f"Argument {key!r} has the columns {list(labels.columns or ())}, where the "
+                    f"fit had {list(before)}. Put them in that order."
+                )
+
+
+def warn_of_uneven_rows(record: Record) -> None:
+    """Warn of a time index that skips, unless the model is told the times."""
+    for labels in record.labels.values():
+        index = labels.index
+        if not isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex) or len(index) < 3:
+            continue
+        steps = np.diff((index - index[0]).total_seconds())
+        uneven = np.abs(steps - np.median(steps)) > 0.5 * np.median(steps)
+        if not uneven.any() or pd.infer_freq(index) is not None:
+            continue
+        arguments = [t.double() for t in record.tensors().values() if t.shape == (len(index),)]
+        given = [tensor.diff().cpu().numpy() for tensor in arguments]
+        if not any(
+            d.sum() > 0 and np.allclose(d * steps.sum() / d.sum(), steps, 1e-3) for d in given
+        ):
+            warnings.warn(
+                f"The time index is uneven at {labels.row(1 + int(uneven.argmax()))}, and a model "
+                "takes rows as equal steps. Keep missing rows as NaN: `align` puts them back.",
+                FitWarning,
+                stacklevel=4,
+            )
+            return
 
 
 def device_of(records: Sequence[Record]) -> torch.device:

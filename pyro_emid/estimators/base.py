@@ -1,21 +1,29 @@
 """What every estimator shares: its settings, `fit`, `step` and `evaluate`."""
 
+import copy
+import inspect
+import os
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import pandas as pd
 import torch
 
 from pyro_emid import randomness
-from pyro_emid.data.records import Record, as_records
-from pyro_emid.errors import ConvergenceWarning
-from pyro_emid.estimators.loop import Outcome, climb
+from pyro_emid.data.records import Record, as_records, same_data, warn_of_uneven_rows
+from pyro_emid.errors import ConvergenceWarning, DataError
+from pyro_emid.estimators.checkpoint import Checkpoint
+from pyro_emid.estimators.loop import climb
+from pyro_emid.estimators.starts import best_of
 from pyro_emid.parameters import Values
 from pyro_emid.results.fit import Fit
-from pyro_emid.results.problem import Ascent, Problem, State
+from pyro_emid.results.fits import Fits
+from pyro_emid.results.problem import Ascent, Outcome, Problem, Refit, State
+from pyro_emid.workers import check_n_jobs, run_tasks
 
 
 @dataclass
@@ -30,6 +38,20 @@ class _Stepping:
     count: int = 0
 
 
+@dataclass(frozen=True)
+class _Unit:
+    """What a worker sends back for `fit_each`."""
+
+    records: list[Record]
+    several: bool
+    result: Refit
+    starts: pd.DataFrame | None
+
+    @property
+    def interrupted(self) -> bool:
+        return self.result.interrupted
+
+
 class Estimator(ABC):
     """The shape of all estimators.
 
@@ -40,6 +62,10 @@ class Estimator(ABC):
         init: Starting values by name, in the constrained space.
         seed: The same seed gives the same fit, and leaves the caller's random stream alone.
         progress: Whether to show a progress bar; by default only on a terminal or in a notebook.
+        num_starts: `fit` climbs from the starting values and from this many less one random
+            points around them, and keeps the highest.
+        n_jobs: The joblib workers for several starts, `fit_each`, profiles and the bootstrap.
+        checkpoint: A file in which `fit` keeps its progress. If it exists, the fit goes on from it.
     """
 
     default_max_iters: ClassVar[int] = 1000
@@ -54,6 +80,9 @@ class Estimator(ABC):
         init: Mapping[str, Any] | None = None,
         seed: int | None = None,
         progress: bool | None = None,
+        num_starts: int = 1,
+        n_jobs: int | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
     ) -> None:
         if not callable(model):
             raise TypeError(f"model must be a Pyro program, not a {type(model).__name__}.")
@@ -66,7 +95,25 @@ class Estimator(ABC):
         self.init = dict(init or {})
         self.seed = seed
         self.progress = progress
+        require_count("num_starts", num_starts)
+        check_n_jobs(n_jobs)
+        self.num_starts = num_starts
+        self.n_jobs = n_jobs
+        self.checkpoint = None if checkpoint is None else os.fspath(checkpoint)
         self._stepping: _Stepping | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_stepping": None}  # a bound problem holds compiled code
+
+    def settings(self) -> dict[str, Any]:
+        """The keywords that would construct this estimator again."""
+        names = [
+            name
+            for cls in type(self).__mro__
+            if issubclass(cls, Estimator)
+            for name in inspect.signature(cls.__init__).parameters
+        ]
+        return {name: vars(self)[name] for name in names if name != "model" and name in vars(self)}
 
     @abstractmethod
     def bind(self, records: Sequence[Record], values: Values | None = None) -> Problem:
@@ -81,19 +128,20 @@ class Estimator(ABC):
 
         Ctrl-C returns the fit so far. A fit that did not converge warns.
         """
-        records, several = as_records(args, kwargs)
-        seed = randomness.resolve(self.seed)
+        records, several = _own_records(args, kwargs)
         problem = self.bind(records)
-        outcome = climb(
-            problem,
-            problem.ascent(self.tol),
-            problem.start,
-            max_iters=self.max_iters,
-            tol=self.tol,
-            seed=seed,
-            progress=self.progress,
-        )
-        fit = self._finish(problem, outcome, several, seed)
+        ascent = problem.ascent(self.tol)
+        checkpoint, starts = None, None
+        if self.checkpoint is not None:
+            checkpoint = Checkpoint.open(self.checkpoint, problem, self.settings())
+        seed = randomness.resolve(self.seed) if checkpoint is None else checkpoint.seed
+        if self.num_starts > 1:
+            outcome, starts = best_of(self, problem, self.num_starts, seed, checkpoint, self.n_jobs)
+        else:
+            start = problem.start if checkpoint is None else checkpoint.start
+            outcome = self._climb(problem, ascent, start, seed, self.progress, checkpoint)
+        result = Refit.of(problem, outcome, seed)
+        fit = Fit(self, records, result, several=several, seed=seed, problem=problem, starts=starts)
         problem.commit(outcome.values)
         self._stepping = None
         if not fit.converged and not outcome.interrupted:
@@ -102,11 +150,50 @@ class Estimator(ABC):
             )
         return fit
 
+    def fit_each(self, units: Mapping[Any, Any] | Iterable[Any], /, **kwargs: Any) -> Fits:
+        """Fit each unit on its own, from the same start, on `n_jobs` workers.
+
+        The model and the param store stay as they are.
+
+        Args:
+            units: For each unit, by name or in order, the tuple of the model's arguments.
+            kwargs: Arguments for every unit.
+
+        Returns:
+            A mapping from unit to `Fit`. Units that could not be fitted are in its `failures`.
+        """
+        if self.checkpoint is not None:
+            raise ValueError("A checkpoint holds one fit. Leave it out for fit_each.")
+        named = dict(units) if isinstance(units, Mapping) else dict(enumerate(units))
+        if not named:
+            raise DataError("fit_each got no units. Give it a tuple of arguments for each.")
+        seed = randomness.resolve(self.seed)
+        tasks = {
+            unit: (call if isinstance(call, tuple) else (call,), randomness.derive(seed, str(unit)))
+            for unit, call in named.items()
+        }
+        batch = run_tasks(partial(self._fit_unit, kwargs), tasks, self.n_jobs, self.progress)
+        batch.report("units")
+        fits = {
+            unit: Fit(
+                self, r.records, r.result, several=r.several, seed=tasks[unit][1], starts=r.starts
+            )
+            for unit, r in batch.results.items()
+        }
+        if late := [unit for unit, fit in fits.items() if not fit.converged]:
+            warnings.warn(f"The units {late} did not converge.", ConvergenceWarning, stacklevel=2)
+        return Fits(fits, batch.failures)
+
+    def refit(self, problem: Problem, start: Values, seed: int, checkpoint: Any = None) -> Refit:
+        """Climb from `start` in silence, changing neither the model nor the param store."""
+        outcome = self._climb(problem, problem.ascent(self.tol), start, seed, False, checkpoint)
+        return Refit.of(problem, outcome, seed)
+
     def step(self, *args: Any, **kwargs: Any) -> float:
         """Take one EM iteration, update the param store, and return the loss, −Q."""
         records, _ = as_records(args, kwargs)
         stepping = self._stepping
-        if stepping is None or not _same_data(stepping.problem.records, records):
+        if stepping is None or not same_data(stepping.problem.records, records):
             stepping = self._begin_steps(records)
         elif (values := self._current(stepping)) is not stepping.values:
             with randomness.seeded(stepping.seed, stepping.problem.device):
@@ -122,30 +209,46 @@ class Estimator(ABC):
 
     def evaluate(self, *args: Any, **kwargs: Any) -> Fit:
         """A `Fit` at the current parameters, with nothing updated."""
-        records, several = as_records(args, kwargs)
+        records, several = _own_records(args, kwargs)
         problem = self.bind(records, self._stepping and self._current(self._stepping))
-        outcome = Outcome(problem.start, False, "evaluated, not fitted", pd.DataFrame())
-        return self._finish(problem, outcome, several, randomness.resolve(self.seed))
+        seed = randomness.resolve(self.seed)
+        result = Refit.of(problem, Outcome.unfitted(problem.start), seed)
+        return Fit(self, records, result, several=several, seed=seed, problem=problem)
 
-    def _finish(self, problem: Problem, outcome: Outcome, several: bool, seed: int) -> Fit:
-        with randomness.seeded(randomness.derive(seed, "likelihood"), problem.device):
-            likelihood = problem.likelihood(outcome.values)
-        return Fit(
-            self,
+    def _climb(
+        self,
+        problem: Problem,
+        ascent: Ascent,
+        start: Values,
+        seed: int,
+        progress: bool | None,
+        checkpoint: Checkpoint | None,
+    ) -> Outcome:
+        return climb(
             problem,
-            outcome.values,
-            likelihood,
-            several=several,
+            ascent,
+            start,
+            max_iters=self.max_iters,
+            tol=self.tol,
             seed=seed,
-            converged=outcome.converged,
-            stop_reason=outcome.stop_reason,
-            history=outcome.history,
+            progress=progress,
+            checkpoint=checkpoint,
         )
+
+    def _fit_unit(self, kwargs: dict[str, Any], args: tuple[Any, ...], seed: int) -> _Unit:
+        records, several = _own_records(args, kwargs)
+        problem = self.bind(records)
+        if self.num_starts == 1:
+            return _Unit(records, several, self.refit(problem, problem.start, seed), None)
+        quiet = copy.copy(self)
+        quiet.progress = False
+        outcome, starts = best_of(quiet, problem, self.num_starts, seed, None, n_jobs=1)
+        return _Unit(records, several, Refit.of(problem, outcome, seed), starts)
 
     def _begin_steps(self, records: Sequence[Record]) -> _Stepping:
         last = self._stepping
         # A copy, so that data changed in place is seen to differ at the next step.
-        problem = self.bind([_copy(r) for r in records], last and self._current(last))
+        problem = self.bind([r.copy() for r in records], last and self._current(last))
         ascent = problem.ascent(self.tol)
         seed, count = (last.seed, last.count) if last else (randomness.resolve(self.seed), 0)
         with randomness.seeded(randomness.derive(seed, "begin", count), problem.device):
@@ -171,20 +274,9 @@ def require_count(name: str, value: Any, least: int = 1) -> None:
         raise ValueError(f"{name} must be a whole number from {least} up; got {value!r}.")
 
 
-def _copy(record: Record) -> Record:
-    return record.replace({key: tensor.clone() for key, tensor in record.tensors().items()})
-
-
-def _same_data(old: Sequence[Record], new: Sequence[Record]) -> bool:
-    def same(a: Any, b: Any) -> bool:
-        if isinstance(a, torch.Tensor) and isinstance(b, torch.Tensor):
-            return a.shape == b.shape and bool(((a == b) | (a.isnan() & b.isnan())).all())
-        return a is b or (isinstance(a, int | float | str) and type(a) is type(b) and a == b)
-
-    return len(old) == len(new) and all(
-        len(a.args) == len(b.args)
-        and a.kwargs.keys() == b.kwargs.keys()
-        and all(map(same, a.args, b.args))
-        and all(same(value, b.kwargs[key]) for key, value in a.kwargs.items())
-        for a, b in zip(old, new)
-    )
+def _own_records(args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[list[Record], bool]:
+    """Copies, since a `Fit` goes back to its data for as long as it lives."""
+    records, several = as_records(args, kwargs)
+    for record in records:
+        warn_of_uneven_rows(record)
+    return [record.copy() for record in records], several

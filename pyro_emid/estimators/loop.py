@@ -1,27 +1,28 @@
-"""The one EM loop: iteration, stopping, history, progress and interruption."""
+"""The one EM loop: iteration, stopping, history, progress, checkpoints and interruption."""
 
-from dataclasses import dataclass
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import pandas as pd
-from tqdm.auto import tqdm
 
 from pyro_emid import randomness
-from pyro_emid.parameters import Values, entry_names
-from pyro_emid.results.problem import Ascent, Problem, Report
+from pyro_emid.estimators.checkpoint import Checkpoint
+from pyro_emid.parameters import Values
+from pyro_emid.results.point import with_entries
+from pyro_emid.results.problem import Ascent, Outcome, Problem, Report, State
+from pyro_emid.workers import progress_bar
 
 _HISTORY_ENTRIES = 200  # a network's weights would swamp the table
 
 
-@dataclass(frozen=True)
-class Outcome:
-    """Where a run of the loop ended, and why."""
+class _Progress(NamedTuple):
+    """All that a run has done. It is replaced whole, so Ctrl-C never finds it half updated."""
 
+    state: State | None
     values: Values
-    converged: bool
-    stop_reason: str
-    history: pd.DataFrame
-    interrupted: bool = False
+    rows: tuple[dict[str, Any], ...] = ()
+    gain: float = math.inf
+    abort: str | None = None
 
 
 def climb(
@@ -33,46 +34,46 @@ def climb(
     tol: float,
     seed: int,
     progress: bool | None,
+    checkpoint: Checkpoint | None = None,
 ) -> Outcome:
-    """Iterate from `values` until the gain still to be had is below `tol`.
+    """Iterate from `values`, or from `checkpoint`, until the gain still to be had is below `tol`.
 
     Each iteration has a seed of its own, so a run depends on nothing but its last state.
     """
-    rows: list[dict[str, Any]] = []
-    converged = interrupted = False
-    reason = f"reached max_iters={max_iters}"
-    hidden = None if progress is None else not progress  # None: only on a terminal
-    with tqdm(desc="EM", disable=hidden, leave=False) as bar:
+    resumed = checkpoint and checkpoint.progress
+    now = _Progress(*resumed) if resumed else _Progress(None, values)
+    interrupted = False
+    with progress_bar("EM", progress, initial=len(now.rows)) as bar:
         try:
-            with randomness.seeded(randomness.derive(seed, "begin"), problem.device):
-                state = ascent.begin(values)
-            for iteration in range(max_iters):
-                with randomness.seeded(randomness.derive(seed, iteration), problem.device):
-                    state, report = ascent.advance(state)
-                values = report.values
-                rows.append(_history_row(problem, report))
+            if now.state is None:
+                with randomness.seeded(randomness.derive(seed, "begin"), problem.device):
+                    now = now._replace(state=ascent.begin(now.values))
+            while len(now.rows) < max_iters and now.abort is None and not now.gain < tol:
+                assert now.state is not None
+                with randomness.seeded(randomness.derive(seed, len(now.rows)), problem.device):
+                    state, report = ascent.advance(now.state)
+                rows = (*now.rows, _history_row(problem, report))
+                now = _Progress(state, report.values, rows, report.gain, report.abort)
+                if checkpoint is not None:
+                    checkpoint.keep(now)
                 bar.set_postfix(loss=report.loss, gain=report.gain, refresh=False)
                 bar.update()
-                if report.abort is not None:
-                    reason = report.abort
-                    break
-                if report.gain < tol:
-                    converged = True
-                    reason = f"converged: about {report.gain:.2g} nats left, under tol={tol:g}"
-                    break
         except KeyboardInterrupt:
-            interrupted, reason = True, "interrupted"
-    history = pd.DataFrame(rows, index=pd.RangeIndex(1, len(rows) + 1, name="iteration"))
-    return Outcome(values, converged, reason, history, interrupted)
+            interrupted = True
+    if checkpoint is not None:
+        checkpoint.keep(now, last=True)
+    converged = bool(now.abort is None and now.gain < tol)
+    if converged:
+        reason = f"converged: about {now.gain:.2g} nats left, under tol={tol:g}"
+    else:
+        reason = now.abort or ("interrupted" if interrupted else f"reached max_iters={max_iters}")
+    index = pd.RangeIndex(1, len(now.rows) + 1, name="iteration")
+    return Outcome(now.values, converged, reason, pd.DataFrame(list(now.rows), index), interrupted)
 
 
 def _history_row(problem: Problem, report: Report) -> dict[str, Any]:
     row = {"loss": report.loss, "gain": report.gain, **report.diagnostics}
     if report.log_likelihood is not None:
         row["log_likelihood"] = report.log_likelihood
-    for name, value in problem.public(report.values).items():
-        if value.numel() > _HISTORY_ENTRIES:
-            continue
-        for label, entry in zip(entry_names(name, value.shape), value.reshape(-1).tolist()):
-            row[f"{label} (parameter)" if label in row else label] = entry
-    return row
+    params = problem.public(report.values)
+    return with_entries(row, {k: v for k, v in params.items() if v.numel() <= _HISTORY_ENTRIES})

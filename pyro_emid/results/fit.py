@@ -1,16 +1,34 @@
 """`Fit`: the one result of every estimator."""
 
+import copy
+import dataclasses
+import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
+import pyro
 import torch
+from torch import Tensor
 
-from pyro_emid import randomness
-from pyro_emid.data.records import as_records
+from pyro_emid import archive, randomness
+from pyro_emid.data.records import Record, as_records, check_columns, same_data
+from pyro_emid.errors import DataError, ModelError
 from pyro_emid.parameters import Values
-from pyro_emid.results.problem import Likelihood, Method, Problem, SoftSensor
+from pyro_emid.results import saving
+from pyro_emid.results.bootstrap import Bootstrap, replicate
+from pyro_emid.results.channels import Answer, Channels
+from pyro_emid.results.curvature import basis_freedom
+from pyro_emid.results.marginals import GaussianMarginals
+from pyro_emid.results.point import Point
+from pyro_emid.results.problem import Method, Outcome, Problem, Refit, SoftSensor
+from pyro_emid.results.profile import Profile, profile
+from pyro_emid.results.residuals import Residuals, residuals
+from pyro_emid.results.summary import Summary, summarise
+from pyro_emid.results.uncertainty import Uncertainty
+from pyro_emid.structures.base import Structure
 
 
 class Fit:
@@ -27,31 +45,37 @@ class Fit:
         converged: Whether the gain still to be had was judged below `tol`.
         stop_reason: Why the fit ended, in words.
         history: A table with a row for each iteration.
+        starts: With `num_starts` over 1, a table with a row for each start; otherwise None.
     """
 
     def __init__(
         self,
         method: Method,
-        problem: Problem,
-        values: Values,
-        likelihood: Likelihood,
+        records: Sequence[Record] | None,
+        result: Refit,
         *,
         several: bool,
         seed: int,
-        converged: bool,
-        stop_reason: str,
-        history: pd.DataFrame,
+        problem: Problem | None = None,
+        starts: pd.DataFrame | None = None,
     ) -> None:
-        self._method = method
-        self._problem = problem
-        self._values = {name: value.detach().clone() for name, value in values.items()}
-        self._several = several
-        self._seed = seed
-        self.params = {name: v.detach().clone() for name, v in problem.public(values).items()}
-        self.log_likelihood, self.log_likelihood_error = likelihood
-        self.converged = converged
-        self.stop_reason = stop_reason
-        self.history = history
+        outcome = result.outcome
+        self._values = {name: value.detach().clone() for name, value in outcome.values.items()}
+        self._method = copy.copy(method)
+        self._method.model = _own(method.model, self._values)
+        self._records, self._result, self._bound = records, result, problem
+        self._several, self._seed = several, seed
+        self.params = {name: value.clone() for name, value in result.params.items()}
+        self.log_likelihood, self.log_likelihood_error = result.likelihood
+        self.converged = outcome.converged
+        self.stop_reason = outcome.stop_reason
+        self.history = outcome.history
+        self.starts = starts
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A bound problem holds compiled code. All that rests on it can be worked out again.
+        state = {k: v for k, v in vars(self).items() if k not in ("_point", "_uncertainty")}
+        return state | {"_bound": None}
 
     def __repr__(self) -> str:
         error = f" ± {self.log_likelihood_error:.2g}" if self.log_likelihood_error else ""
@@ -60,12 +84,24 @@ class Fit:
             f"converged={self.converged})"
         )
 
+    @property
+    def model(self) -> Any:
+        """The model at these estimates, whatever happens to the original or to the param store.
+
+        For a structure it is a new copy; for any other program, a program with them filled in.
+        """
+        model, values = self._method.model, {k: v.clone() for k, v in self._values.items()}
+        if isinstance(model, Structure):
+            return _own(model, values)
+        return pyro.poutine.condition(pyro.poutine.substitute(model, data=values), data=values)
+
     def filter(self, *args: Any, **kwargs: Any) -> Any:
         """The marginals of each series given the measurements up to each row.
 
         Returns a mapping from series name to an object with `mean`, `std` and `quantile(p)`,
         time first. Sites `x_0, x_1, …` form the series `"x"`. The marginals of an observed
-        series are those of a fresh measurement, noise included.
+        series are those of a fresh measurement, noise included. The mapping's `to_frame()` is a
+        table under the data's own index and column names.
         """
         return self._ask(lambda problem, values: problem.filter(values), args, kwargs)
 
@@ -104,18 +140,184 @@ class Fit:
         """
         return self._problem.soft_sensor(self._values, randomness.derive(self._seed, "sensor"))
 
+    def evaluate(self, *args: Any, **kwargs: Any) -> "Fit":
+        """A `Fit` of other data at these estimates, for its likelihood."""
+        problem, several = self._bind(args, kwargs)
+        values = Point(problem, self._values, self._seed).values
+        result = Refit.of(problem, Outcome.unfitted(values), self._seed)
+        records = problem.records
+        return Fit(self._method, records, result, several=several, seed=self._seed, problem=problem)
+
+    @property
+    def std_errors(self) -> Values:
+        """Like `params`, from the observed information: 0 if fixed, infinite if undetermined."""
+        return self._point.unflatten(self._uncertainty.errors.clone())
+
+    @property
+    def undetermined(self) -> list[tuple[str, ...]]:
+        """The entries that the data does not determine, grouped where they trade off."""
+        names = self._point.names
+        return [tuple(names[entry] for entry in group) for group in self._uncertainty.groups()]
+
+    def covariance(self) -> pd.DataFrame:
+        """Of the entries of `params`, named `a` or `A[0,1]`. NaN beside an undetermined one."""
+        return self._uncertainty.covariance()
+
+    def intervals(self, level: float = 0.95) -> pd.DataFrame:
+        """Each entry's estimate, standard error and interval, which stays within its constraint."""
+        return self._uncertainty.intervals(level)
+
+    def bands(self, function: Callable[["Fit"], Any]) -> GaussianMarginals:
+        """The uncertainty that the estimates leave in a smooth function of a fit::
+
+            fit.bands(lambda f: f.params["b"] * f.params["c"]).std
+            fit.bands(lambda f: f.model.step_response(50)).quantile([0.025, 0.975])
+            fit.bands(lambda f: f.simulate(y, u)["y"])
+
+        The result is finite wherever the data determines it, even if the parameters are not.
+        """
+        return self._uncertainty.bands(lambda theta: self._apply(function, self._point.at(theta)))
+
+    def profile(
+        self, name: str, values: Sequence[float] | None = None, *, n_jobs: int | None = None
+    ) -> Profile:
+        """Refit with one entry, such as `"a"` or `"A[0,1]"`, held at each of `values`.
+
+        By default the values spread from the estimate until the likelihood has clearly fallen.
+        """
+        return profile(self._method, self._uncertainty, name, values, self._workers(n_jobs))
+
+    def bootstrap(
+        self, replicates: int = 200, *, seed: int | None = None, n_jobs: int | None = None
+    ) -> Bootstrap:
+        """Refit to records drawn from this model, with the same inputs and the same gaps."""
+        if not hasattr(replicates, "__index__") or replicates < 2:
+            raise ValueError(f"replicates must be a whole number from 2 up; got {replicates!r}.")
+        seed = randomness.derive(self._seed, "bootstrap") if seed is None else seed
+        loose = self._uncertainty.redundant
+        batch = replicate(self._method, self._point, replicates, seed, self._workers(n_jobs))
+        return Bootstrap(self._point, batch, loose, self._apply)
+
+    def residuals(self, *args: Any, **kwargs: Any) -> Residuals:
+        """The standardised one-step errors, with `tests()` of whiteness and input correlation."""
+        problem, _ = self._bind(args, kwargs)
+        fitted = self._records is not None and same_data(self._records, problem.records)
+        estimated = self._records is not None and len(self.history) > 0
+        root = (lambda: self._uncertainty.curvature.root) if estimated else None
+        point = Point(problem, self._values, self._seed)
+        return residuals(point, self._channels_of(problem), root, fitted)
+
+    def effective_sample_size(self, *args: Any, **kwargs: Any) -> Any:
+        """Of the particle filter's weights, as a series over time. Near 1, the filter is lost."""
+        problem, several = self._bind(args, kwargs)
+        sizes = self._answers(problem, problem.effective_sample_size)
+        series = [record.series(size) for record, size in zip(self._channels_of(problem), sizes)]
+        return series if several else series[0]
+
+    @cached_property
+    def num_parameters(self) -> int:
+        """The free numbers, less those that only change the basis of a `LinearModel`'s states."""
+        return self._problem.space.size - basis_freedom(self._method.model, self._point)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion; lower is better."""
+        return 2 * self.num_parameters - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, with the number of observed values as the sample size."""
+        observed = sum(record.observed for record in self._channels)
+        return self.num_parameters * math.log(max(observed, 1)) - 2 * self.log_likelihood
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """The estimates, their errors and the fit's vital figures, for a terminal or a notebook."""
+        return summarise(self, level)
+
+    def save(self, path: archive.FilePath, *, data: bool = True) -> None:
+        """Write the fit for `emid.load`; whatever `path` held stays until that has succeeded.
+
+        Without `data`, the loaded fit has its estimates and the methods that take new data.
+        """
+        records = self._records if data else None
+        outcome = dataclasses.replace(self._result.outcome, values=self._values)
+        result = dataclasses.replace(self._result, outcome=outcome)
+        saved = saving.Saved(records, result, self._several, self._seed, self.starts)
+        saving.write(path, self._method, saved)
+
+    @property
+    def _problem(self) -> Problem:
+        if self._records is None:
+            raise DataError(
+                "This fit was saved without its data. Pass the data to the method, or use "
+                "`fit.evaluate(y, u)` for a fit that has it."
+            )
+        if self._bound is None:
+            self._bound = self._method.bind(self._records, self._values)
+        return self._bound
+
+    @cached_property
+    def _point(self) -> Point:
+        return Point(self._problem, self._values, self._seed)
+
+    @cached_property
+    def _uncertainty(self) -> Uncertainty:
+        return Uncertainty(self._method.model, self._point)
+
+    @cached_property
+    def _channels(self) -> list[Channels]:
+        return self._channels_of(self._problem)
+
+    def _channels_of(self, problem: Problem) -> list[Channels]:
+        pairs = zip(problem.records, problem.observed())
+        return [Channels.of(self._method.model, record, observed) for record, observed in pairs]
+
+    def _workers(self, n_jobs: int | None) -> int | None:
+        return self._method.n_jobs if n_jobs is None else n_jobs
+
+    def _apply(self, function: Callable[["Fit"], Any], values: Values) -> Tensor:
+        """`function` of a fit like this one, at other values."""
+        other = copy.copy(self)
+        other._bound, other._values = self._problem, values
+        other.params = self._problem.public(values)
+        other.log_likelihood = math.nan
+        result = function(other)
+        if not isinstance(result, Tensor | float) or torch.is_complex(torch.as_tensor(result)):
+            raise ModelError(
+                "The function must return a real tensor, such as `f.simulate(y, u)['y']` or "
+                f"`f.model.poles().abs()`; it returned a {getattr(result, 'dtype', type(result))}."
+            )
+        return torch.as_tensor(result, dtype=torch.float64, device=self._problem.device).detach()
+
+    def _bind(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Problem, bool]:
+        if not args and not kwargs:
+            return self._problem, self._several
+        records, several = as_records(args, kwargs)
+        for record in records if self._records else ():
+            check_columns(self._records[0], record)  # type: ignore[index]
+        return self._method.bind(records, self._values), several
+
+    def _answers(self, problem: Problem, question: Callable[[Values], list[Any]]) -> list[Any]:
+        values = {name: value.to(problem.device) for name, value in self._values.items()}
+        seed = randomness.derive(self._seed, "ask")
+        with randomness.seeded(seed, problem.device), torch.no_grad():
+            return question(values)
+
     def _ask(
         self,
         question: Callable[[Problem, Values], list[Any]],
         args: tuple[Any, ...],
         kwargs: dict[str, Any],
     ) -> Any:
-        problem, several = self._problem, self._several
-        if args or kwargs:
-            records, several = as_records(args, kwargs)
-            problem = self._method.bind(records, self._values)
-        values = {name: value.to(problem.device) for name, value in self._values.items()}
-        with randomness.seeded(randomness.derive(self._seed, "ask"), problem.device):
-            with torch.no_grad():
-                answers = question(problem, values)
-            return answers if several else answers[0]
+        problem, several = self._bind(args, kwargs)
+        raw = self._answers(problem, lambda values: question(problem, values))
+        answers = [Answer(*pair) for pair in zip(raw, self._channels_of(problem))]
+        return answers if several else answers[0]
+
+
+def _own(model: Any, values: Values) -> Any:
+    """A copy of a structure, holding `values`. Other programs hold nothing."""
+    if isinstance(model, Structure):
+        model = copy.deepcopy(model)
+        model.load(values)
+    return model

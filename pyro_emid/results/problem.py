@@ -4,14 +4,17 @@ The EM loop sees only `Ascent`, and `Fit` sees only `Problem` and `Method`. Call
 stream (`randomness.seeded`) around every call, so implementations simply draw from it.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
+import pandas as pd
 import torch
 from torch import Tensor
 
+from pyro_emid import randomness
 from pyro_emid.data.records import Record
 from pyro_emid.errors import ModelError
 from pyro_emid.parameters import ParameterSpace, Values
@@ -27,6 +30,11 @@ class Likelihood(NamedTuple):
 
     value: float
     error: float = 0.0
+
+    def agrees(self, other: "Likelihood") -> bool:
+        """Whether both could come from one model at the same values."""
+        slack = 0.01 + 1e-7 * abs(self.value) + 5 * math.hypot(self.error, other.error)
+        return self.value == other.value or abs(self.value - other.value) <= slack < math.inf
 
 
 @dataclass(frozen=True)
@@ -150,10 +158,78 @@ class Problem(ABC):
         raise ModelError("This fit uses no particles, so it has no effective sample size.")
 
 
+def likelihood_at(problem: Problem, values: Values, seed: int) -> Likelihood:
+    """The likelihood that a fit with this seed reports at `values`."""
+    with randomness.seeded(randomness.derive(seed, "likelihood"), problem.device):
+        return problem.likelihood(values)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Where a run of the loop ended, and why."""
+
+    values: Values
+    converged: bool
+    stop_reason: str
+    history: pd.DataFrame
+    interrupted: bool = False
+
+    @classmethod
+    def unfitted(cls, values: Values) -> "Outcome":
+        """Of no run at all."""
+        return cls(values, False, "evaluated, not fitted", pd.DataFrame())
+
+
+@dataclass(frozen=True)
+class Refit:
+    """An outcome with all that needs its problem worked out, so that a worker can send it back."""
+
+    outcome: Outcome
+    params: Values
+    likelihood: Likelihood
+    log_prior: float
+
+    @classmethod
+    def of(cls, problem: Problem, outcome: Outcome, seed: int) -> "Refit":
+        """Evaluate the end of a run."""
+        values = outcome.values
+        params = {name: value.detach().clone() for name, value in problem.public(values).items()}
+        likelihood = likelihood_at(problem, values, seed)
+        return cls(outcome, params, likelihood, float(problem.log_prior(values).detach()))
+
+    @property
+    def height(self) -> float:
+        """What the fit maximises."""
+        return self.likelihood.value + self.log_prior
+
+    @property
+    def interrupted(self) -> bool:
+        """Whether Ctrl-C ended the run."""
+        return self.outcome.interrupted
+
+    def row(self) -> dict[str, Any]:
+        """For tables of many fits."""
+        return {
+            "log_likelihood": self.likelihood.value,
+            "log_likelihood_error": self.likelihood.error,
+            "log_prior": self.log_prior,
+            "converged": self.outcome.converged,
+            "stop_reason": self.outcome.stop_reason,
+        }
+
+
 class Method(Protocol):
     """An estimator, as a `Fit` sees it."""
 
     model: Any
+    n_jobs: int | None
+    progress: bool | None
+
+    def settings(self) -> dict[str, Any]:
+        """The constructor's keywords."""
+
+    def refit(self, problem: Problem, start: Values, seed: int, checkpoint: Any = None) -> Refit:
+        """Climb from `start` in silence, changing neither the model nor the param store."""
 
     def bind(self, records: Sequence[Record], values: Values | None = None) -> Problem:
         """Bind the model to `records`, changing neither it nor the param store.

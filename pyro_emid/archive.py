@@ -1,0 +1,151 @@
+"""The file format of fits and checkpoints: a zip of one JSON document and `.npy` arrays.
+
+Nothing is pickled, so reading a file runs no code.
+"""
+
+import io
+import json
+import os
+import uuid
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from pyro_emid.errors import DataError
+
+VERSION = 1
+FilePath = str | os.PathLike[str]
+
+_FORMAT = "pyro_emid"
+_DOCUMENT = "contents.json"
+_SEQUENCES = {"list": list, "tuple": tuple}
+_DAMAGE = (zipfile.BadZipFile, EOFError, LookupError, RuntimeError, TypeError, ValueError, OSError)
+
+
+def write(path: FilePath, kind: str, contents: Any) -> None:
+    """Write `contents`, so that `path` holds either all of them or what it held before."""
+    arrays: list[np.ndarray] = []
+    document = {
+        "format": _FORMAT,
+        "version": VERSION,
+        "kind": kind,
+        "contents": _encode(contents, arrays),
+    }
+    target = Path(os.path.realpath(path))
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot write {path}: its folder does not exist.")
+    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.tmp")
+    try:
+        with open(draft, "xb") as file:
+            with zipfile.ZipFile(file, "w") as bundle:
+                bundle.writestr(_DOCUMENT, json.dumps(document))
+                for number, array in enumerate(arrays):
+                    with bundle.open(f"{number}.npy", "w", force_zip64=True) as member:
+                        np.save(member, array, allow_pickle=False)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def read(path: FilePath, kind: str, device: torch.device | str = "cpu") -> Any:
+    """The contents of a file that `write` made as `kind`, with tensors on `device`."""
+    with open(path, "rb") as file:
+        ours = _DOCUMENT.encode() in file.read(64)
+        try:
+            with zipfile.ZipFile(file) as bundle:
+                document = json.loads(bundle.read(_DOCUMENT))
+                ours = document["format"] == _FORMAT
+                newer = ours and document["version"] > VERSION
+                if ours and not newer and document["kind"] == kind:
+                    return _decode(document["contents"], bundle, device)
+        except _DAMAGE as error:
+            if ours:
+                raise DataError(
+                    f"{path} is truncated or damaged ({error}). Restore it from a copy."
+                ) from error
+    if not ours:
+        raise DataError(f"{path} is not a {kind} saved by pyro_emid, or has lost its start.")
+    if newer:
+        raise DataError(
+            f"{path} was written by a newer pyro_emid: its format is version "
+            f"{document['version']}, and this release reads up to {VERSION}. Upgrade pyro_emid."
+        )
+    raise DataError(f"{path} holds a {document['kind']}, not a {kind}.")
+
+
+def can_hold(value: Any) -> bool:
+    """Whether `write` takes `value`."""
+    try:
+        _encode(value, [])
+    except TypeError:
+        return False
+    return True
+
+
+def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
+    """JSON in which every object has one key, which names its type."""
+    if isinstance(value, np.number | np.bool_):
+        value = value.item()
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, torch.Tensor):
+        return {"tensor": _encode(value.detach().cpu().numpy(), arrays)}
+    if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+        arrays.append(value)
+        return {"array": len(arrays) - 1}
+    if isinstance(value, Mapping):
+        return {"dict": [[_encode(part, arrays) for part in item] for item in value.items()]}
+    if isinstance(value, list | tuple | range):
+        tag = "tuple" if isinstance(value, tuple) else "list"
+        return {tag: [_encode(item, arrays) for item in value]}
+    if isinstance(value, pd.DataFrame):
+        columns = {name: _cells(column) for name, column in value.items()}
+        return {"frame": _encode([columns, value.index], arrays)}
+    if isinstance(value, pd.Index):
+        name, zone = None if value.name is None else str(value.name), None
+        if isinstance(value, pd.PeriodIndex):
+            value = value.to_timestamp()
+        if isinstance(value, pd.DatetimeIndex) and value.tz is not None:
+            zone, value = _zone_name(value), value.tz_convert(None)
+        return {"index": _encode([_cells(value), name, zone], arrays)}
+    raise TypeError(f"A {type(value).__name__} cannot be saved.")
+
+
+def _cells(column: pd.Series | pd.Index) -> np.ndarray:
+    array = column.to_numpy()
+    return np.array(list(map(str, array)), dtype=str) if array.dtype.hasobject else array
+
+
+def _zone_name(index: pd.DatetimeIndex) -> str:
+    try:
+        index[:0].tz_convert(str(index.tz))
+    except (LookupError, ValueError):
+        return "UTC"  # the instants stay right
+    return str(index.tz)
+
+
+def _decode(node: Any, bundle: zipfile.ZipFile, device: torch.device | str) -> Any:
+    if not isinstance(node, dict):
+        return node
+    ((tag, body),) = node.items()
+    if tag == "array":
+        return np.load(io.BytesIO(bundle.read(f"{body}.npy")), allow_pickle=False)
+    if tag == "dict":
+        return dict(tuple(_decode(part, bundle, device) for part in item) for item in body)  # type: ignore[misc]
+    if tag in _SEQUENCES:
+        return _SEQUENCES[tag](_decode(item, bundle, device) for item in body)
+    body = _decode(body, bundle, device)
+    if tag == "tensor":
+        return torch.from_numpy(body).to(device)
+    if tag == "frame":
+        return pd.DataFrame(*body)
+    cells, name, zone = body
+    index = pd.Index(cells, name=name)
+    return index if zone is None else pd.DatetimeIndex(index, tz="UTC").tz_convert(zone)

@@ -1,0 +1,165 @@
+"""Refit with one entry of `Fit.params` held at a given value."""
+
+import copy
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_emid.data.records import Record
+from pyro_emid.errors import ModelError
+from pyro_emid.estimators.acceleration import AcceleratedEM
+from pyro_emid.estimators.optimise import maximise
+from pyro_emid.parameters import ParameterSpace, Values
+from pyro_emid.results.point import Point
+from pyro_emid.results.problem import Likelihood, Method
+
+_PRECISE = 0.1  # nats: the error sought in a height, from at most so many passes:
+_MOST_PASSES = 16
+_STEPS = 25
+
+
+class Held(NamedTuple):
+    """The end of such a refit."""
+
+    theta: Tensor
+    height: Likelihood
+    converged: bool
+    interrupted: bool = False
+
+
+class PinnedSpace(ParameterSpace):
+    """`space` without one coordinate, which keeps its value in `theta`."""
+
+    def __init__(self, space: ParameterSpace, theta: Tensor, index: int) -> None:
+        self._space, self._index, self._value = space, index, theta[index].detach()
+        self.constraints, self.size = space.constraints, space.size - 1
+
+    def owners(self) -> list[str]:
+        return [name for i, name in enumerate(self._space.owners()) if i != self._index]
+
+    def pack(self, values: Values) -> Tensor:
+        theta = self._space.pack(values)
+        return torch.cat([theta[: self._index], theta[self._index + 1 :]])
+
+    def unpack(self, theta: Tensor) -> Values:
+        before, after = theta[..., : self._index], theta[..., self._index :]
+        pinned = self._value.expand(*theta.shape[:-1], 1)
+        return self._space.unpack(torch.cat([before, pinned, after], -1))
+
+
+def hold(
+    method: Method,
+    records: list[Record],
+    values: Values,
+    entry: int,
+    whiten: Tensor,
+    target: float,
+    start: Tensor,
+    seed: int,
+) -> Held:
+    """Maximise from `start`, where `entry` is `target`. `whiten` is a root of the covariance."""
+    point = Point(method.bind(records, values), values, seed)
+    problem, settings = point.problem, method.settings()
+    if len(start) == 1:
+        return Held(start, height(point, start), True)
+    ascent = problem.ascent(settings["tol"])
+    if isinstance(ascent, AcceleratedEM):
+        # Its closed-form M-step cannot hold an entry, but its E-step gives the exact gradient.
+        theta, converged = _climb(point, ascent, entry, target, start, whiten, settings)
+        return Held(theta, height(point, theta), converged)
+    moved = (_slope(point, entry, start + 0.1)[1] != 0).nonzero()[:, 0]
+    if len(moved) > 1:
+        raise ModelError(
+            f"{point.names[entry]} is tied to other entries by its constraint, so this estimator "
+            "cannot hold it alone. Make it a parameter of its own, or use `bootstrap`."
+        )
+    pinned = copy.copy(problem)
+    pinned.space = PinnedSpace(problem.space, start, int(moved[0]))
+    pinned.start = point.at(start)
+    outcome = method.refit(pinned, pinned.start, seed).outcome
+    theta = problem.space.pack(outcome.values)
+    if not torch.isclose(theta[moved], start[moved], rtol=1e-6, atol=1e-12):
+        raise ModelError(f"This model's own M-step cannot hold {point.names[entry]} fixed.")
+    return Held(theta, height(point, theta), outcome.converged, outcome.interrupted)
+
+
+def height(point: Point, theta: Tensor) -> Likelihood:
+    """Log-likelihood plus log prior, averaged over passes until it is precise enough to plot."""
+    with torch.no_grad():
+        passes = [point.ask(point.problem.likelihood, theta, "height", 0)]
+        count = math.ceil(min((passes[0].error / _PRECISE) ** 2, _MOST_PASSES))
+        passes += [point.ask(point.problem.likelihood, theta, "height", n) for n in range(1, count)]
+        prior = float(point.problem.log_prior(point.at(theta)))
+    values = torch.tensor([p.value for p in passes], dtype=torch.float64, device="cpu")
+    mean = float(values.logsumexp(0)) - math.log(len(passes))
+    return Likelihood(mean + prior, math.hypot(*(p.error for p in passes)) / len(passes))
+
+
+def slide(
+    point: Point, entry: int, theta: Tensor, direction: Tensor, target: float
+) -> Tensor | None:
+    """The point along `direction` from `theta` where `entry` is `target`, by damped Newton."""
+    value, slope = _slope(point, entry, theta)
+    tolerance = 1e-13 * abs(target) + 1e-12 * abs(value - target)
+    for _ in range(100):
+        if abs(value - target) <= tolerance:
+            return theta
+        step = (target - value) / (slope @ direction) * direction
+        for _ in range(40):
+            trial, trial_slope = _slope(point, entry, theta + step)
+            if abs(trial - target) < abs(value - target) and trial_slope.any():
+                break
+            step = step / 2
+        else:
+            break
+        theta, value, slope = theta + step, trial, trial_slope
+    return theta if abs(value - target) <= 1e3 * tolerance else None
+
+
+def _slope(point: Point, entry: int, theta: Tensor) -> tuple[float, Tensor]:
+    with torch.enable_grad():
+        leaf = theta.detach().requires_grad_()
+        value = point.entries(leaf)[entry]
+        return value.item(), torch.autograd.grad(value, leaf)[0]
+
+
+def _climb(
+    point: Point,
+    ascent: AcceleratedEM,
+    entry: int,
+    target: float,
+    start: Tensor,
+    whiten: Tensor,
+    settings: dict,
+) -> tuple[Tensor, bool]:
+    """L-BFGS along the surface on which `entry` is `target`."""
+    theta, best, steps = start, -math.inf, 0
+    while steps < settings["max_iters"]:
+        normal = _slope(point, entry, theta)[1]
+        back = normal * whiten.square().sum(1)
+        across = normal @ whiten / (normal @ whiten).norm()
+
+        def objective(trial: Tensor, back: Tensor = back) -> Tensor:
+            on = slide(point, entry, trial.detach(), back, target)
+            if on is None:
+                return trial.sum() * math.nan
+            with torch.no_grad():
+                iteration = ascent._iterate(point.at(on))
+            leaf = on.detach().requires_grad_()
+            (gradient,) = torch.autograd.grad(iteration.tangent(point.at(leaf)), leaf)
+            slope = _slope(point, entry, on)[1]
+            gradient = gradient - slope * (gradient @ back) / (slope @ back)
+            value = iteration.log_likelihood + iteration.log_prior
+            return value + gradient @ (trial - trial.detach())
+
+        along = whiten - torch.outer(whiten @ across, across)
+        end, top = maximise(objective, theta, along, steps=_STEPS, tol=1e-3 * settings["tol"])
+        if top == -math.inf:
+            raise ModelError(f"The likelihood is not finite with {point.names[entry]} = {target}.")
+        theta, steps = slide(point, entry, end, back, target), steps + _STEPS  # type: ignore[assignment]
+        if top - best < settings["tol"]:
+            return theta, True
+        best = top
+    return theta, False

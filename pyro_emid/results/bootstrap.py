@@ -1,0 +1,97 @@
+"""The parametric bootstrap: refit to records drawn from the fitted model."""
+
+import math
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from pyro_emid import randomness
+from pyro_emid.data.records import Record
+from pyro_emid.errors import ConvergenceWarning, ModelError
+from pyro_emid.parameters import Values
+from pyro_emid.results.channels import tails
+from pyro_emid.results.marginals import SampledMarginals
+from pyro_emid.results.point import Point, flatten
+from pyro_emid.results.problem import Method, Refit
+from pyro_emid.workers import Batch, run_tasks
+
+
+class Bootstrap:
+    """The estimates from each simulated record.
+
+    Attributes:
+        params: As `Fit.params`, with a leading dimension for the replicates that ran.
+        std_errors: Their standard deviations; infinite where the fit found an entry redundant,
+            since refits that start at the estimate stay near it along a flat ridge.
+        replicates: A row for each of them: its likelihood, and whether it converged.
+        failures: What went wrong in each of the others, by number.
+    """
+
+    def __init__(
+        self,
+        point: Point,
+        batch: Batch,
+        loose: Tensor,
+        evaluate: Callable[[Callable[[Any], Any], Values], Tensor],
+    ) -> None:
+        batch.report("replicates")
+        refits: dict[int, Refit] = {n: r for n, r in batch.results.items() if not r.interrupted}
+        if len(refits) < 2:
+            raise ModelError("Fewer than two replicates ended, so there is no spread to report.")
+        if late := sum(not refit.outcome.converged for refit in refits.values()):
+            message = f"{late} of {len(refits)} replicates did not converge; see `replicates`."
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        self._point, self._loose, self._evaluate = point, loose, evaluate
+        self._values = [refit.outcome.values for refit in refits.values()]
+        self._draws = torch.stack([flatten(r.params, point.theta) for r in refits.values()])
+        self._errors = (self._draws - self._draws[0]).std(0).masked_fill(loose, math.inf)
+        self.params = point.unflatten(self._draws)
+        self.std_errors = point.unflatten(self._errors)
+        rows = [refit.row() for refit in refits.values()]
+        self.replicates = pd.DataFrame(rows, pd.Index(list(refits), name="replicate"))
+        self.failures = batch.failures
+
+    def __repr__(self) -> str:
+        unconverged = (~self.replicates["converged"]).sum()
+        return (
+            f"{len(self.replicates)} replicates, of which {unconverged} did not converge; "
+            f"{len(self.failures)} more failed\n{self.intervals()}"
+        )
+
+    def intervals(self, level: float = 0.95) -> pd.DataFrame:
+        """As `Fit.intervals`, from the replicates' percentiles."""
+        point = self._point
+        lower, upper = self._draws.quantile(self._draws.new_tensor(tails(level)), dim=0)
+        table = {
+            "estimate": point.entries(point.theta).detach(),
+            "std_error": self._errors,
+            "lower": lower.masked_fill(self._loose, -math.inf),
+            "upper": upper.masked_fill(self._loose, math.inf),
+        }
+        index = pd.Index(point.names, name="parameter")
+        return pd.DataFrame({title: column.cpu().numpy() for title, column in table.items()}, index)
+
+    def bands(self, function: Callable[[Any], Any]) -> SampledMarginals:
+        """As `Fit.bands`, over the replicates. The function need not be smooth."""
+        draws = torch.stack([self._evaluate(function, values) for values in self._values], -1)
+        return SampledMarginals(draws.mean(-1), draws.std(-1), draws)
+
+
+def replicate(method: Method, point: Point, count: int, seed: int, n_jobs: int | None) -> Batch:
+    """Draw `count` records with the gaps of the fitted ones, and refit each from the estimates."""
+    tasks = {}
+    for number in range(count):
+        with randomness.seeded(randomness.derive(seed, "draw", number), point.problem.device):
+            records = point.problem.resample(point.values)
+        tasks[number] = records, randomness.derive(seed, "refit", number)
+    return run_tasks(partial(refit_to, method, point.values), tasks, n_jobs, method.progress)
+
+
+def refit_to(method: Method, start: Values, records: list[Record], seed: int) -> Refit:
+    """Fit other records from `start`."""
+    return method.refit(method.bind(records, start), start, seed)

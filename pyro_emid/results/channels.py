@@ -1,0 +1,138 @@
+"""A record's columns by name, to carry the user's labels into tables and plots."""
+
+import inspect
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from pyro_emid.data.records import Record, same_cells
+from pyro_emid.data.tables import Labels
+from pyro_emid.parameters import entry_names
+from pyro_emid.results.marginals import Marginals
+
+
+def columns(series: Tensor) -> Tensor:
+    """`(rows, ...)` as `(rows, columns)`."""
+    return series.reshape(len(series), -1)
+
+
+@dataclass(frozen=True, eq=False)
+class Channels:
+    """One record, column by column.
+
+    Attributes:
+        index: Labels for its rows: the pandas index, or else the times of an sde, or row numbers.
+        names: Of the columns of each observed series.
+        outputs, inputs: The data under those names.
+    """
+
+    index: pd.Index
+    names: dict[str, list[str]]
+    outputs: dict[str, Tensor]
+    inputs: dict[str, Tensor]
+
+    @classmethod
+    def of(cls, model: Any, record: Record, observed: Mapping[str, Tensor]) -> "Channels":
+        """Tell outputs from inputs by comparing the arguments with what the model observed."""
+        rows = max(map(len, observed.values()), default=0)
+        given, index = [], None
+        for key, tensor in record.tensors().items():
+            if tensor.dim() in (1, 2) and len(tensor) == rows:
+                labels = record.labels.get(key, Labels())
+                plain = entry_names(_argument_name(model, key), tensor.shape[1:])
+                named = labels.columns is not None and not "".join(labels.columns).isdigit()
+                for name, column in zip(labels.columns if named else plain, columns(tensor).T):  # type: ignore[arg-type]
+                    given.append((name, named, column.double()))
+                index = labels.index if index is None else index
+        names: dict[str, list[str]] = {}
+        outputs: dict[str, Tensor] = {}
+        for series, data in observed.items():
+            for name, column in zip(entry_names(series, data.shape[1:]), columns(data).T):
+                match = next((i for i, g in enumerate(given) if same_cells(g[2], column)), None)
+                if match is not None and (found := given.pop(match))[1]:
+                    name = found[0]
+                names.setdefault(series, []).append(name := _unused(name, outputs))
+                outputs[name] = column.double()
+        inputs: dict[str, Tensor] = {}
+        for name, _, column in given:
+            if name not in ("t", "time", "times"):
+                inputs[_unused(name, outputs | inputs)] = column
+            elif index is None:
+                index = pd.Index(column.cpu().numpy(), name="time")
+        return cls(
+            pd.RangeIndex(rows, name="row") if index is None else index, names, outputs, inputs
+        )
+
+    @property
+    def observed(self) -> int:
+        """The number of output values that are not missing."""
+        return sum(int((~column.isnan()).sum()) for column in self.outputs.values())
+
+    def split(self, series: str, values: Tensor) -> dict[str, Tensor]:
+        """The columns of a series, observed or latent, by name."""
+        names = self.names.get(series) or entry_names(series, values.shape[1:])
+        return dict(zip(names, columns(values).T))
+
+    def series(self, column: Tensor) -> pd.Series:
+        """A column under the record's index, or under row numbers if its length is another."""
+        index = self.index if len(column) == len(self.index) else None
+        return pd.Series(column.detach().cpu().numpy(), index)
+
+
+class Answer(dict[str, Any]):
+    """What `Fit` infers about each series of a record, by name."""
+
+    def __init__(self, answers: Mapping[str, Any], channels: Channels) -> None:
+        super().__init__(answers)
+        self.channels = channels
+
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
+        """A table under the data's index and column names.
+
+        Marginals give each column a `mean`, a `std`, and the `lower` and `upper` ends of the
+        central interval that holds `level`.
+        """
+        table: dict[Any, pd.Series] = {}
+        for series, answer in self.items():
+            if not isinstance(answer, Marginals):
+                for name, column in self.channels.split(series, answer).items():
+                    table[_unused(name, table)] = self.channels.series(column)
+                continue
+            parts = torch.stack([answer.mean, answer.std, *answer.quantile(tails(level))])
+            for number, name in enumerate(self.channels.split(series, answer.mean)):
+                name = _unused(name, {key[0] for key in table})
+                for title, part in zip(("mean", "std", "lower", "upper"), parts):
+                    table[name, title] = self.channels.series(columns(part)[:, number])
+        # Plain arrays where they fit, since pandas cannot join on an index that repeats a time.
+        index = self.channels.index
+        if all(len(column) == len(index) for column in table.values()):
+            return pd.DataFrame({key: column.to_numpy() for key, column in table.items()}, index)
+        return pd.DataFrame({key: column.reset_index(drop=True) for key, column in table.items()})
+
+
+def tails(level: float) -> list[float]:
+    """The probabilities at the ends of a central interval."""
+    if not 0 < level < 1:
+        raise ValueError(f"level lies between 0 and 1, such as 0.95; got {level!r}.")
+    return [(1 - level) / 2, (1 + level) / 2]
+
+
+def _argument_name(model: Any, key: int | str) -> str:
+    if isinstance(key, str):
+        return key
+    try:
+        parameters = inspect.signature(getattr(model, "forward", model)).parameters.values()
+    except (TypeError, ValueError):
+        parameters = {}.values()  # type: ignore[assignment]
+    names = [p.name for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    return names[key] if key < len(names) else f"argument {key}"
+
+
+def _unused(name: str, taken: Any) -> str:
+    while name in taken:
+        name += "'"
+    return name

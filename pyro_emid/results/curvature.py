@@ -1,0 +1,153 @@
+"""The observed information, split into what the data determines and what it does not."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from pyro_emid.errors import ModelError
+from pyro_emid.results import redundancy
+from pyro_emid.results.point import Point
+from pyro_emid.structures.base import Structure
+
+# Eigenvalues are those of the information scaled to a unit diagonal.
+_ROUNDING = 1e-8
+_WEAK = 0.05  # under this, a direction may be a curved ridge
+_NOISY = 0.1  # Monte Carlo error of an eigenvalue, over which more estimates are averaged
+_REPLICATES = 5
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """The principal axes of the information, which together span the coordinates.
+
+    Attributes:
+        axes: As columns, each about one conditional standard error long.
+        precision: Along each axis. On a flat one, the most that could have been missed.
+        flat: Where the information is not told apart from zero.
+        redundant: The flat axes along which the model does not change at all.
+        noise: The Monte Carlo standard error of `precision`.
+    """
+
+    axes: Tensor
+    precision: Tensor
+    flat: Tensor
+    redundant: Tensor
+    noise: Tensor
+
+    def loadings(self, slopes: Tensor) -> tuple[Tensor, Tensor]:
+        """From slopes along the axes, `(..., size)`, a root of the covariance, and whether the
+        quantity is undetermined: whether the flat axes must outweigh the others."""
+        root = slopes / self.precision.sqrt()
+        shares = root.square()
+        loose = shares[..., self.flat].sum(-1) > shares[..., ~self.flat].sum(-1)
+        return root * ~self.redundant, loose
+
+    def spread(self, slopes: Tensor) -> Tensor:
+        """The standard errors of quantities with these slopes; infinite if undetermined."""
+        root, loose = self.loadings(slopes)
+        return root.norm(dim=-1).masked_fill(loose, math.inf)
+
+    @property
+    def root(self) -> Tensor:
+        """`(size, determined)`: a root of the coordinates' covariance, without the flat axes."""
+        return (self.axes / self.precision.sqrt())[:, ~self.flat]
+
+
+def curvature(model: object, point: Point) -> Curvature:
+    """Analyse the information at `point`."""
+    problem, theta = point.problem, point.theta
+    if not len(theta):
+        return Curvature(theta.reshape(0, 0), theta, theta > 0, theta > 0, theta)
+    information = point.ask(problem.information, theta, "information", 0).detach()
+    error = point.ask(problem.information_error, theta, "information", 0).detach()
+    if not information.isfinite().all():
+        owners = [
+            o for o, ok in zip(problem.space.owners(), information.isfinite().all(0)) if not ok
+        ]
+        raise ModelError(
+            f"The likelihood has no finite curvature in {sorted(set(owners))}, so there are no "
+            "standard errors. Use `profile` or `bootstrap`."
+        )
+    diagonal = torch.maximum(information.diagonal().abs(), error.diagonal())
+    scale = torch.where(diagonal > 0, diagonal, 1.0).rsqrt()
+
+    def scaled(matrix: Tensor) -> Tensor:
+        return scale[:, None] * (matrix + matrix.T) / 2 * scale
+
+    estimate, error = scaled(information), scaled(error)
+    null = _redundant(model, point, estimate, error, scale)
+    rest = redundancy.null_space((estimate[:, :0] if null is None else null).T, 0.5)
+    values, vectors = _decompose(estimate, rest)
+    noise = _noise(error, vectors)
+    if null is not None and (noise > _NOISY * values).any():
+        # The entries' errors largely cancel along a weak axis; only replicates show how far.
+        draws = [
+            scaled(point.ask(problem.information, theta, "information", n).detach())
+            for n in range(1, _REPLICATES)
+        ]
+        stack = torch.stack([estimate, *draws])
+        values, vectors = _decompose(stack.mean(0), rest)
+        scatter = (vectors * (stack @ vectors)).sum(-2).std(0)
+        noise = torch.minimum(_noise(error, vectors), 1.5 * scatter) / math.sqrt(_REPLICATES)
+    null = estimate[:, :0] if null is None else null
+    floor = (2 * noise).clamp_min(_ROUNDING)
+    zeros = theta.new_zeros(null.shape[1])
+    return Curvature(
+        axes=scale[:, None] * torch.cat([null, vectors], 1),
+        precision=torch.cat([zeros + _ROUNDING, torch.maximum(values.abs(), floor)]),
+        flat=torch.cat([zeros == 0, values <= floor]),
+        redundant=torch.cat([zeros == 0, (values.abs() <= _ROUNDING) & (noise <= _ROUNDING)]),
+        noise=torch.cat([zeros, noise]),
+    )
+
+
+def prior_precision(point: Point) -> Tensor:
+    """Minus the Hessian of the log prior, `(size, size)`."""
+    if not len(point.theta):
+        return point.theta.reshape(0, 0)
+    return -torch.autograd.functional.hessian(
+        lambda theta: point.problem.log_prior(point.at(theta)), point.theta
+    )
+
+
+def basis_freedom(model: object, point: Point) -> int:
+    """How many directions only change the basis of the states."""
+    return redundancy.changes_of_basis(model, point).shape[1]
+
+
+def _redundant(
+    model: object, point: Point, estimate: Tensor, error: Tensor, scale: Tensor
+) -> Tensor | None:
+    """Orthonormal redundant directions in scaled coordinates, or None if there is no telling."""
+    if isinstance(model, Structure):
+        return _orthonormal(redundancy.changes_of_basis(model, point) / scale[:, None])
+    values, vectors = torch.linalg.eigh(estimate)
+    free = ~prior_precision(point).any(0)
+    if free.sum() < 2 or (values > _WEAK + 2 * _noise(error, vectors)).all():
+        return estimate[:, :0]
+    identity = torch.ones_like(scale).diag()[:, free]
+    found = redundancy.unseen_directions(point, scale[:, None] * identity)
+    if found is None:
+        return None
+    values, vectors = _decompose(estimate, _orthonormal(identity @ found))
+    return vectors[:, values.abs() <= _WEAK + 2 * _noise(error, vectors)]
+
+
+def _orthonormal(directions: Tensor) -> Tensor:
+    directions = directions / directions.norm(dim=0).clamp_min(1e-300)
+    left, singular, _ = torch.linalg.svd(directions, full_matrices=False)
+    return left[:, singular > 1e-10]
+
+
+def _decompose(matrix: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
+    values, vectors = torch.linalg.eigh(basis.T @ matrix @ basis)
+    return values, basis @ vectors
+
+
+def _noise(error: Tensor, vectors: Tensor) -> Tensor:
+    """The error of each eigenvalue, if those of the entries were independent."""
+    weights = vectors.square()
+    variance = 2 * error.square() - error.diagonal().square().diag()
+    return (weights * (variance @ weights)).sum(0).sqrt()

@@ -1,0 +1,118 @@
+"""Directions in which the parameters can move without changing the model.
+
+The information cannot show these by itself: a hair off the top of a curved ridge, such as that of
+`b * c`, it has a curvature along the ridge that looks like knowledge.
+"""
+
+import torch
+from torch import Tensor
+
+from pyro_emid.results.channels import columns
+from pyro_emid.results.point import Point, flatten
+from pyro_emid.structures.base import Structure
+
+_STEP = 1e-2  # of a conditional standard error
+_NULL = 1e-5
+_LINEAR = {"A", "B", "C", "D", "Q", "R", "x0", "P0", "y_offset", "u_offset"}
+
+
+def null_space(matrix: Tensor, tolerance: float) -> Tensor:
+    """Orthonormal columns that `matrix` takes to less than `tolerance`."""
+    size = matrix.shape[1]
+    padded = torch.cat([matrix, matrix.new_zeros(size, size)])
+    _, singular, right = torch.linalg.svd(padded, full_matrices=False)
+    return right[singular < tolerance].T
+
+
+def changes_of_basis(model: object, point: Point) -> Tensor:
+    """`(size, count)`: the changes of a linear structure's state basis that keep its fixed entries.
+
+    The initial covariance is left out. Holding it pins the basis only through the first few rows.
+    """
+    params = point.problem.public(point.values)
+    if not (isinstance(model, Structure) and {"A", "C", "Q"} <= params.keys() <= _LINEAR):
+        return point.theta.new_zeros(len(point.theta), 0)
+    order = len(params["A"])
+
+    def tangent(x: Tensor) -> Tensor:
+        moved = {name: torch.zeros_like(value) for name, value in params.items()}
+        moved |= {name: x @ params[name] for name in ("B", "x0") if name in params}
+        moved |= {n: x @ params[n] + params[n] @ x.T for n in ("Q", "P0") if n in params}
+        moved |= {"A": x @ params["A"] - params["A"] @ x, "C": -params["C"] @ x}
+        return flatten(moved, point.theta)
+
+    basis = torch.eye(order**2, dtype=torch.float64, device=point.theta.device)
+    tangents = torch.stack([tangent(x.reshape(order, order)) for x in basis], 1)
+    initial = torch.tensor([n.startswith(("P0", "x0")) for n in point.names], device=basis.device)
+    kept = point.jacobian.any(1) | ~initial
+    # Entries have units of their own, which must not decide the rank.
+    units = torch.maximum(point.jacobian.abs().amax(1), tangents.abs().amax(1)).clamp_min(1e-300)
+    jacobian, tangents = (point.jacobian / units[:, None])[kept], (tangents / units[:, None])[kept]
+    tangents = tangents / tangents.norm(dim=0).clamp_min(1e-300)
+    lengths = jacobian.norm(dim=0).clamp_min(1e-300)
+    moves = torch.linalg.pinv(jacobian / lengths) @ tangents
+    allowed = null_space(jacobian / lengths @ moves - tangents, 1e-8)
+    return moves @ allowed / lengths[:, None]
+
+
+def is_sampled(point: Point) -> bool:
+    """Whether predictions carry Monte Carlo noise."""
+    first, second = (predictions(point, point.theta, stream) for stream in (0, 1))
+    return not torch.equal(first.nan_to_num(), second.nan_to_num())
+
+
+def predictions(point: Point, theta: Tensor, stream: int = 0) -> Tensor:
+    """`(2, cells)`: the one-step mean and standard deviation of each cell of the outputs."""
+    with torch.no_grad():
+        answers = point.ask(lambda v: point.problem.predict(v, 1), theta, "predict", stream)
+    parts = [
+        torch.stack([answer[name].mean, answer[name].std]).reshape(2, -1)
+        for answer, observed in zip(answers, point.problem.observed())
+        for name in observed
+    ]
+    return torch.cat(parts, 1)
+
+
+def unseen_directions(point: Point, directions: Tensor) -> Tensor | None:
+    """The combinations of the columns of `directions` that leave the outputs' law unchanged.
+
+    They move neither the one-step predictions or, where those are sampled, a record drawn with
+    fixed random numbers. None if there is no telling, as when the outputs are discrete.
+    """
+    with torch.no_grad():
+        slopes = (_record_slopes if is_sampled(point) else _prediction_slopes)(point, directions)
+    if slopes is None:
+        return None
+    slopes = slopes.nan_to_num(0.0, 0.0, 0.0)
+    # A direction that moves nothing here may still act, through discrete draws or correlations.
+    acting = slopes.any(0)
+    slopes = slopes[slopes.any(1)][:, acting]
+    if not len(slopes):
+        return None
+    sizes = slopes.norm(dim=1, keepdim=True)
+    slopes = slopes / sizes.clamp_min(sizes.median())  # or a diverging tail would hide the rest
+    lengths = slopes.norm(dim=0)
+    null = null_space(slopes / lengths, _NULL) / lengths[:, None]
+    return torch.eye(len(acting), dtype=null.dtype, device=null.device)[:, acting] @ null
+
+
+def _prediction_slopes(point: Point, directions: Tensor) -> Tensor:
+    measured = ~torch.cat([flatten(data, point.theta) for data in point.problem.observed()]).isnan()
+    spread = predictions(point, point.theta)[1]
+    slopes = point.slopes(lambda theta: predictions(point, theta) / spread, directions, _STEP)
+    return slopes[:, measured].flatten(0, 1)
+
+
+def _record_slopes(point: Point, directions: Tensor) -> Tensor | None:
+    def drawn(theta: Tensor) -> list[Tensor]:
+        records = point.ask(point.problem.resample, theta, "draw")
+        tensors = [t for record in records for t in record.tensors().values() if t.numel() > 1]
+        return [column.to(theta) for tensor in tensors for column in columns(tensor).T]
+
+    here = drawn(point.theta)
+    units = [column[column.isfinite()].diff().abs().median() for column in here]
+    units = torch.cat([unit.expand(len(column)) for unit, column in zip(units, here)])
+    slopes = point.slopes(lambda theta: torch.cat(drawn(theta)), directions, _STEP)
+    cells = torch.cat(here)
+    continuous = cells.isfinite() & (cells != cells.round()) & (units > 0)
+    return (slopes / units[:, None])[continuous] if continuous.any() else None

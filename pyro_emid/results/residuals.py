@@ -1,0 +1,187 @@
+"""One-step residuals, and tests of whether anything in them could have been predicted.
+
+Each test regresses a channel's residuals on what was known before them. Gaps do no harm: however
+the measurements are spaced, the innovations of a right model are uncorrelated with the past.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.stats import chi2
+from torch import Tensor
+
+from pyro_emid.results.channels import Channels
+from pyro_emid.results.point import Point
+from pyro_emid.results.redundancy import is_sampled
+
+_LAGS = 20
+_SAMPLES_PER_LAG = 8
+_MOST_SAMPLED = 20  # parameters, over which the filter passes for each would take too long
+
+
+class Residuals:
+    """Measurements less their one-step predictions, over the predictions' standard deviations.
+
+    For a right model they are uncorrelated, with mean 0 and variance 1.
+
+    Attributes:
+        values: A column for each output, NaN where it is missing. The rows of several
+            experiments follow each other, under their numbers.
+    """
+
+    def __init__(
+        self,
+        channels: list[Channels],
+        cells: Tensor,
+        shifts: Callable[[], Tensor | None],
+        fitted: bool,
+    ) -> None:
+        """`shifts` gives the change in `cells` for one standard error along each axis of the
+        estimates, and `fitted` says whether they were estimated from these records."""
+        self._channels, self._fitted, self._find_shifts = channels, fitted, shifts
+        self._cells = cells.detach().cpu().numpy()
+        self._where: dict[str, list[tuple[Channels, np.ndarray, np.ndarray]]] = {}
+        frames, offset = [], 0
+        for record in channels:
+            table = np.full((len(record.index), len(record.outputs)), np.nan)
+            for column, (name, data) in zip(table.T, record.outputs.items()):
+                column[: len(data)] = self._cells[offset : offset + len(data)]
+                rows = np.flatnonzero(np.isfinite(column))
+                self._where.setdefault(name, []).append((record, rows, offset + rows))
+                offset += len(data)
+            frames.append(pd.DataFrame(table, record.index, list(record.outputs)))
+        self.values = (
+            pd.concat(dict(enumerate(frames)), names=["experiment"]) if frames[1:] else frames[0]
+        )
+
+    def __repr__(self) -> str:
+        return self.tests().to_string(index=False, float_format="{:.3g}".format)
+
+    def tests(self, lags: int | None = None, alpha: float = 0.05) -> pd.DataFrame:
+        """A row for each output's whiteness, and for its correlation with each past input.
+
+        Args:
+            lags: How far to look back: in the output's own samples for whiteness, and in rows for
+                inputs. By default 20, or fewer in a short record.
+            alpha: The rate at which each test fails a right model.
+
+        `passed` is missing where an output has too few samples, or an input does not vary.
+        """
+        if not 0 < alpha < 1:
+            raise ValueError(f"alpha lies between 0 and 1, such as 0.05; got {alpha!r}.")
+        rows = []
+        for output in self._where:
+            for source in (None, *self.inputs):
+                cells, past = self._past(output, source, lags)
+                statistic, dof, p_value = self._test(cells, past)
+                test = "whiteness" if source is None else f"input {source}"
+                passed = pd.NA if math.isnan(p_value) else p_value >= alpha
+                rows.append(
+                    [output, test, len(cells), past.shape[1], statistic, dof, p_value, passed]
+                )
+        titles = ["output", "test", "samples", "lags", "statistic", "dof", "p_value", "passed"]
+        return pd.DataFrame(rows, columns=titles).astype({"passed": "boolean"})
+
+    def correlation(
+        self, output: str, input: str | None = None, lags: int | None = None
+    ) -> pd.DataFrame:
+        """An output's correlation with its own past residuals, or a past input, at each lag.
+
+        The `std_error` column is what each would have for a right model.
+        """
+        for name, known in ((output, list(self._where)), (input, [None, *self.inputs])):
+            if name not in known:
+                raise ValueError(f"There is no signal {name!r} here; choose from {known}.")
+        cells, past = self._past(output, input, lags)
+        now = self._cells[cells] - self._cells[cells].sum() / max(len(cells), 1)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            values = now @ past / np.linalg.norm(now) / np.linalg.norm(past, axis=0)
+        index = pd.RangeIndex(1, len(values) + 1, name="lag")
+        return pd.DataFrame({"correlation": values, "std_error": max(len(now), 1) ** -0.5}, index)
+
+    @property
+    def inputs(self) -> list[str]:
+        """The names of the inputs that every record has."""
+        return [n for n in self._channels[0].inputs if all(n in c.inputs for c in self._channels)]
+
+    @cached_property
+    def _shifts(self) -> np.ndarray | None:
+        shifts = self._find_shifts()
+        return None if shifts is None else shifts.nan_to_num(0.0, 0.0, 0.0).cpu().numpy()
+
+    def _past(
+        self, output: str, source: str | None, lags: int | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Where the output's residuals are among the cells, and their centred regressors."""
+        cells = np.concatenate([at for _, _, at in self._where[output]])
+        if lags is None:
+            lags = min(_LAGS, len(cells) // _SAMPLES_PER_LAG)
+        elif not hasattr(lags, "__index__") or lags < 1:
+            raise ValueError(f"lags must be a whole number from 1 up; got {lags!r}.")
+        parts = []
+        for record, rows, at in self._where[output]:
+            if source is None:
+                signal, rows = self._cells[at], np.arange(len(rows))
+            else:
+                signal = record.inputs[source].cpu().numpy()
+            before = rows[:, None] - np.arange(1, lags + 1)
+            known = np.isfinite(signal)
+            signal = np.where(known, signal, signal[known].mean() if known.any() else 0.0)
+            start = signal[:1] if source is not None else 0.0
+            parts.append(np.where(before < 0, start, signal[np.maximum(before, 0)]))
+        past = np.concatenate(parts)
+        past = past - past[:1]  # exact for a constant, which the mean is not
+        return cells, past - past.sum(0) / max(len(past), 1)
+
+    def _test(self, cells: np.ndarray, past: np.ndarray) -> tuple[float, float, float]:
+        """The Lagrange multiplier statistic, its degrees of freedom and its p-value."""
+        if not past.any() or len(cells) <= 2 * past.shape[1]:
+            return math.nan, math.nan, math.nan
+        basis, singular, _ = np.linalg.svd(past, full_matrices=False)
+        basis = basis[:, singular > 1e-8 * singular[0]]
+        now = self._cells[cells]
+        statistic = np.square(now @ basis).sum() / now.var()
+        weights = np.ones(basis.shape[1])
+        if self._shifts is not None:
+            # Fitting takes variance out of these projections; on other data, the error of the
+            # estimates adds it (Durbin, 1970).
+            taken = np.linalg.svd(basis.T @ self._shifts[cells], compute_uv=False) ** 2
+            weights[: len(taken)] += -taken if self._fitted else taken
+            weights = weights.clip(0.1)
+        unit = np.square(weights).sum() / weights.sum()  # Satterthwaite's scaled chi-square
+        return (
+            statistic / unit,
+            weights.sum() / unit,
+            chi2.sf(statistic / unit, weights.sum() / unit),
+        )
+
+
+def residuals(
+    point: Point, channels: list[Channels], root: Callable[[], Tensor] | None, fitted: bool
+) -> Residuals:
+    """See `Fit.residuals`. `root` gives a root of the covariance, if the values were estimated."""
+
+    def cells(theta: Tensor) -> Tensor:
+        with torch.no_grad():
+            answers = point.ask(lambda values: point.problem.predict(values, 1), theta, "ask")
+        parts = []
+        for record, answer in zip(channels, answers):
+            for series in record.names:
+                means = record.split(series, answer[series].mean)
+                stds = record.split(series, answer[series].std)
+                parts += [(record.outputs[name] - means[name]) / stds[name] for name in means]
+        return torch.cat(parts)
+
+    def shifts() -> Tensor | None:
+        if root is None:
+            return None
+        sampled = is_sampled(point)
+        if (sampled and len(point.theta) > _MOST_SAMPLED) or not root().numel():
+            return None
+        return point.slopes(cells, root(), 1.0 if sampled else 1e-2)
+
+    return Residuals(channels, cells(point.theta), shifts, fitted)

@@ -1,0 +1,97 @@
+"""What a saved fit holds. Later releases must read these keys as they are written here."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from pyro_emid import archive
+from pyro_emid.data.records import Record
+from pyro_emid.data.tables import Labels
+from pyro_emid.errors import DataError, FitWarning
+from pyro_emid.results.problem import Likelihood, Method, Outcome, Refit
+from pyro_emid.structures.base import Structure
+
+_KIND = "fit"
+_OF_THE_RUN = ("checkpoint", "n_jobs", "progress")
+
+
+class Saved(NamedTuple):
+    """A fit, apart from its estimator."""
+
+    records: Sequence[Record] | None
+    result: Refit
+    several: bool
+    seed: int
+    starts: pd.DataFrame | None
+
+
+class Recipe(NamedTuple):
+    """How to make the estimator again. `config` is None unless the model is a built-in one."""
+
+    estimator: str
+    settings: dict[str, Any]
+    model: str
+    config: dict[str, Any] | None
+
+
+def write(path: archive.FilePath, method: Method, saved: Saved) -> None:
+    """See `Fit.save`."""
+    model, result, outcome = method.model, saved.result, saved.result.outcome
+    built_in = isinstance(model, Structure) and _is_ours(type(model))
+    estimator = next(cls for cls in type(method).__mro__ if _is_ours(cls))
+    settings = {k: v for k, v in method.settings().items() if k not in _OF_THE_RUN}
+    records = saved.records and [
+        [r.args, r.kwargs, {key: [v.index, v.columns] for key, v in r.labels.items()}]
+        for r in saved.records
+    ]
+    if not archive.can_hold(records):
+        records = None
+        warnings.warn(
+            "An argument of the model is neither an array, a number nor text, so the fit is saved "
+            "without its data. Pass data=False to accept that.",
+            FitWarning,
+            stacklevel=3,
+        )
+    contents = {
+        "estimator": estimator.__name__,
+        "settings": {key: value for key, value in settings.items() if archive.can_hold(value)},
+        "model": getattr(model, "__name__", type(model).__name__),
+        "config": model.config() if built_in else None,
+        "records": records,
+        "values": outcome.values,
+        "params": result.params,
+        "likelihood": list(result.likelihood),
+        "log_prior": result.log_prior,
+        "converged": outcome.converged,
+        "stop_reason": outcome.stop_reason,
+        "history": outcome.history,
+        "several": saved.several,
+        "seed": saved.seed,
+        "starts": saved.starts,
+    }
+    archive.write(path, _KIND, contents)
+
+
+def read(path: archive.FilePath) -> tuple[Recipe, Saved]:
+    """The inverse of `write`."""
+    contents = archive.read(path, _KIND)
+    try:
+        records = contents["records"] and [
+            Record(args, kwargs, {key: Labels(*parts) for key, parts in labels.items()})
+            for args, kwargs, labels in contents["records"]
+        ]
+        outcome = Outcome(*(contents[k] for k in ("values", "converged", "stop_reason", "history")))
+        likelihood = Likelihood(*contents["likelihood"])
+        result = Refit(outcome, contents["params"], likelihood, contents["log_prior"])
+        saved = Saved(records, result, contents["several"], contents["seed"], contents["starts"])
+        return Recipe(
+            *(contents[key] for key in ("estimator", "settings", "model", "config"))
+        ), saved
+    except (KeyError, TypeError, ValueError) as error:
+        raise DataError(f"{path} is damaged ({error!r}). Restore it from a copy.") from error
+
+
+def _is_ours(cls: type) -> bool:
+    return cls.__module__.startswith("pyro_emid.")

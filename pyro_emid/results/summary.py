@@ -1,0 +1,162 @@
+"""`Fit.summary`: the estimates and how far to trust them, as text and as HTML."""
+
+import html
+import math
+import textwrap
+from typing import Any
+
+import pandas as pd
+
+from pyro_emid.errors import ModelError
+from pyro_emid.results.uncertainty import Uncertainty
+
+_MOST_ROWS = 60
+_MEANINGS = {
+    "poorly determined": "the error is over a quarter of the estimate, or the likelihood levels "
+    "off. The interval may mislead; see `profile`.",
+    "set by its prior": "the prior holds it more than the data does.",
+}
+
+
+class Summary(str):
+    """Text that a notebook shows as a table.
+
+    Attributes:
+        facts: The lines above the table, by title.
+        table: A row for each entry of `Fit.params`.
+        remarks: The lines below it.
+    """
+
+    facts: dict[str, str]
+    table: pd.DataFrame
+    remarks: list[str]
+
+    def __new__(cls, facts: dict[str, str], table: pd.DataFrame, remarks: list[str]) -> "Summary":
+        width = max(map(len, facts))
+        head = "\n".join(f"{title:<{width}}  {fact}" for title, fact in facts.items())
+        cells = _cells(table)
+        body = "\n".join(line.rstrip() for line in cells.to_string().splitlines())
+        parts = [head, body if len(cells) else "", "\n".join(textwrap.fill(r, 96) for r in remarks)]
+        self = super().__new__(cls, "\n\n".join(part for part in parts if part))
+        self.facts, self.table, self.remarks = facts, table, remarks
+        return self
+
+    def __getnewargs__(self) -> tuple[dict[str, str], pd.DataFrame, list[str]]:  # type: ignore[override]
+        return self.facts, self.table, self.remarks
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        head = "".join(
+            f'<tr><th>{html.escape(title)}</th><td style="text-align: left">'
+            f"{html.escape(fact)}</td></tr>"
+            for title, fact in self.facts.items()
+        )
+        remarks = "".join(f"<p>{html.escape(remark)}</p>" for remark in self.remarks)
+        # The classes keep Jupyter from reading a name such as "$/h" as mathematics.
+        return (
+            f'<div class="tex2jax_ignore mathjax_ignore"><table>{head}</table>'
+            f"{_cells(self.table).to_html(escape=True, border=0)}{remarks}</div>"
+        )
+
+
+def summarise(fit: Any, level: float) -> Summary:
+    """See `Fit.summary`."""
+    try:
+        uncertainty = fit._uncertainty
+    except ModelError as error:
+        point = fit._point
+        table = pd.DataFrame({"estimate": point.entries(point.theta).tolist()}, point.names)
+        table = table.assign(std_error=math.nan, lower=math.nan, upper=math.nan, note="")
+        return Summary(_facts(fit), table, [f"There are no standard errors. {error}"])
+    basis = uncertainty.point.problem.space.size - fit.num_parameters
+    table = uncertainty.intervals(level).assign(note=uncertainty.notes)
+    remarks = [f"Intervals are at {100 * level:g}%."]
+    if basis:
+        remarks.append(
+            "The states' basis is arbitrary, so entries that depend on it are not determined. "
+            "`bands` gives the errors of poles, responses and predictions."
+        )
+    else:
+        remarks += [_trade_off(uncertainty, group) for group in uncertainty.groups()]
+    notes = set(uncertainty.notes)
+    remarks += [f"{note.capitalize()}: {text}" for note, text in _MEANINGS.items() if note in notes]
+    curvature = uncertainty.curvature
+    if (curvature.flat & ~curvature.redundant).any():
+        remarks.append(
+            "In some direction the likelihood is flat to within Monte Carlo error, or is not at a "
+            "maximum. `profile` tells which."
+            if curvature.noise.any()
+            else "In some direction the likelihood is not at a maximum, or is at a bound."
+        )
+    shares = (curvature.noise / curvature.precision)[~curvature.flat]
+    if shares.any():
+        remarks.append(f"The errors have a Monte Carlo error of up to {shares.max() / 2:.0%}.")
+    if len(table) > _MOST_ROWS:
+        remarks.append("Large parameters are cut short here; `summary().table` has every entry.")
+    if not fit.converged:
+        remarks.append("The errors hold at a maximum, and this fit is not known to be at one.")
+    return Summary(_facts(fit), table, remarks)
+
+
+def _facts(fit: Any) -> dict[str, str]:
+    model, records = fit._method.model, fit._channels
+    observed = sum(record.observed for record in records)
+    cells = sum(len(column) for record in records for column in record.outputs.values())
+    rows = f"{sum(len(record.index) for record in records):,} rows"
+    error = f" ± {fit.log_likelihood_error:.2g}" if fit.log_likelihood_error else ""
+    steps = f", after {len(fit.history)} iterations" if len(fit.history) else ""
+    facts = {
+        "Model": f"{getattr(model, '__name__', type(model).__name__)}, by {type(fit._method).__name__}",
+        "Outputs": ", ".join(records[0].outputs),
+        "Data": (f"{len(records)} experiments, " if len(records) > 1 else "")
+        + f"{rows}, {observed:,} values, {1 - observed / max(cells, 1):.1%} missing",
+        "Log-likelihood": f"{fit.log_likelihood:.2f}{error}",
+        "Parameters": str(fit.num_parameters),
+        "AIC, BIC": f"{fit.aic:.1f}, {fit.bic:.1f}",
+        "Converged": f"{'yes' if fit.converged else 'no'}{steps} "
+        f"({fit.stop_reason.removeprefix('converged: ')})",
+    }
+    if fit.starts is not None:
+        heights = fit.starts["log_likelihood"] + fit.starts["log_prior"]
+        near = heights > heights.max() - 0.5 - 3 * fit.starts["log_likelihood_error"]
+        facts["Starts"] = f"{near.sum()} of {len(near)} reached the highest maximum"
+    return facts
+
+
+def _trade_off(uncertainty: Uncertainty, group: list[int]) -> str:
+    names = [uncertainty.point.names[entry] for entry in group]
+    if len(names) == 1:
+        return f"The data does not determine {names[0]}. Fix it, or give it a prior."
+    listed = ", ".join(names[:-1]) if len(names) < 12 else ", ".join(names[:10])
+    last = names[-1] if len(names) < 12 else f"{len(names) - 10} more"
+    text = f"The data does not determine {listed} and {last} separately"
+    slopes = uncertainty.slopes[group][:, uncertainty.curvature.flat]
+    moves = slopes @ slopes[0] / uncertainty.estimates[group]
+    if len(names) == 2 and (ratio := float(moves[1] / moves[0])) and math.isfinite(ratio):
+        text += f": a change of +1% in {names[0]} is undone by {ratio:+.3g}% in {names[1]}"
+    return f"{text}. Fix one of them, or give it a prior."
+
+
+def _cells(table: pd.DataFrame) -> pd.DataFrame:
+    """The table as text, each number with as many digits as its error supports."""
+    if len(table) > _MOST_ROWS:
+        owners = table.index.str.replace(r"\[[\d,]+\]$", "", regex=True)
+        table = table[table.groupby(owners).cumcount().to_numpy() < 6]
+    rows = []
+    for estimate, error, lower, upper, note in table.itertuples(index=False):
+        if not 0 < error < math.inf:
+            rows.append([f"{estimate:.5g}", "", "", "", "", note])
+            continue
+        ratio = error / abs(estimate) if estimate else math.inf
+        digits = min(max(2 - math.floor(math.log10(min(ratio, 1.0))), 3), 15)
+        value, low, high = (
+            f"{number:#.{digits}g}".rstrip(".") for number in (estimate, lower, upper)
+        )
+        share = f"{100 * ratio:.2g}%" if ratio < 0.995 else ">99%"
+        rows.append(
+            [value, f"{error:.2g}" if error < 10 else f"{error:.3g}", share, low, high, note]
+        )
+    titles = ["estimate", "std error", "relative", "lower", "upper", ""]
+    return pd.DataFrame(rows, table.index.rename(None), titles)

@@ -1,0 +1,79 @@
+"""`load`: a `Fit` back from the file that `Fit.save` wrote."""
+
+import importlib
+from typing import Any
+
+from pyro_emid import archive
+from pyro_emid.errors import DataError, ModelError
+from pyro_emid.results import saving
+from pyro_emid.results.fit import Fit
+from pyro_emid.results.problem import likelihood_at
+
+# A file can name these and nothing else, so it cannot have anything else imported or called.
+_ESTIMATORS = {
+    "ABEM": "abem",
+    "KalmanEM": "kalman",
+    "MixtureEM": "mixture",
+    "ParticleEM": "particle",
+}
+_STRUCTURES = {
+    "LinearModel": "linear",
+    "MarkovJumpModel": "jump",
+    "MultiModelARX": "multi_model",
+    "RBFModel": "rbf",
+}
+
+
+def load(path: archive.FilePath, model: Any = None) -> Fit:
+    """Read a saved fit, onto the CPU. No code in the file is run, and the param store is untouched.
+
+    Args:
+        path: A file from `Fit.save`.
+        model: The program that was fitted; built-in structures need none. It must give the saved
+            likelihood on the saved data.
+    """
+    recipe, saved = saving.read(path)
+    given = model is not None
+    if not given:
+        if recipe.config is None:
+            raise ModelError(
+                f"{path} is a fit of the program {recipe.model!r}, and a file holds no code. "
+                "Pass the program: `load(path, model)`."
+            )
+        model = _class(path, "structures", _STRUCTURES, recipe.model).from_config(recipe.config)
+    estimator = _class(path, "estimators", _ESTIMATORS, recipe.estimator)
+    wrong = f"{path} is a fit of {recipe.model!r}, and the model given is another"
+    values, records = saved.result.outcome.values, saved.records
+    try:
+        method, problem = estimator(model, **recipe.settings), None
+        if given and records is not None:
+            problem = method.bind(records, values)
+            shapes = {k: tuple(v.shape) for k, v in problem.public(problem.start).items()}
+            expected = {k: tuple(v.shape) for k, v in saved.result.params.items()}
+            if shapes != expected:
+                raise ModelError(f"Its parameters are {shapes}, where the file has {expected}.")
+            found, kept = likelihood_at(problem, values, saved.seed), saved.result.likelihood
+            if not found.agrees(kept):
+                raise ModelError(
+                    f"Its log-likelihood at the saved estimates is {found.value:.6g}, where the "
+                    f"file has {kept.value:.6g}."
+                )
+        return Fit(
+            method,
+            records,
+            saved.result,
+            several=saved.several,
+            seed=saved.seed,
+            problem=problem,
+            starts=saved.starts,
+        )
+    except Exception as error:
+        if not given:
+            raise
+        raise ModelError(f"{wrong}. {error}") from error
+
+
+def _class(path: archive.FilePath, package: str, homes: dict[str, str], name: str) -> Any:
+    if name not in homes:
+        raise DataError(f"{path} needs {name!r}, which this release of pyro_emid does not have.")
+    return getattr(importlib.import_module(f"pyro_emid.{package}.{homes[name]}"), name)
