@@ -1,0 +1,52 @@
+"""Accelerated EM for a linear model, which knows when there is no maximum to find."""
+
+import dataclasses
+import math
+from functools import partial
+from typing import Any
+
+import torch
+
+from pyro_emid.data.tables import Labels
+from pyro_emid.estimators import kalman_geometry as geometry
+from pyro_emid.estimators.acceleration import AcceleratedEM, Curvature
+from pyro_emid.estimators.kalman_checks import collapse
+from pyro_emid.estimators.kalman_moments import Moments
+from pyro_emid.estimators.kalman_steps import Steps
+from pyro_emid.parameters import Values
+from pyro_emid.results.problem import Report, State
+
+_NEWTON_SIZE = 400  # beyond this many parameters, the exact Hessian costs more than it saves
+
+
+class KalmanAscent(AcceleratedEM):
+    """The iterations of `KalmanEM`.
+
+    Blowing the states up is the same as shrinking a held `P0`. With `x0` free that always
+    raises the likelihood of the first row, and without end if `R` can turn singular. It makes no
+    better model, so where the outputs' scale is free the ascent does not change the basis.
+    """
+
+    def __init__(
+        self, moments: Moments, start: Values, tol: float, optim: Any, labels: Labels
+    ) -> None:
+        layout = moments.layout
+        roots = geometry.Roots(layout, start)
+        exact = roots.size <= _NEWTON_SIZE
+        information = geometry.information if exact else geometry.complete_information
+        barred = None
+        if geometry.rescales_outputs(layout, layout.public(start)):
+            barred = partial(geometry.barred_directions, layout, roots)
+        curvature = Curvature(partial(information, moments, roots), tol, barred)
+        iterate = Steps(moments, optim).iterate
+        super().__init__(roots, iterate, curvature=curvature, nearest=roots.nearest)
+        self._moments, self._tol, self._labels = moments, tol, labels
+
+    def advance(self, state: State) -> tuple[State, Report]:
+        with torch.no_grad():
+            state, report = super().advance(state)
+        if report.abort is not None or report.gain < self._tol or state["age"] == 0:
+            params = self._moments.layout.public(report.values)
+            if cause := collapse(self._moments, params, self._labels):
+                report = dataclasses.replace(report, gain=math.inf, abort=cause)
+        return state, report

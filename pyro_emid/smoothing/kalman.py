@@ -1,0 +1,244 @@
+"""The exact Kalman filter and smoother, in a number of steps that grows as log(rows).
+
+The model is x[t] = A x[t-1] + drive[t] + w[t] and target[t] = C x[t] + v[t]. In the first row of
+a record, A is zero and w has covariance P0, so several records are simply laid end to end.
+
+A span of rows is summed up as in Särkkä and García-Fernández's parallel filter: given the state
+x before it, its last state is N(F x + b, P), and its measurements have the log-density
+η·x − x·J x / 2 + constant. Going up `kalman_tree` joins spans. Going down solves for the state
+before each span and the multiplier λ after it, the slope of the later rows' log-density: cyclic
+reduction on the smoother's boundary value problem. Neither Q nor R is ever inverted, so either
+may be singular.
+
+The smoother reports the noises as multipliers too: w = Q r and v = R e. Their "covariances" are
+what makes Cov(w) = Q + Q Cov(r) Q and Cov(w, x) = Q Cov(r, x); they are negative. In these terms
+the score is plain: E[r x'] for A, E[r r'] / 2 for Q, and likewise with e for C and R.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_emid.smoothing.kalman_tree import Level, Tree
+
+
+class System(NamedTuple):
+    """A linear Gaussian model with its inputs and offsets worked in."""
+
+    A: Tensor
+    C: Tensor
+    Q: Tensor
+    R: Tensor
+    P0: Tensor
+    drive: Tensor
+    """`(rows, states)`; the initial mean in the first row of a record."""
+    target: Tensor
+    """`(rows, outputs)`; any finite number where nothing was measured."""
+
+
+class Gaussians(NamedTuple):
+    """`(rows, size)` means and `(rows, size, size)` covariances."""
+
+    mean: Tensor
+    covariance: Tensor
+
+
+class Means(NamedTuple):
+    """The smoothed state and noise multipliers of each row. `e` is zero where a value is missing."""
+
+    x: Tensor
+    r: Tensor
+    e: Tensor
+
+
+class Covariances(NamedTuple):
+    """Smoothed covariances, summed over the rows of each kind. `b` is the state a row before."""
+
+    bb: Tensor
+    rb: Tensor
+    rr: Tensor
+    xx: Tensor
+    ex: Tensor
+    ee: Tensor
+
+
+class _Join(NamedTuple):
+    """How a level's inner (x, λ) follow from the outer: `gain @ outer + inverse @ sources`."""
+
+    gain: Tensor
+    inverse: Tensor
+    sources: Tensor
+
+
+class Sweep:
+    """One pass up the tree; its methods are the passes down. Differentiable.
+
+    Raises:
+        torch.linalg.LinAlgError: If C Q C' + R is singular on the channels of some row.
+    """
+
+    def __init__(self, tree: Tree, system: System) -> None:
+        self._tree, self._system = tree, system
+        self._n = len(system.A)
+        self._eye = torch.eye(self._n, dtype=system.A.dtype, device=system.A.device)
+        self._joins: list[_Join] = []
+        # For each level, (J, F, P) of each kind and (η, b) of each slot.
+        self._spans = [self._measure()]
+        for level in tree.levels:
+            self._spans.append(self._join(level, *self._spans[-1]))
+
+    def _measure(self) -> tuple[Tensor, Tensor]:
+        tree, (A, C, Q, R, P0, drive, target) = self._tree, self._system
+        first = tree.first[:, None, None]
+        A, Q = torch.where(first, 0.0, A), torch.where(first, P0, Q)
+        both = tree.seen[:, :, None] & tree.seen[:, None, :]
+        reach = C @ torch.cat([A, Q], 2)
+        unit = torch.eye(len(C), dtype=C.dtype, device=C.device)
+        root = torch.linalg.cholesky(torch.where(both, reach[..., self._n :] @ C.mT + R, unit))
+        self._log_det = 2 * root.diagonal(dim1=1, dim2=2).log().sum(1) @ tree.rows.counts
+        white = torch.linalg.solve_triangular(root, unit * both, upper=False)
+        self._precision = white.mT @ white
+        self._pull = white.mT @ (white @ reach)
+        gain = self._pull[..., self._n :].mT
+        keep = self._eye - gain @ C
+        J = reach[..., : self._n].mT @ self._pull[..., : self._n]
+        P = keep @ Q @ keep.mT + gain @ R @ gain.mT  # Joseph's form survives a diffuse P0
+        self._surprise = tree.rows.gather(torch.addmm(target, drive, C.mT, alpha=-1))
+        vectors = self._surprise @ tree.rows.tile(self._pull)
+        vectors[..., self._n :] += tree.rows.gather(drive)
+        return torch.stack([J, keep @ A, P], 1), vectors
+
+    def _join(self, level: Level, matrices: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
+        n, spans = self._n, level.spans
+        J1, F1, P1, J2, F2, P2 = (
+            matrices.index_select(0, level.children).view(-1, 6, n, n).unbind(1)
+        )
+        lu, pivots, _ = torch.linalg.lu_factor_ex(torch.baddbmm(self._eye, P1, J2))
+        self._log_det = self._log_det + lu.diagonal(0, 1, 2).abs().log().sum(1) @ spans.counts
+        M = torch.linalg.lu_solve(lu, pivots, self._eye.expand_as(lu))
+        by_slope, by_mean = torch.cat([M.bmm(P1), M.mT], 1), torch.cat([M, -J2.bmm(M)], 1)
+        by_state, by_multiplier = by_mean.bmm(F1), by_slope.bmm(F2.mT)
+        joined = [
+            torch.baddbmm(J1, F1.mT, by_state[:, n:], alpha=-1),
+            F2.bmm(by_state[:, :n]),
+            torch.baddbmm(P2, F2, by_multiplier[:, :n]),
+        ]
+        gain = torch.cat([by_state, by_multiplier], 2)
+        four = vectors.view(-1, n).index_select(0, level.up).view(*spans.members.shape, 4 * n)
+        sources, ends = four.chunk(2, 2)
+        self._joins.append(_Join(gain, torch.cat([by_slope, by_mean], 2), sources))
+        return torch.stack(joined, 1), torch.baddbmm(ends, sources, spans.tile(gain))
+
+    def means(self) -> Means:
+        """The smoothed means."""
+        n, rows = self._n, self._tree.rows
+        outer = self._eye.new_zeros(1, 1, 2 * n)
+        for level, join, (_, below) in reversed(
+            [*zip(self._tree.levels, self._joins, self._spans)]
+        ):
+            tile = level.spans.tile
+            inner = torch.baddbmm(join.sources.bmm(tile(join.inverse)), outer, tile(join.gain).mT)
+            outer = torch.cat([outer, inner], 2).view(-1, n).index_select(0, level.down)
+            outer = outer.view(below.shape)
+        matrices, vectors = self._spans[0]
+        x = torch.baddbmm(vectors[..., n:], outer, rows.tile(_onward(matrices)).mT)
+        e = self._surprise.bmm(rows.tile(self._precision)) - outer.bmm(rows.tile(self._pull).mT)
+        e = rows.scatter(e)
+        return Means(
+            rows.scatter(x), torch.addmm(rows.scatter(outer[..., n:]), e, self._system.C), e
+        )
+
+    def log_likelihood(self, means: Means) -> Tensor:
+        """Of the measured values. NaN where rounding has swamped it."""
+        tree, system, (_, r, e) = self._tree, self._system, means
+        starts = r[tree.first[tree.rows.kinds]]
+        # A sum of squares, so large levels in the data do not cancel in it.
+        misfit = (e @ system.R * e).sum() + (starts @ (system.P0 - system.Q) * starts).sum()
+        misfit = misfit + (r @ system.Q * r).sum()
+        count = tree.seen.sum(1).double() @ tree.rows.counts
+        # The same number by another route, as a check on the solve.
+        terms = (e * system.target).sum(1) - (r * system.drive).sum(1)
+        slack = 1e-5 * (misfit + count) + 1e-9 * terms.abs().sum()
+        value = -0.5 * (misfit + self._log_det + count * math.log(2 * math.pi))
+        return torch.where((terms.sum() - misfit).abs() <= slack, value, math.nan)
+
+    def pooled(self) -> Covariances:
+        """The smoothed covariances that EM needs, at a cost that depends on the kinds alone."""
+        n, C = self._n, self._system.C
+        outer = self._eye.new_zeros(1, 2 * n, 2 * n)
+        for level, join, (below, _) in reversed(
+            [*zip(self._tree.levels, self._joins, self._spans)]
+        ):
+            halves = _split(outer, join.gain, join.inverse * level.spans.counts[:, None, None])
+            sums = halves.new_zeros(len(below) + 1, 3, n, n).index_add_(0, level.heirs, halves)
+            outer = _assemble(sums[:-1])
+        matrices, counts = self._spans[0][0], self._tree.rows.counts[:, None, None]
+        onward, pull = _onward(matrices), self._pull
+        e_outer = -pull @ outer
+        ee = -e_outer @ pull.mT - counts * self._precision
+        mixed = C.mT @ e_outer[..., n:]
+        return Covariances(
+            bb=outer[:, :n, :n],
+            rb=outer[:, n:, :n] + C.mT @ e_outer[..., :n],
+            rr=outer[:, n:, n:] + mixed + mixed.mT + C.mT @ ee @ C,
+            xx=onward @ outer @ onward.mT + counts * matrices[:, 2],
+            ex=e_outer @ onward.mT - counts * pull[..., n:],
+            ee=ee,
+        )
+
+    def smoothed(self) -> Gaussians:
+        """The state of each row, given all the measurements."""
+        outer = self._eye.new_zeros(1, 2 * self._n, 2 * self._n)
+        for level, join in reversed([*zip(self._tree.levels, self._joins)]):
+            kinds = level.spans.kinds
+            outer = _assemble(_split(outer[: len(kinds)], join.gain[kinds], join.inverse[kinds]))
+        kinds, matrices = self._tree.rows.kinds, self._spans[0][0]
+        onward = _onward(matrices)[kinds]
+        covariance = torch.baddbmm(matrices[kinds, 2], onward @ outer[: len(kinds)], onward.mT)
+        return Gaussians(self.means().x, covariance)
+
+    def filtered(self) -> Gaussians:
+        """The state of each row, given the measurements up to it."""
+        layouts = [self._tree.rows, *(level.spans for level in self._tree.levels)]
+
+        def cross(depth: int, which: slice, before: Gaussians) -> Gaussians:
+            spans, (matrices, vectors) = layouts[depth], self._spans[depth]
+            J, F, P = matrices[spans.kinds[which]].unbind(1)
+            slope, b = vectors.flatten(0, 1)[spans.slots[which], :, None].chunk(2, 1)
+            mean, spread = before.mean[: len(J), :, None], before.covariance[: len(J)]
+            carry = torch.linalg.solve_ex(self._eye + spread @ J, F, left=False).result
+            mean = carry @ (mean + spread @ slope) + b
+            return Gaussians(mean[..., 0], torch.baddbmm(P, carry @ spread, F.mT))
+
+        # The state before each span of a level; the first is never read.
+        before = Gaussians(torch.zeros_like(self._eye[:1]), torch.zeros_like(self._eye[None]))
+        for depth in reversed(range(len(self._joins))):
+            middle = cross(depth, slice(0, None, 2), before)
+            count = len(layouts[depth].kinds)
+            before = Gaussians(
+                *(torch.stack(p, 1).flatten(0, 1)[:count] for p in zip(before, middle))
+            )
+        last = cross(0, slice(-1, None), Gaussians(before.mean[-1:], before.covariance[-1:]))
+        return Gaussians(*(torch.cat([most[1:], end]) for most, end in zip(before, last)))
+
+
+def _onward(matrices: Tensor) -> Tensor:
+    """[F P], which takes a span's outer (x, λ) to its last state."""
+    return torch.cat([matrices[:, 1], matrices[:, 2]], 2)
+
+
+def _split(outer: Tensor, gain: Tensor, local: Tensor) -> Tensor:
+    """From covariances of the outer (x, λ), the blocks xx, λx and λλ of each child's."""
+    n = outer.shape[1] // 2
+    cross = gain.bmm(outer)
+    inner = torch.baddbmm(local, cross, gain.mT)
+    left = outer[:, :n, :n], cross[:, n:, :n], inner[:, n:, n:]
+    right = inner[:, :n, :n], cross[:, :n, n:].mT, outer[:, n:, n:]
+    return torch.stack([*left, *right], 1).view(-1, 3, n, n)
+
+
+def _assemble(blocks: Tensor) -> Tensor:
+    xx, lx, ll = blocks.unbind(1)
+    return torch.cat([torch.cat([xx, lx.mT], 2), torch.cat([lx, ll], 2)], 1)

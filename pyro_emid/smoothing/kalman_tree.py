@@ -1,0 +1,119 @@
+"""The binary tree over rows that the Kalman passes walk. It depends on the gaps alone.
+
+Each level pairs the spans of the level below. Spans with the same pattern of gaps are of one
+*kind*: their covariances and gains are the same matrices, so these are computed once for each
+kind. A record without gaps has about three kinds a level, and a multirate record about as many
+as its period has rows.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+_TILE_COST = 8  # fetching a tile's matrices costs about as much as this many spans
+
+
+class Spans(NamedTuple):
+    """The spans of one level, laid out in tiles of one kind, so that a tile is one product."""
+
+    kinds: Tensor
+    """`(spans,)`."""
+    counts: Tensor
+    """`(kinds,)`, float64: the spans of each kind."""
+    tiles: Tensor
+    """`(tiles,)`: the kind of each."""
+    members: Tensor
+    """`(tiles, width)`: the span in each slot. A spare slot repeats span 0."""
+    slots: Tensor
+    """`(spans,)`: the inverse of `members`, flattened."""
+
+    def gather(self, rows: Tensor) -> Tensor:
+        """`(spans, size)` to `(tiles, width, size)`."""
+        return rows.index_select(0, self.members.view(-1)).view(*self.members.shape, -1)
+
+    def scatter(self, tiled: Tensor) -> Tensor:
+        """The inverse of `gather`."""
+        return tiled.flatten(0, 1).index_select(0, self.slots)
+
+    def tile(self, matrices: Tensor) -> Tensor:
+        """`(kinds, ...)` to `(tiles, ...)`."""
+        return matrices if len(self.tiles) == len(matrices) else matrices[self.tiles]
+
+
+class Level(NamedTuple):
+    """Spans made of two children each. A span carries two vectors, which the indices count."""
+
+    spans: Spans
+    children: Tensor
+    """`(2 * kinds,)`: the kinds of the left and the right child."""
+    heirs: Tensor
+    """As `children`, with one past the last kind where the right child is only padding."""
+    up: Tensor
+    """For each slot, its children's vectors: the two that meet, then the two at the ends."""
+    down: Tensor
+    """For each child slot, its two vectors among the parents' two at the ends and two inside."""
+
+
+@dataclass(frozen=True)
+class Tree:
+    """The levels above the rows, from the lowest to the root."""
+
+    rows: Spans
+    seen: Tensor
+    """`(kinds, outputs)`: the channels measured in each kind of row."""
+    first: Tensor
+    """`(kinds,)`: whether rows of this kind start a record."""
+    levels: list[Level]
+
+
+def grow(seen: Tensor, first: Tensor) -> Tree:
+    """The tree for records laid end to end: `seen` is `(rows, outputs)`, `first` is `(rows,)`."""
+    kinds = first.long()
+    for channels in seen.split(16, dim=1):
+        bits = 2 ** torch.arange(channels.shape[1], device=seen.device)
+        kinds = (kinds * 2**16 + (channels * bits).sum(1)).unique(return_inverse=True)[1]
+    rows = below = _lay_out(kinds)
+    levels = []
+    while len(below.kinds) > 1:
+        levels.append(_pair(below))
+        below = levels[-1].spans
+    example = kinds.new_empty(len(rows.counts))
+    example[kinds] = torch.arange(len(kinds), device=seen.device)
+    return Tree(rows, seen[example], first[example], levels)
+
+
+def _pair(below: Spans) -> Level:
+    # An odd level is padded with span 0. That starts a record, so it tells nothing of the rows
+    # before it.
+    spare, odd = len(below.counts), len(below.kinds) % 2
+    pairs = torch.cat([below.kinds, below.kinds.new_full((odd,), spare)]).view(-1, 2)
+    keys, kinds = (pairs[:, 0] * (spare + 1) + pairs[:, 1]).unique(return_inverse=True)
+    heirs = torch.stack([keys // (spare + 1), keys % (spare + 1)], 1).view(-1)
+    spans = _lay_out(kinds)
+    slots = torch.cat([below.slots, below.slots[:odd]]).view(-1, 2)
+    left, right = (2 * slots[spans.members.view(-1)]).unbind(1)
+    up = torch.stack([right, left + 1, left, right + 1], 1).view(-1)
+    child = below.members.view(-1)
+    parent, side = 4 * spans.slots[child // 2], 2 * (child % 2)
+    down = torch.stack([parent + side, parent + 3 - side], 1).view(-1)
+    return Level(spans, torch.where(heirs == spare, below.kinds[0], heirs), heirs, up, down)
+
+
+def _lay_out(kinds: Tensor) -> Spans:
+    counts = kinds.bincount()
+    most = int(counts.max())
+    widths = kinds.new_tensor([-(-most // 2**i) for i in range(most.bit_length() + 1)])
+    needed = -(-counts // widths[:, None])
+    best = int((needed.sum(1) * (widths + _TILE_COST)).argmin())
+    width, tiles = int(widths[best]), needed[best]
+    spans = torch.arange(len(kinds), device=kinds.device)
+    spare = tiles * width - counts
+    ordered, order = kinds.sort(stable=True)
+    slots = torch.empty_like(kinds)
+    slots[order] = spans + (spare.cumsum(0) - spare)[ordered]
+    members = kinds.new_zeros(int(tiles.sum()) * width)
+    members[slots] = spans
+    owners = torch.repeat_interleave(tiles)
+    return Spans(kinds, counts.double(), owners, members.view(-1, width), slots)
