@@ -79,6 +79,7 @@ def run_tasks(
     check_n_jobs(n_jobs)
     keys, arguments = list(tasks), list(tasks.values())
     replies: dict[int, _Reply] = {}
+    stream: Iterator[tuple[int, _Reply]]
     if n_jobs == 1 or joblib.effective_n_jobs(n_jobs) == 1:
         stream = ((number, _attempt(work, task)) for number, task in enumerate(arguments))
     else:

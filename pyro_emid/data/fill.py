@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 
 from pyro_emid.data.records import as_tensor
-from pyro_emid.data.tables import Labels, check_rows
+from pyro_emid.data.tables import Labels, check_rows, seconds
 from pyro_emid.errors import DataError
 
 
@@ -32,8 +32,8 @@ def fill_inputs(
     check_rows({"u": labels})
     table = tensor.reshape(len(tensor), -1).cpu().numpy().astype(np.float64)
     rows = where = np.arange(len(table))
-    if isinstance(labels.index, pd.DatetimeIndex | pd.TimedeltaIndex):
-        where = np.asarray((labels.index - labels.index[0]).total_seconds())
+    if (times := seconds(labels.index)) is not None:
+        where = times
     elif labels.index is not None and labels.index.dtype.kind == "f":
         where = labels.index.to_numpy() if labels.index.is_monotonic_increasing else rows
     for i, column in enumerate(table.T):

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from pyro_emid.data.tables import Labels, as_array, check_rows
+from pyro_emid.data.tables import Labels, as_array, check_rows, seconds
 from pyro_emid.errors import DataError, FitWarning
 
 
@@ -118,7 +118,7 @@ def as_tensor(value: Any) -> Any:
     if isinstance(value, pd.DataFrame | pd.Series):
         value = as_array(value)
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(np.float64).filled(np.nan)
+        value = np.ma.filled(value.astype(np.float64), np.nan)
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         # torch takes only native byte order, and does little with wide unsigned integers.
         dtype = {"b": np.bool_, "f": np.float64}.get(value.dtype.kind, np.int64)
@@ -162,14 +162,14 @@ def check_columns(fitted: Record, new: Record) -> None:
 def warn_of_uneven_rows(record: Record) -> None:
     """Warn of a time index that skips, unless the model is told the times."""
     for labels in record.labels.values():
-        index = labels.index
-        if not isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex) or len(index) < 3:
+        times = seconds(labels.index)
+        if times is None or len(times) < 3:
             continue
-        steps = np.diff((index - index[0]).total_seconds())
+        steps = np.diff(times)
         uneven = np.abs(steps - np.median(steps)) > 0.5 * np.median(steps)
-        if not uneven.any() or pd.infer_freq(index) is not None:
+        if not uneven.any() or pd.infer_freq(labels.index) is not None:  # type: ignore[arg-type]
             continue
-        arguments = [t.double() for t in record.tensors().values() if t.shape == (len(index),)]
+        arguments = [t.double() for t in record.tensors().values() if t.shape == times.shape]
         given = [tensor.diff().cpu().numpy() for tensor in arguments]
         if not any(
             d.sum() > 0 and np.allclose(d * steps.sum() / d.sum(), steps, 1e-3) for d in given

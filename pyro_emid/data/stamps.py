@@ -58,7 +58,7 @@ class Clock:
         """Where a grid that covers `tick` counts from: that day's midnight, or zero."""
         if self.kind != "date":
             return 0 * tick
-        wall = self.index(np.array([tick])).tz_localize(None)[0]
+        wall = pd.Timestamp(self.index(np.array([tick]))[0]).tz_localize(None)
         return tick - wall.value % _DAY
 
 
@@ -88,6 +88,7 @@ def read_stamps(times: pd.Series, tags: np.ndarray, tz: Any, time_format: str | 
         return Stamps(Clock("number"), ticks, ~np.isfinite(ticks), nowhere)
     if isinstance(times.dtype, pd.PeriodDtype):
         times = times.dt.to_timestamp()
+    zone: Any
     if times.dtype.kind == "M":
         dates = pd.DatetimeIndex(times).as_unit("ns")
         zone, local = dates.tz, np.full(len(dates), dates.tz is None)
@@ -151,10 +152,10 @@ def _shift(suffix: str) -> np.timedelta64:
 def _localise(wall: np.ndarray, tags: np.ndarray, tz: Any) -> tuple[np.ndarray, np.ndarray]:
     """Wall-clock ticks to UTC, and a mask of those that could be either of two instants."""
     dates = pd.DatetimeIndex(wall.view("M8[ns]"))
-    ticks = dates.tz_localize(tz, ambiguous="NaT", nonexistent="NaT").tz_convert(None).to_numpy()
-    unsure = np.isnat(ticks)
+    known = dates.tz_localize(tz, ambiguous="NaT", nonexistent="NaT").tz_convert(None).to_numpy()
+    unsure = np.isnat(known)
     rows = np.flatnonzero(unsure)
-    ticks = ticks.view(np.int64).copy()
+    ticks = known.view(np.int64).copy()
     readings = [
         dates[rows].tz_localize(tz, ambiguous=np.full(len(rows), summer), nonexistent="NaT")
         for summer in (True, False)
@@ -166,8 +167,8 @@ def _localise(wall: np.ndarray, tags: np.ndarray, tz: Any) -> tuple[np.ndarray, 
         )
     early, late = np.sort([r.tz_convert(None).to_numpy().view(np.int64) for r in readings], axis=0)
     night = (wall[rows] + _DAY // 2) // _DAY
-    for (tag, _), group in pd.Series(rows).groupby([tags[rows], night]).indices.items():
-        second = _second_pass(wall[rows[group]], wall[tags == tag])
+    for group in pd.Series(rows).groupby([tags[rows], night]).indices.values():
+        second = _second_pass(wall[rows[group]], wall[tags == tags[rows[group[0]]]])
         if second is not None:
             ticks[rows[group]] = np.where(second, late[group], early[group])
             unsure[rows[group]] = False

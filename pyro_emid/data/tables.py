@@ -43,6 +43,13 @@ def is_time(index: pd.Index | None) -> bool:
     return isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex | pd.PeriodIndex)
 
 
+def seconds(index: pd.Index | None) -> np.ndarray | None:
+    """The seconds since the first row, if `index` holds dates or durations."""
+    if not isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex) or not len(index):
+        return None
+    return pd.TimedeltaIndex(index - index[0]).total_seconds().to_numpy()
+
+
 def check_rows(labels: Mapping[int | str, Labels]) -> None:
     """Refuse indexes which show that rows are out of order, or do not match across arguments."""
     indexes = {key: label.index for key, label in labels.items() if label.index is not None}

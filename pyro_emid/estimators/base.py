@@ -210,7 +210,7 @@ class Estimator(ABC):
     def evaluate(self, *args: Any, **kwargs: Any) -> Fit:
         """A `Fit` at the current parameters, with nothing updated."""
         records, several = _own_records(args, kwargs)
-        problem = self.bind(records, self._stepping and self._current(self._stepping))
+        problem = self.bind(records, self._current(self._stepping) if self._stepping else None)
         seed = randomness.resolve(self.seed)
         result = Refit.of(problem, Outcome.unfitted(problem.start), seed)
         return Fit(self, records, result, several=several, seed=seed, problem=problem)
@@ -248,7 +248,7 @@ class Estimator(ABC):
     def _begin_steps(self, records: Sequence[Record]) -> _Stepping:
         last = self._stepping
         # A copy, so that data changed in place is seen to differ at the next step.
-        problem = self.bind([r.copy() for r in records], last and self._current(last))
+        problem = self.bind([r.copy() for r in records], self._current(last) if last else None)
         ascent = problem.ascent(self.tol)
         seed, count = (last.seed, last.count) if last else (randomness.resolve(self.seed), 0)
         with randomness.seeded(randomness.derive(seed, "begin", count), problem.device):

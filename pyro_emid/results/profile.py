@@ -124,7 +124,7 @@ def profile(
     if top > peak.value + 0.1:
         warnings.warn(
             f"The profile is {table['drop'].max() - peak.value:.2g} nats higher at {name} = "
-            f"{table['drop'].idxmax():.6g} than at the estimate. Fit again from there, with `init`.",
+            f"{table['drop'].idxmax():.6g} than at the estimate. Fit again from there.",
             FitWarning,
             stacklevel=3,
         )

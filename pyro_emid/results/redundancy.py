@@ -110,8 +110,8 @@ def _record_slopes(point: Point, directions: Tensor) -> Tensor | None:
         return [column.to(theta) for tensor in tensors for column in columns(tensor).T]
 
     here = drawn(point.theta)
-    units = [column[column.isfinite()].diff().abs().median() for column in here]
-    units = torch.cat([unit.expand(len(column)) for unit, column in zip(units, here)])
+    steps = [column[column.isfinite()].diff().abs().median() for column in here]
+    units = torch.cat([step.expand(len(column)) for step, column in zip(steps, here)])
     slopes = point.slopes(lambda theta: torch.cat(drawn(theta)), directions, _STEP)
     cells = torch.cat(here)
     continuous = cells.isfinite() & (cells != cells.round()) & (units > 0)

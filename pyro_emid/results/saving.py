@@ -42,7 +42,7 @@ def write(path: archive.FilePath, method: Method, saved: Saved) -> None:
     built_in = isinstance(model, Structure) and _is_ours(type(model))
     estimator = next(cls for cls in type(method).__mro__ if _is_ours(cls))
     settings = {k: v for k, v in method.settings().items() if k not in _OF_THE_RUN}
-    records = saved.records and [
+    records: Any = saved.records and [
         [r.args, r.kwargs, {key: [v.index, v.columns] for key, v in r.labels.items()}]
         for r in saved.records
     ]

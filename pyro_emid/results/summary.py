@@ -107,8 +107,9 @@ def _facts(fit: Any) -> dict[str, str]:
     rows = f"{sum(len(record.index) for record in records):,} rows"
     error = f" ± {fit.log_likelihood_error:.2g}" if fit.log_likelihood_error else ""
     steps = f", after {len(fit.history)} iterations" if len(fit.history) else ""
+    name = getattr(model, "__name__", type(model).__name__)
     facts = {
-        "Model": f"{getattr(model, '__name__', type(model).__name__)}, by {type(fit._method).__name__}",
+        "Model": f"{name}, by {type(fit._method).__name__}",
         "Outputs": ", ".join(records[0].outputs),
         "Data": (f"{len(records)} experiments, " if len(records) > 1 else "")
         + f"{rows}, {observed:,} values, {1 - observed / max(cells, 1):.1%} missing",

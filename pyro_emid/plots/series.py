@@ -1,0 +1,143 @@
+"""Plots over time.
+
+They take the model's arguments after the fit, and without any show the fitted data. `column` is
+the name of an output or a state, as in `to_frame()`, or its position; by default the first output.
+`experiment` picks one of several records.
+"""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from pyro_emid.plots.axes import array, axes, choose, legend, plain, time_axis
+from pyro_emid.results.channels import Answer, Channels, columns, tails
+from pyro_emid.results.fit import Fit
+from pyro_emid.results.marginals import Marginals
+
+
+def smoothed(
+    fit: Fit,
+    *args: Any,
+    column: str | int | None = None,
+    experiment: int = 0,
+    level: float = 0.95,
+    ax: Axes | None = None,
+    **kwargs: Any,
+) -> Axes:
+    """The data, its gaps, and the smoothed mean with its band."""
+    return _draw(pick(fit.smooth(*args, **kwargs), experiment), column, level, "smoothed", ax)
+
+
+def prediction(
+    fit: Fit,
+    *args: Any,
+    horizon: int = 1,
+    column: str | int | None = None,
+    experiment: int = 0,
+    level: float = 0.95,
+    ax: Axes | None = None,
+    **kwargs: Any,
+) -> Axes:
+    """The data against its prediction from `horizon` rows before."""
+    answer = pick(fit.predict(*args, horizon=horizon, **kwargs), experiment)
+    return _draw(answer, column, level, f"{horizon} step{'s' * (horizon > 1)} ahead", ax)
+
+
+def simulation(
+    fit: Fit,
+    *args: Any,
+    column: str | int | None = None,
+    experiment: int = 0,
+    level: float | None = 0.95,
+    ax: Axes | None = None,
+    **kwargs: Any,
+) -> Axes:
+    """The data against the free run. The band, unless `level` is None, is for the estimates' error
+    alone, not for noise."""
+    answer = pick(fit.simulate(*args, **kwargs), experiment)
+    if level is not None:
+        series = _locate(answer, column)[0]
+        answer[series] = fit.bands(lambda f: pick(f.simulate(*args, **kwargs), experiment)[series])
+    return _draw(answer, column, level, "free run", ax)
+
+
+def residuals(
+    fit: Fit,
+    *args: Any,
+    column: str | int | None = None,
+    experiment: int = 0,
+    ax: Axes | None = None,
+    **kwargs: Any,
+) -> Axes:
+    """The standardised one-step residuals, with the lines that should hold 95% of them."""
+    table = fit.residuals(*args, **kwargs).values
+    several = table.index.names[0] == "experiment"
+    table = pick(
+        [t.droplevel(0) for _, t in table.groupby(level=0)] if several else table, experiment
+    )
+    name, ax = choose(column, table.columns, "output"), axes(ax)
+    ax.plot(time_axis(ax, table.index), table[name].to_numpy(), ".", markersize=3)
+    for height, style in ((-1.96, "--"), (0, "-"), (1.96, "--")):
+        ax.axhline(height, color="0.4", linestyle=style, linewidth=0.8)
+    ax.set_ylabel(f"standardised residual of {plain(name)}")
+    return ax
+
+
+def effective_sample_size(
+    fit: Fit, *args: Any, experiment: int = 0, ax: Axes | None = None, **kwargs: Any
+) -> Axes:
+    """How many particles carry weight at each row. Dips to near 1 mark rows that surprise."""
+    sizes, ax = pick(fit.effective_sample_size(*args, **kwargs), experiment), axes(ax)
+    ax.semilogy(time_axis(ax, sizes.index), sizes.to_numpy(), linewidth=0.8)
+    ax.set_ylim(bottom=1)
+    ax.set_ylabel("effective sample size")
+    return ax
+
+
+def pick(answers: Any, experiment: int) -> Any:
+    """One record's answer, whether or not there are several."""
+    answers = answers if isinstance(answers, list) else [answers]
+    if not 0 <= experiment < len(answers):
+        raise ValueError(f"experiment runs from 0 to {len(answers) - 1}; got {experiment!r}.")
+    return answers[experiment]
+
+
+def _locate(answer: Answer, column: str | int | None) -> tuple[str, int, str]:
+    """The series that has `column`, its position there, and its name."""
+    channels, places = answer.channels, {}
+    for series in sorted(answer, key=lambda name: name not in channels.names):
+        values = answer[series].mean if isinstance(answer[series], Marginals) else answer[series]
+        for position, name in enumerate(channels.split(series, values)):
+            places.setdefault(name, (series, position, name))
+    return places[choose(column, places, "column")]
+
+
+def _draw(
+    answer: Answer, column: str | int | None, level: float | None, label: str, ax: Axes | None
+) -> Axes:
+    series, position, name = _locate(answer, column)
+    values, ax = answer[series], axes(ax)
+    line = columns(values.mean if isinstance(values, Marginals) else values)[:, position]
+    times = time_axis(ax, answer.channels.series(line).index)
+    (drawn,) = ax.plot(times, array(line), linewidth=1.2, label=label, zorder=3)
+    if level is not None:
+        lower, upper = (array(columns(end)[:, position]) for end in values.quantile(tails(level)))
+        style = {"color": drawn.get_color(), "alpha": 0.25, "linewidth": 0}
+        ax.fill_between(times, lower, upper, label=f"{100 * level:g}% band", **style)
+    if series in answer.channels.names:
+        _data(ax, times, answer.channels, name)
+    ax.set_ylabel(plain(name))
+    legend(ax)
+    return ax
+
+
+def _data(ax: Axes, times: np.ndarray, channels: Channels, name: str) -> None:
+    data = array(channels.outputs[name])
+    missing = np.isnan(data)
+    size = 4 if (~missing).sum() < 300 else 2
+    ax.plot(times, data, "k.", markersize=size, label="measured", zorder=4)
+    if missing.any():
+        floor = np.full(missing.sum(), 0.015)
+        style = {"color": "C3", "markersize": 6, "transform": ax.get_xaxis_transform()}
+        ax.plot(times[missing], floor, "|", label="missing", **style)
