@@ -41,6 +41,13 @@ def per_entry(weight: Any, fn: Any) -> Any:
     return weight.reshape(weight.shape + (1,) * event_dim(fn))
 
 
+def term_scale(scale: Any, fn: Any) -> Any:
+    """A scale over the batch of `fn`, shaped to broadcast with the density of `unwrap(fn)`."""
+    if not isinstance(scale, Tensor):
+        return scale
+    return scale.reshape(scale.shape + (1,) * (event_dim(fn) - event_dim(unwrap(fn)[0])))
+
+
 def both(a: Tensor | bool, b: Tensor | bool) -> Tensor | bool:
     """The conjunction of two masks."""
     if isinstance(a, bool):

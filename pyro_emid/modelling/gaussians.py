@@ -60,6 +60,10 @@ class Gaussian(NamedTuple):
         return torch.addcmul(normaliser, white, white, value=-0.5)
 
 
+def is_gaussian(fn: td.Distribution) -> bool:
+    return type(fn) in _SCALAR or type(fn) in _VECTOR
+
+
 def as_gaussian(fn: td.Distribution) -> Gaussian | None:
     """The standard form of `fn`, or None if it is not a normal distribution."""
     if type(fn) in _SCALAR:

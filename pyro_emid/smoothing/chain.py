@@ -14,7 +14,9 @@ States have any leading dimensions, which broadcast with each other and with tho
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from pyro_emid.parameters import Values
@@ -40,6 +42,10 @@ class Layout:
     """For each column, whether it takes whole values."""
     carried: tuple[bool, ...]
     """For each column, whether it is computed from earlier values and has no density."""
+    normal: tuple[bool, ...] = ()
+    """For each column, whether it is sampled, and from a normal distribution at every row."""
+    emission_looks_back: bool = True
+    """Whether `log_emission` reads the past."""
 
     @property
     def rows(self) -> int:
@@ -50,6 +56,15 @@ class Layout:
         return len(self.columns)
 
 
+class Cloud(NamedTuple):
+    """Weighted particles at some rows: states `(particles, rows, width)`, weights that sum to 1."""
+
+    rows: Tensor
+    past: Past
+    state: Tensor
+    weights: Tensor
+
+
 class Step(ABC):
     """The densities and samplers of some rows, at some parameter values.
 
@@ -57,8 +72,12 @@ class Step(ABC):
     """
 
     @abstractmethod
-    def draw(self, past: Past) -> Tensor:
-        """Sample the state, with the leading dimensions of `past[0]`."""
+    def draw(self, past: Past, noise: Tensor | None = None) -> Tensor:
+        """Sample the state, with the leading dimensions of `past[0]`.
+
+        Normal sites are made from `noise`, which is standard normal and shaped like the state;
+        `residuals` gives it back.
+        """
 
     @abstractmethod
     def mean(self, past: Past) -> Tensor:
@@ -93,6 +112,10 @@ class Step(ABC):
         to its normaliser; other sites are standardised by their mean and variance.
         """
 
+    def observed_residuals(self, past: Past, state: Tensor) -> Tensor:
+        """The second of `residuals`."""
+        return self.residuals(past, state)[1]
+
 
 class Densities(ABC):
     """A chain at some parameter values."""
@@ -102,6 +125,10 @@ class Densities(ABC):
     @abstractmethod
     def at(self, rows: Tensor | int) -> Step:
         """The step of one row, or of a tensor of rows at once."""
+
+    def along(self, grid: Tensor) -> list[Step]:
+        """The step of each `grid[i]`."""
+        return [self.at(rows) for rows in grid]
 
     @abstractmethod
     def where(self, row: int) -> str:
@@ -125,3 +152,12 @@ class Chain(ABC):
 def lagged(path: Tensor, reach: int) -> list[Tensor]:
     """The `past` of every row of a `(..., rows, width)` path."""
     return [path.roll(lag, dims=-2) for lag in range(1, reach + 1)]
+
+
+def standard_normal(shape: Sequence[int], like: Tensor) -> Tensor:
+    """Noise for states of `shape`, each column contiguous.
+
+    It is drawn in float32, which is five times as quick, and then widened.
+    """
+    noise = torch.randn((shape[-1], *shape[:-1]), dtype=torch.float32, device=like.device)
+    return noise.to(like.dtype).movedim(0, -1)

@@ -1,0 +1,145 @@
+"""What the estimators of any Pyro program share: the program, read and bound to its records."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyro_emid.data.records import Record, device_of
+from pyro_emid.errors import DataError, ModelError
+from pyro_emid.lifting.feedback import Rerunner
+from pyro_emid.lifting.lift import lift
+from pyro_emid.lifting.readout import Readout
+from pyro_emid.lifting.supports import check_fixed_supports
+from pyro_emid.parameters import ParameterSpace, Values
+from pyro_emid.results.problem import Problem
+from pyro_emid.smoothing.chain import lagged
+from pyro_emid.smoothing.lanes import run_forward
+from pyro_emid.structures.base import Structure
+
+
+def site_names(parameters: Collection[str] | str | None) -> tuple[str, ...]:
+    """The `parameters` setting, where one name may stand alone."""
+    return (parameters,) if isinstance(parameters, str) else tuple(parameters or ())
+
+
+class ProgramProblem(Problem):
+    """The parts of a `Problem` that need no smoother.
+
+    Attributes:
+        chain: The program's densities.
+        readout: Turns states into the user's series.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        records: Sequence[Record],
+        values: Values | None = None,
+        *,
+        init: Mapping[str, Any] | None = None,
+        parameters: Collection[str] | str | None = None,
+    ) -> None:
+        self.model, self.records, self.device = model, records, device_of(records)
+        self._structure = model if isinstance(model, Structure) else None
+        self._prefix = "" if self._structure is None else self._structure.prefix
+        if values is not None:
+            init = None
+        elif self._structure is not None:
+            init = {**self._structure.current(), **self._structure.sites(init or {})}
+        self.program = lift(
+            model,
+            records,
+            values=values,
+            init=init,
+            parameters=site_names(parameters),
+            prefix=self._prefix,
+        )
+        self.chain, self.start = self.program.chain, self.program.start
+        self.space = ParameterSpace(self.start, self.program.supports)
+        self.readout = Readout(self.program)
+        self._lookbacks: list[int | None] | None = None
+
+    def check_fittable(self) -> None:
+        """Refuse a fit that has nothing to move, nothing to go by, or a support that moves."""
+        if not self.space.size:
+            raise ModelError(
+                "The model has no parameters to fit. Declare them with pyro.param, or sample them "
+                "before the loop; `evaluate` works without any."
+            )
+        if not self.chain.emissions:
+            raise DataError(
+                "Nothing is observed: every value is missing or masked, or no site has `obs`. "
+                "Give the model at least one measurement."
+            )
+        check_fixed_supports(self.program)
+
+    def public(self, values: Values) -> Values:
+        return values if self._structure is None else self._structure.public(values)
+
+    def commit(self, values: Values) -> None:
+        for name, slot in self.program.slots.items():
+            slot.write(values[name])
+        if self._structure is not None:
+            self._structure.load(values)
+
+    def stored(self) -> Values:
+        return {name: slot.read().to(self.device) for name, slot in self.program.slots.items()}
+
+    def log_prior(self, values: Values) -> Tensor:
+        return self.chain.log_prior(values)
+
+    def observed(self) -> list[dict[str, Tensor]]:
+        return self.readout.observed()
+
+    def check_horizon(self, horizon: int) -> None:
+        """Refuse a prediction into which later measurements would leak."""
+        if any(back is not None and horizon > back for back in self._lookback()):
+            raise ModelError(
+                f"Measured outputs drive the model as inputs, so a prediction at horizon {horizon} "
+                "would use measurements that it must not see. Keep to horizon=1 with outputs of "
+                "earlier rows, or make the output a latent state that is measured with noise."
+            )
+
+    def simulate(self, values: Values) -> list[dict[str, Tensor]]:
+        chain, readout = self.chain, self.readout
+        if any(back is not None for back in self._lookback()):
+            rerun = self._rerunner(values)
+            records = [rerun.free_run(*pair) for pair in zip(self.records, self._measured())]
+            program = lift(self.model, records, values=values, prefix=self._prefix)
+            chain, readout = program.chain, Readout(program)
+        densities = chain.bind(values)
+        path = run_forward(densities, lambda step, past: step.mean(past))
+        found = readout.typical(densities, lagged(path, densities.layout.reach), path)
+        return [{name: value[0] for name, value in record.items()} for record in found]
+
+    def resample(self, values: Values) -> list[Record]:
+        draws: list[Tensor | None] = [None] * len(self.records)
+        if self.program.whole:
+            densities = self.chain.bind(values)
+            path = run_forward(densities, lambda step, past: step.draw(past))
+            found = self.readout.draws(densities, lagged(path, 1), path)
+            draws = [record["y"][0] for record in found]
+        return [self._rerunner(values).redrawn(*pair) for pair in zip(self.records, draws)]
+
+    def _rerunner(self, values: Values) -> Rerunner:
+        return Rerunner(self.model, values, self._prefix, self.device, self.program.mixed)
+
+    def _measured(self) -> list[Tensor]:
+        empty = self.chain.setting.state[:0]
+        return [
+            torch.cat([empty, *(value[~value.isnan()] for value in record.values())])
+            for record in self.observed()
+        ]
+
+    def _lookback(self) -> list[int | None]:
+        if self._lookbacks is None:
+            rerun = self._rerunner(self.start)
+            self._lookbacks = [
+                rerun.lookback(record, measured)
+                if len(measured) and self._structure is None
+                else None
+                for record, measured in zip(self.records, self._measured())
+            ]
+        return self._lookbacks

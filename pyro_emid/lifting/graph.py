@@ -1,0 +1,78 @@
+"""The graph of tensor operations that the tape records."""
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+_clock = itertools.count()
+
+
+def now() -> int:
+    """A number above the `order` of every node so far, and below that of all later ones."""
+    return next(_clock)
+
+
+class Const:
+    """A tensor that depends on nothing tracked, as it was when it was read."""
+
+    __slots__ = ("value",)
+
+    def __init__(self, value: Tensor) -> None:
+        self.value = value
+
+
+class Node:
+    """`op(*args, **kwargs)`, with nodes and constants for tensors; a leaf has a `label` instead."""
+
+    __slots__ = ("args", "kwargs", "label", "op", "order", "value")
+
+    def __init__(
+        self, op: Any, args: tuple[Any, ...], kwargs: dict[str, Any], value: Any, label: Any = None
+    ) -> None:
+        self.op, self.args, self.kwargs, self.value, self.label = op, args, kwargs, value, label
+        self.order = next(_clock)
+
+    def parents(self) -> list["Node"]:
+        """The nodes among the arguments."""
+        return [arg for arg in self.tensors() if type(arg) is Node]
+
+    def tensors(self) -> Iterator["Node | Const"]:
+        """The nodes and constants among the arguments."""
+        for arg in (*self.args, *self.kwargs.values()) if self.kwargs else self.args:
+            if type(arg) is tuple:
+                yield from (item for item in arg if type(item) in (Node, Const))
+            elif type(arg) in (Node, Const):
+                yield arg
+
+    def like(self, other: "Node") -> bool:
+        """Whether the two values have the same shape and type."""
+        return self.value.shape == other.value.shape and self.value.dtype == other.value.dtype
+
+
+@dataclass(frozen=True, eq=False)
+class Native:
+    """An operation that batches itself: `call(batch_shape, *tensors)`."""
+
+    call: Callable[..., Tensor]
+    random: bool
+
+
+def ancestors(outputs: Iterable[Any], stop: Callable[[Node], bool] | None = None) -> list[Node]:
+    """The nodes among `outputs` and all that they need, in the order of computing them.
+
+    The search does not go behind a node for which `stop` is true.
+    """
+    pending = [node for node in outputs if type(node) is Node]
+    seen = set(pending)
+    while pending:
+        node = pending.pop()
+        if node.op is None or (stop is not None and stop(node)):
+            continue
+        for parent in node.parents():
+            if parent not in seen:
+                seen.add(parent)
+                pending.append(parent)
+    return sorted(seen, key=lambda node: node.order)

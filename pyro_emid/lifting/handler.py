@@ -1,0 +1,112 @@
+"""Run a Pyro program at given parameter values, hidden from any handler outside."""
+
+import random
+import re
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
+from typing import Any
+
+import pyro
+import torch
+from pyro.poutine.messenger import Messenger
+from torch import Tensor
+from torch.distributions import constraints
+
+from pyro_emid.data.records import Record
+from pyro_emid.errors import ModelError
+from pyro_emid.lifting.graph import Node
+from pyro_emid.lifting.store import Slot
+from pyro_emid.lifting.tape import Tape
+
+_POOL = 12
+_DIGITS = re.compile(r"\d+")
+
+
+class Handler(Messenger):
+    """Parameters that are not in `values` keep their stored ones. A `tape` follows them all."""
+
+    def __init__(
+        self, values: Mapping[str, Tensor], prefix: str, device: torch.device, tape: Tape | None
+    ) -> None:
+        super().__init__()
+        self.values, self.prefix, self.device, self.tape = values, prefix, device, tape
+        self.slots: dict[str, Slot] = {}
+        self.params: dict[Node, str] = {}
+        self._given: dict[str, Tensor] = {}
+        self._pools: dict[Any, list[Tensor]] = {}
+        self._choice = random.Random(0)
+
+    def call(self, model: Callable[..., Any], record: Record) -> None:
+        with self, torch.no_grad(), pyro.validation_enabled(False), self.tape or nullcontext():
+            model(*record.args, **record.kwargs)
+        if self.tape is not None:
+            self.tape.settle()
+
+    def paused(self) -> Any:
+        return nullcontext() if self.tape is None else self.tape.paused()
+
+    def draw(self, name: str, fn: Any) -> Tensor:
+        """A value for a latent site. Call it while paused.
+
+        What a program does must not depend on its latent values, so after a few draws for each
+        series they are reused: that is quick, and an unstable start cannot overflow.
+        """
+        shapes = getattr(fn, "batch_shape", ()), getattr(fn, "event_shape", ())
+        pool = self._pools.setdefault((_DIGITS.sub("", name), type(fn), *shapes), [])
+        if name in self.values:
+            value = self.values[name]
+        elif len(pool) >= _POOL:
+            value = self._choice.choice(pool)
+        else:
+            pool.append(value := _any_draw(fn, pool))
+        dtype = torch.float64 if value.is_floating_point() else value.dtype
+        return value.to(self.device, dtype, copy=True)
+
+    def _process_message(self, msg: Any) -> None:
+        super()._process_message(msg)
+        msg["stop"] = True
+
+    def _pyro_emid_probe(self, msg: Any) -> None:
+        msg["value"] = True
+
+    def _pyro_post_param(self, msg: Any) -> None:
+        name, stored = msg["name"].removeprefix(self.prefix), msg["value"]
+        if name not in self._given:
+            with self.paused():
+                self._given[name] = self._open(name, msg)
+        # A module goes on using its own weights; the tape stands in for those.
+        msg["value"] = stored if isinstance(stored, torch.nn.Parameter) else self._given[name]
+
+    def _open(self, name: str, msg: Any) -> Tensor:
+        store, full, stored = pyro.get_param_store(), msg["name"], msg["value"]
+        leaf = stored.unconstrained() if hasattr(stored, "unconstrained") else stored
+        shared = store._params.get(full) is leaf
+        constraint = msg["kwargs"].get("constraint", constraints.real)
+        self.slots[name] = Slot(
+            full, leaf, store._constraints[full] if shared else constraint, shared
+        )
+        value = self.values[name] if name in self.values else self.slots[name].read()
+        if value.shape != stored.shape:
+            raise ModelError(
+                f"Parameter {name!r} has shape {tuple(stored.shape)} here, but its value has "
+                f"shape {tuple(value.shape)}. Use the model, and a param store, that go with it."
+            )
+        value = value.detach().to(self.device, copy=True)
+        if self.tape is not None:
+            node = self.tape.leaf(value, name)
+            self.params[node] = name
+            if isinstance(stored, torch.nn.Parameter):
+                self.tape.track(stored, node)
+        return value
+
+
+def _any_draw(fn: Any, pool: list[Tensor]) -> Tensor:
+    """A value of the right shape and type, from `fn` if its arguments allow."""
+    try:
+        value = fn.sample()
+        if (value.abs() < 1e30).all() or not pool:
+            return value.nan_to_num(1.0, 1.0, 1.0)
+    except (RuntimeError, ValueError):
+        if not pool:
+            return torch.ones(fn.batch_shape + fn.event_shape, dtype=torch.float64, device="cpu")
+    return pool[0]

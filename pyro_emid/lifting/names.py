@@ -1,0 +1,45 @@
+"""Series and times from site names: `x_12` is time 12 of the series `x`."""
+
+import re
+from collections import defaultdict
+from collections.abc import Collection, Iterable
+from typing import NamedTuple
+
+_NUMBER = re.compile(r"((?:(?<=[_\[({ ])-)?\d+(?:\.\d+)?)")
+_BRACKETS = re.compile(r"\[\]|\(\)|\{\}")
+_SEPARATORS = "_-./:, ="
+
+
+class Stamp(NamedTuple):
+    """A site's series, and its time if its name holds one."""
+
+    series: str
+    time: float | None
+
+
+def stamps(names: Iterable[str], lengths: Collection[int]) -> dict[str, Stamp]:
+    """Split each name. Of several numbers, time is the one that counts as the data's rows do."""
+    patterns: dict[tuple[str, ...], dict[str, list[str]]] = defaultdict(dict)
+    for name in names:
+        pieces = _NUMBER.split(name)
+        patterns[tuple(pieces[::2])][name] = pieces
+    found = {}
+    for texts, members in patterns.items():
+        if len(texts) == 1:
+            found.update({name: Stamp(name, None) for name in members})
+            continue
+        counts = {i: len({p[i] for p in members.values()}) for i in range(1, 2 * len(texts) - 1, 2)}
+        at = max((n in lengths or n + 1 in lengths, n, i) for i, n in counts.items())[2]
+        series: dict[tuple[str, str], str] = {}
+        for name, pieces in members.items():
+            around = "".join(pieces[:at]), "".join(pieces[at + 1 :])
+            if around not in series:
+                series[around] = _join(*around)
+            found[name] = Stamp(series[around], float(pieces[at]))
+    return found
+
+
+def _join(before: str, after: str) -> str:
+    if not after or after[0] in _SEPARATORS:
+        before = before.rstrip(_SEPARATORS)
+    return _BRACKETS.sub("", before + after).strip(_SEPARATORS)

@@ -1,0 +1,197 @@
+"""From states of the chain to the user's named series."""
+
+import math
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyro_emid.lifting import questions
+from pyro_emid.lifting.blocks import Block, Question, take
+from pyro_emid.lifting.data_checks import observations
+from pyro_emid.lifting.lift import Program
+from pyro_emid.lifting.steps import ProgramDensities
+from pyro_emid.results.marginals import Marginals, SampledMarginals
+from pyro_emid.smoothing.chain import Cloud, Past
+from pyro_emid.smoothing.resampling import systematic
+
+_KEPT_DRAWS = 2 * 10**7  # over all rows and series, for quantiles
+_MOST_DRAWS = 4000
+
+
+class Readout:
+    """States are `(points, rows, width)`. Rows at which a series has no site come out as NaN."""
+
+    def __init__(self, program: Program) -> None:
+        self._series, self._setting = program.series, program.chain.setting
+        self._device = self._setting.state.device
+        self._outputs = [
+            (block.template.sites()[0].key, block)
+            for block in program.outputs
+            if (block.template.places >= 0).all()
+        ]
+        self._latent = [
+            (name, self._setting.columns[key], *map(self._joined, found))
+            for name, index in self._series.items()
+            for key, found in index.latent.items()
+        ]
+        self._rows = torch.arange(self._setting.rows, device=self._device)
+
+    def states(self, state: Tensor) -> list[dict[str, Tensor]]:
+        """The latent series, each `(points, T, ...)`."""
+        found: dict[str, Tensor] = {}
+        for name, span, rows, places in self._latent:
+            self._put(found, name, places, take(state, rows, -2)[..., span], len(state))
+        return self._split(self._typed(found), 1)
+
+    def moments(
+        self, densities: Any, past: Past, state: Tensor
+    ) -> list[dict[str, tuple[Tensor, Tensor]]]:
+        """The mean and variance of every series given each point, each `(points, T, ...)`."""
+        means: dict[str, Tensor] = {}
+        variances: dict[str, Tensor] = {}
+        for name, _, places, (mean, variance) in self._moments(densities, self._rows, past, state):
+            self._put(means, name, places, mean, len(state))
+            self._put(variances, name, places, variance, len(state))
+        return [
+            {name: (mean[name], variance[name]) for name in mean}
+            for mean, variance in zip(self._split(means, 1), self._split(variances, 1))
+        ]
+
+    def draws(self, densities: Any, past: Past, state: Tensor) -> list[dict[str, Tensor]]:
+        """Every series given each point, with fresh measurements; each `(points, T, ...)`."""
+        return self._values(densities, questions.output_draw, past, state)
+
+    def typical(self, densities: Any, past: Past, state: Tensor) -> list[dict[str, Tensor]]:
+        """As `draws`, with the mean of each measurement, or its mode if it is discrete."""
+        return self._values(densities, questions.output_typical, past, state)
+
+    def normal(self, name: str) -> bool:
+        """Whether the series is observed, with normal noise."""
+        own = [block.template.sites()[0].normal for key, block in self._outputs if key == name]
+        return bool(own) and all(own)
+
+    def observed(self) -> list[dict[str, Tensor]]:
+        """The data of the observed series, NaN where it is missing."""
+        found: dict[str, Tensor] = {}
+        for name, block in self._outputs:
+            if block.template.sites()[0].role == "observed":
+                value, present = observations(block)
+                value = torch.where(present, value.to(torch.float64), math.nan)
+                self._put(found, name, block.template.places, value[None], 1)
+        return self._split({name: value[0] for name, value in found.items()}, 0)
+
+    def marginals(
+        self, densities: ProgramDensities, clouds: Iterable[Cloud]
+    ) -> list[dict[str, Marginals]]:
+        """Summarise weighted particles as they come, keeping a bounded number for quantiles."""
+        entries = sum(sum(index.lengths) * index.shape.numel() for index in self._series.values())
+        means: dict[str, Tensor] = {}
+        stds: dict[str, Tensor] = {}
+        draws: dict[str, Tensor] = {}
+        count = 0
+        for rows, past, state, weights in clouds:
+            for name, lanes, places, (mean, variance) in self._moments(
+                densities, rows, past, state
+            ):
+                weight = weights[:, lanes, None]
+                centre = _weighted(weight, mean)
+                spread = _weighted(weight, variance + (mean - centre).square())
+                self._put(means, name, places, centre, 1)
+                self._put(stds, name, places, spread.sqrt(), 1)
+            count = count or min(max(_KEPT_DRAWS // entries, 50), _MOST_DRAWS, 2 * len(state))
+            chosen = systematic(weights.mT, count).mT[..., None].expand(-1, -1, state.shape[-1])
+            *past, state = (x.gather(0, chosen) for x in (*past, state))
+            for name, _, places, (value,) in self._ask(
+                densities, questions.output_draw, rows, past, state
+            ):
+                self._put(draws, name, places, value, count)
+        return [
+            {n: SampledMarginals(mean[n][0], std[n][0], drawn[n].movedim(0, -1)) for n in mean}
+            for mean, std, drawn in zip(*(self._split(found, 1) for found in (means, stds, draws)))
+        ]
+
+    def _values(self, densities: Any, question: Question, past: Past, state: Tensor) -> list[Any]:
+        found: dict[str, Tensor] = {}
+        for name, _, places, (value,) in self._ask(densities, question, self._rows, past, state):
+            self._put(found, name, places, value, len(state))
+        return self._split(self._typed(found), 1)
+
+    def _moments(self, densities: Any, rows: Tensor, past: Past, state: Tensor) -> Iterator[Any]:
+        for *place, found in self._ask(densities, questions.output_moments, rows, past, state):
+            yield *place, (*found, torch.zeros_like(found[0][:1]))[:2]
+
+    def _ask(
+        self, densities: Any, question: Question, rows: Tensor, past: Past, state: Tensor
+    ) -> Iterator[tuple[str, Tensor, Tensor, tuple[Tensor, ...]]]:
+        """For each part of a series at `rows`: name, lanes, places, `(points, lanes, size)`."""
+        lane_of = rows.new_full((self._setting.rows + 1,), -1)
+        lane_of[rows] = torch.arange(len(rows), device=rows.device)
+        for name, span, own, places in self._latent:
+            inside = lane_of[own] >= 0
+            lanes = lane_of[own[inside]]
+            yield name, lanes, places[inside], (state[:, lanes, span],)
+        step = densities.at(rows)
+        for name, block in self._outputs:
+            asked = questions.output_draw if _lacks_moments(block, question) else question
+            shape = block.template.sites()[0].shape
+            for lanes, positions, answers in step.answers(block, asked, past, state):
+                full = (len(state), len(lanes))
+                flat = tuple(x.expand(*full, *shape).reshape(*full, -1) for x in answers)
+                yield name, lanes, block.template.places[positions], flat
+
+    def _put(
+        self, into: dict[str, Tensor], name: str, places: Tensor, value: Tensor, points: int
+    ) -> None:
+        index = self._series[name]
+        if name not in into:
+            into[name] = self._setting.state.new_full(
+                (points, sum(index.lengths), *index.shape), math.nan
+            )
+        into[name][:, places] = value.reshape(len(value), -1 if len(places) else 0, *index.shape)
+
+    def _typed(self, found: dict[str, Tensor]) -> dict[str, Tensor]:
+        """Labels go back to whole numbers, so that they can index."""
+        return {
+            name: value
+            if self._series[name].dtype.is_floating_point
+            or value.isnan().any()
+            or (value % 1).any()
+            else value.to(self._series[name].dtype)
+            for name, value in found.items()
+        }
+
+    def _split(self, found: dict[str, Tensor], dim: int) -> list[dict[str, Tensor]]:
+        records: list[dict[str, Tensor]] = [{} for _ in range(self._count())]
+        for name, value in found.items():
+            for record, part in zip(records, value.split(self._series[name].lengths, dim)):
+                record.update({name: part} if part.shape[dim] else {})
+        return records
+
+    def _count(self) -> int:
+        return max((len(index.lengths) for index in self._series.values()), default=1)
+
+    def _joined(self, parts: list[Any]) -> Tensor:
+        whole = isinstance(parts[0], Tensor)
+        return torch.cat(parts) if whole else torch.tensor(parts, device=self._device)
+
+
+def _weighted(weights: Tensor, values: Tensor) -> Tensor:
+    """A particle of no weight may hold anything."""
+    return torch.where(weights > 0, weights * values, 0.0).sum(0, keepdim=True)
+
+
+def _lacks_moments(block: Block, question: Question) -> bool:
+    """Whether draws must stand in for the moments, as for a `Categorical`."""
+    if question is not questions.output_moments:
+        return False
+    if block.has_moments is None:
+        states = [block.setting.state] * (block.setting.reach + 1)
+        data = [column[:1].nan_to_num(1.0) for column in block.template.data]
+        try:
+            found = block.ask(question, block.setting.values, states, data)
+            block.has_moments = not any(moment.isnan().any() for moment in found)
+        except (NotImplementedError, AttributeError):
+            block.has_moments = False
+    return not block.has_moments

@@ -1,0 +1,168 @@
+"""What can be asked of one site at one row. Nothing here branches on values."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch import distributions as td
+from torch.distributions import constraints
+
+from pyro_emid.lifting.objects import take_apart
+from pyro_emid.modelling import gaps
+from pyro_emid.modelling.gaussians import as_gaussian
+from pyro_emid.modelling.paths import spread
+
+_QUADRATURE = 256
+
+
+@dataclass(frozen=True)
+class Site:
+    """A site as a template presents it.
+
+    Attributes:
+        key: The series of the site; for a sampled parameter, its name.
+        fn: The distribution, unwrapped.
+        shape: The shape of the value.
+        value: The observed or computed value; None for a latent site.
+        mask: Broadcasts with the value.
+        scale: Broadcasts with the terms of the density.
+        call: Applies a function to `fn` and to tensors, natively batched if it cannot be traced.
+    """
+
+    key: Any
+    fn: Any
+    shape: torch.Size
+    dtype: torch.dtype
+    value: Tensor | None
+    mask: Tensor | None
+    scale: Tensor | None
+    gappy: bool
+    call: Callable[..., Tensor]
+
+    def present(self) -> Tensor:
+        """Which entries of the observed value count."""
+        assert self.value is not None
+        seen = ~self.value.isnan() if self.gappy else torch.ones_like(self.value, dtype=torch.bool)
+        return seen if self.mask is None else seen & self.mask
+
+    def log_prob(self, value: Tensor, present: Tensor | None = None) -> Tensor:
+        """The terms of the density, not yet scaled or summed."""
+        if present is None:
+            return self.call(gaps.log_prob, value)
+        return self.call(gaps.log_prob, *torch.broadcast_tensors(value, present))
+
+    def scaled(self, terms: Tensor) -> Tensor:
+        """The sum of `terms` under `poutine.scale`."""
+        return (terms if self.scale is None else terms * self.scale).sum()
+
+    def draw(self) -> Tensor:
+        return self.call(_sample, random=True)
+
+    def draw_like_value(self) -> Tensor:
+        """A fresh measurement, with independent noise in each entry."""
+        fn = spread(self.fn, self.shape)
+        return self.draw() if fn is self.fn else fn.sample()
+
+    def typical(self) -> Tensor:
+        """The mean, or the mode of a discrete site."""
+        return self.call(typical)
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        return self.call(lambda fn: fn.mean), self.call(lambda fn: fn.variance)
+
+    def residual(self, value: Tensor, present: Tensor | None = None) -> Tensor:
+        """The value less its centre, in units of its spread."""
+        if (gaussian := as_gaussian(self.fn)) is not None:
+            return gaussian.whiten(value, present)[0]
+        white = self.call(_standardise, value)
+        return white if present is None else torch.where(present, white, 0.0)
+
+
+def _sample(fn: Any) -> Tensor:
+    return fn.sample()
+
+
+def support(fn: Any) -> constraints.Constraint:
+    """The support of `fn`; the real line if it declares none."""
+    try:
+        declared = fn.support
+    except (AttributeError, NotImplementedError):
+        declared = None
+    return constraints.real if declared is None else declared
+
+
+def is_discrete(fn: Any) -> bool:
+    return bool(support(fn).is_discrete)
+
+
+def typical(fn: Any) -> Tensor:
+    """The mean of `fn`, or its mode if it is discrete or has no mean."""
+    if isinstance(fn, td.Bernoulli):  # torch's mode is NaN at one half
+        return (fn.probs > 0.5).to(fn.probs.dtype)
+    if isinstance(fn, td.Cauchy | td.StudentT):
+        return fn.loc
+    if is_discrete(fn):
+        try:
+            return fn.mode
+        except NotImplementedError:
+            return fn.mean.round()
+    try:
+        return fn.mean
+    except NotImplementedError:
+        if not isinstance(fn, td.TransformedDistribution):
+            raise
+    centre = fn.base_dist.mean
+    levels = torch.arange(0.5, _QUADRATURE, dtype=centre.dtype, device=centre.device) / _QUADRATURE
+    points = fn.base_dist.icdf(levels.reshape(-1, *[1] * centre.dim()))
+    for transform in fn.transforms:
+        points = transform(points)
+    return points.mean(0)
+
+
+def _standardise(fn: Any, value: Tensor) -> Tensor:
+    if isinstance(fn, td.Cauchy | td.StudentT | td.Laplace):
+        return (value - fn.loc) / fn.scale
+    if isinstance(fn, td.LogNormal):
+        return (value.log() - fn.loc) / fn.scale
+    try:
+        return (value - fn.mean) * fn.variance.rsqrt()
+    except NotImplementedError:
+        return value
+
+
+def centre(fn: Any, like: Tensor) -> Tensor:
+    """Where a sampled parameter starts: the prior's median, or failing that its mean."""
+    half = torch.full_like(like, 0.5)
+    for guess in (lambda: fn.icdf(half), lambda: fn.mean, lambda: fn.sample((101,)).median(0)[0]):
+        try:
+            value = guess().to(like).expand(like.shape)
+        except (NotImplementedError, AttributeError, RuntimeError):
+            continue
+        if value.isfinite().all() and support(fn).check(value).all():
+            return value.clone()
+    transform = td.transform_to(support(fn))
+    return transform(like.new_zeros(transform.inverse_shape(like.shape))).to(like)
+
+
+def bounds(fn: Any) -> list[Tensor]:
+    """The tensors that say where the support of `fn` ends."""
+    if not isinstance(fn, td.TransformedDistribution) or gaps.event_dim(fn):
+        found: list[Tensor] = []
+        take_apart(support(fn), found)
+        return found
+    # Torch gives the range of the last transform, which misses a shifted half-line.
+    base = support(fn.base_dist)
+    ends = [getattr(base, side, None) for side in ("lower_bound", "upper_bound")]
+    found = []
+    for end in ends:
+        if end is not None and (isinstance(end, Tensor) or math.isfinite(end)):
+            tensors: list[Tensor] = []
+            take_apart(fn, tensors)
+            end = end + tensors[0].new_zeros((), dtype=torch.float64)
+            for transform in fn.transforms:
+                end = transform(end)
+            found.append(end)
+    return found

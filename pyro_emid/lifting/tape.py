@@ -1,0 +1,366 @@
+"""A recorder of the tensor operations that depend on chosen leaves.
+
+This is the only file that uses torch's private dispatch interface.
+"""
+
+import functools
+import itertools
+import operator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode, _pop_mode_temporarily
+
+from pyro_emid.errors import ModelError
+from pyro_emid.lifting.graph import Const, Native, Node, ancestors
+from pyro_emid.lifting.objects import put_together, take_apart
+
+aten = torch.ops.aten
+
+_SAME_VALUES = {"alias", "clone", "detach", "expand", "view", "_unsafe_view", "_to_copy"}
+_SHAPE_ONLY = {"new_empty", "new_full", "new_ones", "new_zeros", "_is_all_true", "is_same_size"}
+_ESCAPES = {"_local_scalar_dense", "equal", "is_nonzero", "allclose"}
+_SHAPED_BY_VALUES = {"index", "index_put", "index_put_", "masked_select", "nonzero"}
+_RESHAPES_IN_PLACE = {"squeeze_", "unsqueeze_", "t_", "transpose_", "detach_"}
+
+
+class Escape(ModelError):
+    """A tracked value left torch, so what follows from it cannot be recorded."""
+
+
+class _Kind(NamedTuple):
+    name: str
+    mutates: bool
+    random: bool
+    pointwise: bool
+    untracked: bool
+
+
+@functools.cache
+def kind(op: Any) -> _Kind:
+    """What the recorder needs to know of an operator."""
+    name = op.overloadpacket.__name__
+    random = torch.Tag.nondeterministic_seeded in op.tags and "attention" not in name
+    untracked = name in _SHAPE_ONLY or (name.endswith("_like") and not random)
+    return _Kind(name, op._schema.is_mutable, random, torch.Tag.pointwise in op.tags, untracked)
+
+
+class Tape(TorchDispatchMode):
+    """While active, gives a `Node` to each tensor computed from a tracked one.
+
+    Tracked operations run in float64 whatever their arguments. In-place operations are recorded
+    in functional form, entry by entry, so views and buffers such as `x[t] = ...` read correctly.
+    With `random`, draws are tracked too.
+    """
+
+    def __init__(self, random: bool = False) -> None:
+        super().__init__()
+        self.mixed = False
+        """Whether the program would have run otherwise, or not at all, without the tape."""
+        self.strays: list[Tensor] = []
+        """Module weights that were read as constants."""
+        self._random = random
+        self._nodes: dict[int, tuple[Node, Tensor]] = {}  # holding the tensor keeps its id taken
+        self._consts: dict[int, tuple[Const, Tensor, int]] = {}
+        self._buffers: dict[int, _Buffer] = {}
+        self._index: tuple[Node, Any] | None = None
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # skipping it means importing it, and a wrapper around every operation
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """Run torch as if the tape were not there."""
+        with _pop_mode_temporarily():
+            yield
+
+    def track(self, tensor: Tensor, node: Node) -> Tensor:
+        """From now on read `tensor` as `node`."""
+        self._nodes[id(tensor)] = (node, tensor)
+        self.mixed |= node.value is not tensor and node.op is None
+        return tensor
+
+    def leaf(self, tensor: Tensor, label: Any) -> Node:
+        """Start tracking `tensor`."""
+        node = Node(None, (), {}, tensor, label)
+        self.track(tensor, node)
+        return node
+
+    def read(self, tensor: Tensor) -> Node | Const:
+        """What `tensor` is, in terms of the graph. Call it while paused."""
+        self.settle()
+        return self._find(tensor) or self._const(tensor)
+
+    def exact(self, holder: Any) -> Any:
+        """A copy of a distribution that holds the float64 values of its tensors."""
+        with self.paused():
+            tensors: list[Tensor] = []
+            form = take_apart(holder, tensors)
+            return put_together(form, [self.read(tensor).value for tensor in tensors])
+
+    def native(self, function: Native, *tensors: Tensor) -> Tensor:
+        """Record a function that batches itself, as one operation."""
+        with self.paused():
+            args = tuple(self.read(tensor) for tensor in tensors)
+            value = function.call(torch.Size(), *(arg.value for arg in args))
+        return self.track(value, Node(function, args, {}, value))
+
+    def settle(self) -> None:
+        """Raise if a value was taken out of torch for any use but indexing."""
+        if self._index is not None:
+            node, self._index = self._index[0], None
+            raise _escape(node)
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        what = kind(op)
+        if self._index is not None:
+            return self._select(op, args)
+        if not (what.random and self._random):
+            if what.untracked or not self._touches(args, kwargs):
+                return op(*args, **kwargs)
+            if self._buffers and op.is_view and _storage(args[0]) in self._buffers:
+                return op(*args, **kwargs)  # resolved when it is read
+        if what.name == "_linalg_check_errors":
+            return None  # values here are arbitrary; batched code gives NaN instead
+        if what.name == "index_put_" and _fills_by_mask(args):
+            with self:
+                mask = args[1][0][(..., *[None] * (args[0].dim() - args[1][0].dim()))]
+                return args[0].copy_(torch.where(mask, args[2], args[0]))
+        if what.name in _SHAPED_BY_VALUES:
+            self._refuse_tracked_mask(what.name, args)
+        if what.mutates:
+            return self._mutate(op, args, kwargs)
+        if what.name in _ESCAPES:
+            return self._leave(op, args)
+        if what.name == "_to_copy" and kwargs.get("dtype") == torch.float32:
+            kwargs, self.mixed = {**kwargs, "dtype": torch.float64}, True
+        self.mixed |= not what.pointwise and _has_float32(args)
+        return self._apply(op, self._resolve(args), self._resolve_keywords(kwargs))
+
+    def _refuse_tracked_mask(self, name: str, args: Any) -> None:
+        for mask in args[1] if name.startswith("index") else args:
+            node = self._find(mask) if isinstance(mask, Tensor) else None
+            if node and (node.value.dtype == torch.bool or name == "nonzero"):
+                raise _escape(node)
+
+    def _touches(self, args: Any, kwargs: Any) -> bool:
+        for arg in itertools.chain(args, kwargs.values()) if kwargs else args:
+            if isinstance(arg, Tensor):
+                if id(arg) in self._nodes or (self._buffers and _storage(arg) in self._buffers):
+                    return True
+            elif isinstance(arg, list | tuple) and self._touches(arg, None):
+                return True
+        return False
+
+    def _find(self, tensor: Tensor) -> Node | None:
+        if self._buffers and (buffer := self._buffers.get(_storage(tensor))):
+            return buffer.read(tensor)
+        found = self._nodes.get(id(tensor))
+        return found[0] if found else None
+
+    def _const(self, tensor: Tensor) -> Const:
+        known = self._consts.get(id(tensor))
+        if known and known[2] == tensor._version:
+            return known[0]
+        if isinstance(tensor if tensor._base is None else tensor._base, torch.nn.Parameter):
+            self.strays += [tensor] if tensor.requires_grad else []
+        const = Const(tensor.detach().to(_wide(tensor.dtype), copy=True))
+        self._consts[id(tensor)] = (const, tensor, tensor._version)
+        return const
+
+    def _resolve(self, args: Any) -> tuple[Any, ...]:
+        return tuple(
+            self._find(arg) or self._const(arg)
+            if isinstance(arg, Tensor)
+            else self._resolve(arg)
+            if isinstance(arg, list | tuple)
+            else arg
+            for arg in args
+        )
+
+    def _resolve_keywords(self, kwargs: dict[str, Any]) -> dict[str, Any]:
+        return dict(zip(kwargs, self._resolve(kwargs.values()))) if kwargs else kwargs
+
+    def _apply(self, op: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        if op is aten.unbind.int:  # as selections, which see through a stack
+            dim = args[1] if len(args) > 1 else 0
+            size = args[0].value.shape[dim]
+            return [self._apply(aten.select.int, (args[0], dim, i), {}) for i in range(size)]
+        node = emit(op, args, kwargs)
+        if isinstance(node.value, Tensor):
+            first = args[0] if args else None
+            if kind(op).name in _SAME_VALUES and isinstance(first, Node) and first.like(node):
+                self._nodes[id(node.value)] = (first, node.value)
+                return node.value
+            return self.track(node.value, node)
+        if not isinstance(node.value, list | tuple):
+            raise _escape(node)
+        for i, part in enumerate(node.value):
+            self.track(part, Node(operator.getitem, (node, i), {}, part))
+        return node.value
+
+    def _leave(self, op: Any, args: Any) -> Any:
+        node = next((n for n in self._resolve(args) if isinstance(n, Node)), None)
+        if node is None:
+            return op(*args)
+        if op is not aten._local_scalar_dense.default or node.value.dtype == torch.bool:
+            raise _escape(node)
+        number = node.value.item()
+        source = node.args[0] if node.op is operator.getitem else node
+        bound = getattr(source.op, "__name__", "").partition(".")[0] in ("min", "max", "aminmax")
+        if not bound or node.value.is_floating_point():  # else it is `one_hot` checking its range
+            self._index = (node, number)
+        return number
+
+    def _select(self, op: Any, args: Any) -> Tensor:
+        """`table[z]` reaches us as `z.item()` and then a selection; join them up again."""
+        assert self._index is not None
+        index, number = self._index
+        if op is not aten.select.int or args[2] != number:
+            self.settle()
+        self._index = None
+        table = self._find(args[0]) or self._const(args[0])
+        self.mixed |= args[0].dtype == torch.float32
+        index = emit(aten._to_copy.default, (index,), {"dtype": torch.long})
+        taken = emit(aten.index_select.default, (table, args[1], _reshape(index, (1,))))
+        node = emit(aten.squeeze.dim, (taken, args[1]))
+        return self.track(node.value, node)
+
+    def _mutate(self, op: Any, args: Any, kwargs: dict[str, Any]) -> Tensor:
+        target, name = args[0], kind(op).name
+        resolved = self._resolve(args)
+        if name == "copy_":
+            source = resolved[1]
+            node = source if isinstance(source, Node) else None
+            if node and node.value.dtype != _wide(target.dtype):
+                node = emit(aten._to_copy.default, (node,), {"dtype": _wide(target.dtype)})
+            if node and node.value.shape != target.shape:
+                node = emit(aten.expand.default, (node, tuple(target.shape)))
+            result = source.value
+        elif kind(op).random:
+            result = op(resolved[0].value.clone(), *_values(resolved[1:]), **kwargs)
+            node = Node(op, (Const(result), *resolved[1:]), kwargs, result)
+        else:
+            pure = getattr(getattr(aten, name.rstrip("_"), None), op._overloadname, None)
+            if pure is None or "out" in kwargs:
+                raise Escape(f"The in-place operation {name} cannot be read. Use its plain form.")
+            node = emit(pure, resolved, self._resolve_keywords(kwargs))
+            if name in _RESHAPES_IN_PLACE:
+                if isinstance(resolved[0], Node) and resolved[0].value is target:
+                    resolved[0].value = target.view(target.shape)
+                return self.track(op(*args, **kwargs), node)
+            result = node.value
+        self.mixed |= target.dtype == torch.float32
+        self._buffer(target).write(target, node)
+        return target.copy_(result)
+
+    def _buffer(self, tensor: Tensor) -> "_Buffer":
+        if (buffer := self._buffers.get(_storage(tensor))) is None:
+            root = tensor if tensor._base is None else tensor._base
+            buffer = _Buffer(root)
+            for alias in (root, tensor):
+                if node := self._find(alias):
+                    node.value = node.value.clone()  # the node keeps the value that it had
+                    buffer.write(alias, node)
+            self._buffers[_storage(tensor)] = buffer
+        return buffer
+
+
+class _Buffer:
+    """Memory that has been written in place: which entry of which node each cell holds."""
+
+    def __init__(self, owner: Tensor) -> None:
+        self._owner = owner  # keeps the address taken
+        self._cells: dict[int, tuple[Node, int]] = {}
+        self._reads: dict[Any, Node | None] = {}
+
+    def write(self, tensor: Tensor, node: Node | None) -> None:
+        self._reads.clear()
+        for entry, cell in enumerate(_cells(tensor)):
+            if node is None:
+                self._cells.pop(cell, None)
+            else:
+                self._cells[cell] = (node, entry)
+
+    def read(self, tensor: Tensor) -> Node | None:
+        key = (tensor.storage_offset(), tensor.shape, tensor.stride())
+        if key not in self._reads:
+            self._reads[key] = self._assemble(tensor)
+        return self._reads[key]
+
+    def _assemble(self, tensor: Tensor) -> Node | None:
+        held = [self._cells.get(cell) for cell in _cells(tensor)]
+        if not any(held):
+            return None
+        if held[0] and held == [(held[0][0], i) for i in range(held[0][0].value.numel())]:
+            return _reshape(held[0][0], tensor.shape)
+        plain = tensor.to(_wide(tensor.dtype), copy=True).reshape(-1)
+        entries = tuple(_entry(*h) if h else Const(plain[i]) for i, h in enumerate(held))
+        return _reshape(emit(aten.stack.default, (entries,)), tensor.shape)
+
+
+def emit(op: Callable[..., Any], args: tuple[Any, ...], kwargs: Any = None) -> Node:
+    """Apply `op` to nodes and constants."""
+    keywords = dict(zip(kwargs, _values(kwargs.values()))) if kwargs else {}
+    value = op(*_values(args), **keywords)
+    node = Node(op, args, kwargs or {}, value)
+    if isinstance(value, Tensor) and value.dtype == torch.float32:  # as from integers
+        return emit(aten._to_copy.default, (node,), {"dtype": torch.float64})
+    return node
+
+
+def _values(args: Any) -> list[Any]:
+    return [
+        arg.value if type(arg) in (Node, Const) else _values(arg) if type(arg) is tuple else arg
+        for arg in args
+    ]
+
+
+def _reshape(node: Node, shape: Any) -> Node:
+    return node if node.value.shape == shape else emit(aten.reshape.default, (node, tuple(shape)))
+
+
+def _entry(node: Node, entry: int) -> Node:
+    if not node.value.dim():
+        return node
+    return emit(aten.select.int, (_reshape(node, (node.value.numel(),)), 0, entry))
+
+
+def _cells(tensor: Tensor) -> list[int]:
+    cells = [tensor.storage_offset()]
+    for size, stride in zip(tensor.shape, tensor.stride()):
+        cells = [cell + i * stride for cell in cells for i in range(size)]
+    return cells  # type: ignore[return-value]
+
+
+def _storage(tensor: Tensor) -> int:
+    return tensor.untyped_storage()._cdata
+
+
+def _wide(dtype: torch.dtype) -> torch.dtype:
+    return torch.float64 if dtype.is_floating_point else dtype
+
+
+def _fills_by_mask(args: Any) -> bool:
+    _, indices, value, *accumulate = args
+    by_mask = len(indices) == 1 and indices[0].dtype == torch.bool
+    return by_mask and not value.dim() and not any(accumulate)
+
+
+def _has_float32(args: Any) -> bool:
+    return any(isinstance(arg, Tensor) and arg.dtype == torch.float32 for arg in args)
+
+
+def _escape(node: Node) -> Escape:
+    names = [repr(str(n.label)) for n in ancestors([node]) if n.op is None]
+    return Escape(
+        f"A value that depends on {', '.join(names[-3:])} is used by Python: in an `if`, a list "
+        "index, a boolean mask, `float()`, `.item()` or a `math` function. The program is read once and then run "
+        "for all particles at once, so use `torch.where`, `torch.clamp`, `torch.stack` and "
+        "torch's own functions instead."
+    )

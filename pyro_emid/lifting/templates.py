@@ -1,0 +1,360 @@
+"""Roll a loop back up: rows that do the same operations share one template.
+
+A template is a short list of instructions. Its constants are slots; a slot that differs from row
+to row is stacked over time, and the others are fixed.
+"""
+
+import operator
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from pyro_emid.lifting.graph import Const, Node, ancestors
+from pyro_emid.lifting.objects import put_together
+from pyro_emid.lifting.reader import Column, Statement
+from pyro_emid.lifting.sites import Site
+
+aten = torch.ops.aten
+
+Key = tuple[Any, int]
+"""What takes columns of the state: a series (or the number of a carried value), and its size."""
+
+_LARGE = 64  # a constant or a static subgraph above this size is not copied for each row
+_TAKE_NUMBERS = {
+    getattr(aten, name)
+    for name in (
+        *("add", "sub", "rsub", "mul", "div", "pow", "remainder", "fmod", "floor_divide"),
+        *("clamp", "clamp_min", "clamp_max", "lerp", "xlogy", "fill", "masked_fill"),
+        *("eq", "ne", "lt", "le", "gt", "ge"),
+    )
+}
+
+
+class _Register(NamedTuple):
+    register: int
+    tag: str = "register"  # so that it equals no tuple of sizes
+
+
+class Header(NamedTuple):
+    """What a template knows of a site without being run."""
+
+    key: Any
+    role: str
+    shape: torch.Size
+    dtype: torch.dtype
+    gappy: bool
+    discrete: bool
+    scaled: bool
+    normal: bool
+
+
+class Context(Protocol):
+    """What a template is run against."""
+
+    def parameter(self, name: str) -> Tensor: ...
+
+    def read(self, key: Key, lag: int) -> Tensor: ...
+
+    def carry(self, key: Key, value: Tensor) -> None: ...
+
+    def site(self, site: Site) -> Tensor | None:
+        """Deal with a site; return the value of a latent one."""
+
+    def caller(self, form: Any, leaves: Sequence[Tensor], fn: Any) -> Callable[..., Tensor]: ...
+
+
+@dataclass(frozen=True)
+class Template:
+    """Instructions, and the rows that follow them.
+
+    Attributes:
+        code: The instructions.
+        fixed: For each slot its value, or None if it varies.
+        rows: The rows of the chain, ascending.
+        data: For each slot that varies, its value at each of `rows`.
+        names: The site names at each of `rows`; one entry, for a whole series.
+        places: Where each of `rows` stands in its series, counted over all records; or -1.
+    """
+
+    code: tuple[Any, ...]
+    fixed: tuple[Any, ...]
+    rows: Tensor
+    data: tuple[Tensor, ...]
+    names: Sequence[tuple[str, ...]]
+    places: Tensor
+
+    def at(self, positions: Tensor) -> "Template":
+        """The template of some of its rows."""
+        names = self.names if len(self.names) == 1 else [self.names[i] for i in positions.tolist()]
+        data = tuple(column[positions] for column in self.data)
+        rows, places = self.rows[positions], self.places[positions]
+        return Template(self.code, self.fixed, rows, data, names, places)
+
+    def sites(self) -> list[Header]:
+        return [instruction[0] for instruction in self.instructions("site")]
+
+    def instructions(self, what: str) -> list[tuple[Any, ...]]:
+        """The operands of each instruction of one kind."""
+        return [instruction[1:] for instruction in self.code if instruction[0] == what]
+
+    def run(self, context: Context, row: Sequence[Tensor]) -> Any:
+        """Follow the instructions for one row, whose varying slots are `row`."""
+        varying = iter(row)
+        slots = iter([next(varying) if value is None else value for value in self.fixed])
+        registers: list[Any] = []
+
+        def get(arg: Any) -> Any:
+            if type(arg) is tuple:
+                return [get(item) for item in arg]
+            return registers[arg.register] if type(arg) is _Register else arg
+
+        for what, *operands in self.code:
+            if what == "op":
+                op, args, kwargs, numbers = operands
+                result = _apply(op, get(args), {k: get(v) for k, v in kwargs}, numbers)
+            elif what == "site":
+                (key, _, shape, dtype, gappy, *_), form, leaves, given = operands
+                fn = put_together(form, tensors := get(leaves))
+                call = context.caller(form, tensors, fn)
+                result = context.site(Site(key, fn, shape, dtype, *get(given), gappy, call))
+            elif what == "read":
+                key, lag, shape, dtype = operands
+                result = context.read(key, lag).reshape(shape).to(dtype)
+            elif what == "carry":
+                result = context.carry(operands[0], get(operands[1]))
+            elif what == "parameter":
+                result = context.parameter(operands[0])
+            elif what == "static":
+                result = operands[0].template.run(context, ())
+            else:
+                result = next(slots)
+            registers.append(result)
+        return registers[-1] if registers else None
+
+
+def _apply(op: Any, args: list[Any], kwargs: dict[str, Any], numbers: tuple[int, ...]) -> Any:
+    """Apply `op`, where the arguments at `numbers` were Python numbers and may be tensors now."""
+    if not any(isinstance(args[i], Tensor) for i in numbers):
+        return op(*args, **kwargs)
+    if op is aten.select.int:
+        x, dim, index = args
+        return x.index_select(dim, index.remainder(x.shape[dim]).reshape(1)).squeeze(dim)
+    device = next(arg.device for arg in args if isinstance(arg, Tensor))
+    for i in numbers:
+        if not isinstance(args[i], Tensor):
+            args[i] = _numbers([args[i]], device)[0]
+    if op.overloadpacket is aten.masked_fill:
+        return torch.where(args[1], args[2], args[0])
+    if op.overloadpacket is aten.fill:
+        return args[1].to(args[0].dtype).expand(args[0].shape)
+    return getattr(torch, op.overloadpacket.__name__)(*args, **kwargs)
+
+
+def _numbers(values: Sequence[Any], device: torch.device) -> Tensor:
+    whole = all(isinstance(value, int) for value in values)
+    return torch.tensor(values, dtype=torch.long if whole else torch.float64, device=device)
+
+
+@dataclass(frozen=True, eq=False)
+class _Static:
+    """A large subgraph of the parameters alone. Equal ones are the same object."""
+
+    template: Template
+
+
+@dataclass
+class _Instances:
+    rows: list[Any] = field(default_factory=list)
+    places: list[Any] = field(default_factory=list)
+    slots: list[list[Any]] = field(default_factory=list)
+    names: list[tuple[str, ...]] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Scope:
+    """How the nodes of one run are known to a template."""
+
+    parameters: Mapping[Node, str]
+    placed: Mapping[Node, tuple[Key, int]]
+    """The states and carried values, with their rows."""
+    static: set[Node]
+
+
+class Roller:
+    """Collects groups of sites, row by row, into templates."""
+
+    def __init__(self, device: torch.device) -> None:
+        self._device = device
+        self._found: dict[tuple[Any, ...], _Instances] = {}
+        self._large: dict[Any, Any] = {}
+        self._statics: dict[Node, _Static | None] = {}
+        self._interned: dict[Any, _Static] = {}
+
+    def __len__(self) -> int:
+        return len(self._found)
+
+    def add(
+        self,
+        scope: Scope,
+        row: int,
+        rows: int | Tensor,
+        sites: Mapping[Statement, Any],
+        carried: Iterable[Node] = (),
+        places: int | Tensor = -1,
+    ) -> None:
+        """Add `sites` (with their keys) and `carried` values of local `row`, at global `rows`."""
+        code, slots = self._walk(scope, row, sites, list(carried))
+        instances = self._found.setdefault(code, _Instances())
+        instances.rows.append(rows)
+        instances.places.append(places)
+        instances.slots.append(slots)
+        instances.names.append(tuple(site.name for site in sites))
+
+    def templates(self) -> list[Template]:
+        return [self._stack(code, found) for code, found in self._found.items()]
+
+    def _walk(
+        self,
+        scope: Scope,
+        row: int,
+        sites: Mapping[Statement, Any],
+        carried: list[Node],
+        root: Node | None = None,
+    ) -> tuple[tuple[Any, ...], list[Any]]:
+        own = {site.value: site for site in sites if site.role == "latent"}
+        code: list[tuple[Any, ...]] = []
+        slots: list[Any] = []
+        registers: dict[Any, _Register] = {}
+
+        def put(*instruction: Any) -> _Register:
+            code.append(instruction)
+            return _Register(len(code) - 1)
+
+        def slot(value: Any, *description: Any) -> _Register:
+            slots.append(value)
+            return put("slot", *description)
+
+        def refer(arg: Any) -> Any:
+            if type(arg) is Const and arg not in registers:
+                value = arg.value
+                registers[arg] = slot(value, value.shape, value.dtype, self._content(arg))
+            if type(arg) is tuple:
+                return tuple(map(refer, arg))
+            return registers[arg] if type(arg) in (Node, Const) else arg
+
+        def describe(site: Statement) -> _Register:
+            value = site.value.value
+            given = (None if site.role == "latent" else site.value, site.mask, site.scale)
+            flags = site.gappy, site.discrete, site.scale is not None, site.normal
+            header = Header(sites[site], site.role, value.shape, value.dtype, *flags)
+            return put("site", header, site.form, refer(site.leaves), refer(given))
+
+        def outside(node: Node) -> bool:
+            if node in scope.placed:
+                return node not in carried
+            return root is None and node in scope.static and self._static(scope, node) is not None
+
+        wanted = [*carried, *own, root, *(x for site in sites for x in site.inputs())]
+        for node in ancestors(wanted, outside):
+            value = node.value
+            if node in own:
+                registers[node] = describe(own[node])
+            elif node in scope.parameters:
+                registers[node] = put("parameter", scope.parameters[node])
+            elif type(node.label) is Column:
+                registers[node] = slot(node.label, value.shape, value.dtype, "column")
+            elif node in scope.placed and node not in carried:
+                key, origin = scope.placed[node]
+                registers[node] = put("read", key, row - origin, value.shape, value.dtype)
+            elif outside(node):
+                registers[node] = put("static", self._statics[node])
+            else:
+                if node in scope.static:  # its constants serve every row
+                    self._large.update(
+                        (c, self._large.get(c)) for c in node.tensors() if _is_large(c)
+                    )
+                numbers = _number_positions(node)
+                args = tuple(
+                    slot(arg) if i in numbers else refer(arg) for i, arg in enumerate(node.args)
+                )
+                kwargs = tuple((name, refer(arg)) for name, arg in node.kwargs.items())
+                registers[node] = put("op", node.op, args, kwargs, numbers)
+                if node in carried:
+                    put("carry", scope.placed[node][0], registers[node], value.is_floating_point())
+        for site in sites:
+            if site.role != "latent":
+                describe(site)
+        return tuple(code), slots
+
+    def _content(self, const: Const) -> Any:
+        """A large constant that recurs is told by its content, so it is never stacked."""
+        if not _is_large(const):
+            return None
+        if const not in self._large:
+            self._large[const] = None
+        elif self._large[const] is None:
+            self._large[const] = _bytes(const.value)
+        return self._large[const]
+
+    def _static(self, scope: Scope, node: Node) -> _Static | None:
+        if node not in self._statics:
+            self._statics[node] = None
+            if isinstance(node.value, Tensor) and len(ancestors([node])) > _LARGE:
+                code, slots = self._walk(scope, 0, {}, [], root=node)
+                content = (code, *(_bytes(s) if isinstance(s, Tensor) else s for s in slots))
+                rows = torch.zeros(0, dtype=torch.long, device=self._device)
+                static = _Static(Template(code, tuple(slots), rows, (), (), rows))
+                self._statics[node] = self._interned.setdefault(content, static)
+        return self._statics[node]
+
+    def _stack(self, code: tuple[Any, ...], found: _Instances) -> Template:
+        device, whole = self._device, isinstance(found.rows[0], Tensor)
+        rows, places = (
+            torch.cat(parts) if whole else torch.tensor(parts, device=device)
+            for parts in (found.rows, found.places)
+        )
+        counts = torch.tensor([len(r) for r in found.rows] if whole else 1, device=device)
+        fixed, data = [], []
+        for values in zip(*found.slots):
+            if isinstance(values[0], Column):
+                data.append(torch.cat([value.data for value in values]))
+            elif (column := _varying(values, device)) is not None:
+                data.append(column.repeat_interleave(counts, 0) if whole else column)
+            else:
+                fixed.append(values[0].to(device) if isinstance(values[0], Tensor) else values[0])
+                continue
+            fixed.append(None)
+        names = found.names[:1] if whole else found.names
+        template = Template(code, tuple(fixed), rows, tuple(data), names, places)
+        return template if (rows.diff() >= 0).all() else template.at(rows.argsort(stable=True))
+
+
+def _varying(values: Sequence[Any], device: torch.device) -> Tensor | None:
+    """`values` stacked; None if they are all one finite value. Others are checked as data."""
+    first = values[0]
+    if not isinstance(first, Tensor):
+        return None if len(set(values)) == 1 and first == first else _numbers(values, device)
+    if first.numel() > _LARGE and all(value is first for value in values):
+        return None
+    column = torch.stack(values).to(device)
+    return None if (column == column[0]).all() and first.isfinite().all() else column
+
+
+def _number_positions(node: Node) -> tuple[int, ...]:
+    """The arguments that are Python numbers, and that a tensor could stand in for."""
+    if node.op is aten.select.int:
+        return (2,)
+    if node.op is operator.getitem or node.op.overloadpacket not in _TAKE_NUMBERS:
+        return ()
+    return tuple(i for i, arg in enumerate(node.args) if type(arg) in (int, float))
+
+
+def _is_large(arg: Node | Const) -> bool:
+    return type(arg) is Const and arg.value.numel() > _LARGE
+
+
+def _bytes(tensor: Tensor) -> bytes:
+    return tensor.cpu().numpy().tobytes()
