@@ -22,7 +22,7 @@ from pyro_emid.parameters import ParameterSpace, Values
 from pyro_emid.results.problem import Report, State
 from pyro_emid.smoothing.chain import Chain
 
-_STEPS = 8
+_STEPS = 4
 _MOST_FOR_HESSIAN = 40  # parameters; the Hessian costs a gradient for each
 
 

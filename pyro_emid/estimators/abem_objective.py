@@ -14,10 +14,11 @@ from pyro_emid.parameters import ParameterSpace
 from pyro_emid.smoothing.banded import BandedGaussian, Blocks, windows
 from pyro_emid.smoothing.chain import Chain
 from pyro_emid.smoothing.laplace import Laplace, approximate
+from pyro_emid.smoothing.laplace_filter import best_mode
 from pyro_emid.smoothing.laplace_gradient import likelihood_gradient
 from pyro_emid.smoothing.laplace_terms import Terms
 
-_TRIAL_ITERATIONS = 25
+_TRIAL_ITERATIONS = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +39,10 @@ class Point:
     ) -> "Point":
         """Search for the mode from `path`, or from nothing."""
         values = space.unpack(theta := theta.detach())
-        limit = {} if path is None else {"iterations": _TRIAL_ITERATIONS}
-        laplace = approximate(chain.bind(values), path, **limit)
+        if path is None:
+            laplace = best_mode(chain.bind(values))
+        else:
+            laplace = approximate(chain.bind(values), path, iterations=_TRIAL_ITERATIONS)
         likelihood = laplace.log_likelihood()
         value = likelihood + float(chain.log_prior(values))
         return cls(chain, space, theta, laplace, likelihood, value)

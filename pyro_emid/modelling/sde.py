@@ -61,7 +61,7 @@ def sde(
     intervals = _intervals(times, y)
     counts = _counts(intervals, max_step)
     if (refinement := _refinement.get()) is not None:
-        counts = counts * refinement.factor
+        counts = (counts * refinement.factor).clamp_min(int(refinement.apart))
         refinement.steps.append(int(counts.sum()))
     rows = torch.repeat_interleave(counts)
 
@@ -82,9 +82,10 @@ def sde(
 
 @dataclass
 class Refinement:
-    """How many times finer `sde` cuts its steps, and how many steps each call then took."""
+    """The arguments of `refined`, and how many steps each call of `sde` then took."""
 
     factor: int
+    apart: bool
     steps: list[int] = field(default_factory=list)
 
 
@@ -92,9 +93,12 @@ _refinement: ContextVar[Refinement | None] = ContextVar("refinement", default=No
 
 
 @contextmanager
-def refined(factor: int) -> Iterator[Refinement]:
-    """Have `sde` cut each of its steps into `factor`."""
-    refinement = Refinement(factor)
+def refined(factor: int, apart: bool = False) -> Iterator[Refinement]:
+    """Have `sde` cut each of its steps into `factor`.
+
+    With `apart`, rows that share a time get a state each, joined by a step of no length.
+    """
+    refinement = Refinement(factor, apart)
     token = _refinement.set(refinement)
     try:
         yield refinement

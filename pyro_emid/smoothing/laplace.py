@@ -23,7 +23,9 @@ from pyro_emid.smoothing.laplace_start import (
 from pyro_emid.smoothing.laplace_terms import Expansion, Heights, Terms
 
 _TOL = 1e-9  # of the Newton decrement, which is twice the nats still to be had
-_ITERATIONS = 60
+_ITERATIONS = 100
+_PATIENCE = 4  # steps downhill in a row
+_STALL = 3  # steps over which no gain means none is left
 
 
 @dataclass(frozen=True)
@@ -39,10 +41,10 @@ class Laplace:
     """`(rows, size)`: of each row's log density, over its window."""
     root: Tensor
     """`(rows, k, size)`: a square root of `curvature`, which keeps more digits."""
-    height: float
-    """What the search maximised."""
     decrement: float
     """Twice the nats that one more Newton step promises."""
+    pinned: BandedGaussian | None
+    """If the mode lies on kinks: `gaussian`, made stiff across them."""
 
     @property
     def curvature(self) -> Tensor:
@@ -76,7 +78,7 @@ def approximate(
     `decrement` if it matters that the search converged. Raises `ModelError` for discrete states,
     and if the density or its curvature is not finite at the start.
     """
-    check_continuous(densities)
+    check_continuous(densities.layout)
     path = rough_path(densities) if start is None else start
     terms = read_terms(densities, path)
     if start is None:
@@ -91,38 +93,102 @@ def most_probable(laplace: Laplace) -> Tensor:
     """The states with the highest joint density, in their own space, found from `laplace`."""
     terms = laplace.terms
     plain = terms.but(normal_rows=torch.zeros_like(terms.form.normal_rows), with_jacobian=False)
-    return climb(plain, laplace.path, _ITERATIONS).states()
+    return climb(plain, laplace.path).states()
 
 
 @torch.no_grad()
-def climb(terms: Terms, path: Tensor, iterations: int, tol: float = _TOL) -> Laplace:
-    """Take Newton steps from `path` until the decrement is below `tol`, or no step gains."""
-    reach = terms.layout.reach
-    last, found = math.inf, None
-    for remaining in range(iterations, -1, -1):
-        here = Expansion(terms, windows(path, reach))
-        gaussian = factorise(here)
-        step = _newton(gaussian, here.gradient, reach)
-        decrement = (step * here.gradient).sum().item()
-        if not (math.isfinite(decrement) and math.isfinite(here.total)):
-            if found is None:
-                raise _not_finite(terms, here)
-            break
-        found = Laplace(
-            terms, path, gaussian, here.gradient.detach(), here.root, here.total, decrement
-        )
-        slow = decrement > 0.1 * last
-        if decrement < tol or not remaining or (decrement < 1e-6 and decrement > 0.7 * last):
-            break
-        last = decrement
+def climb(terms: Terms, path: Tensor, iterations: int = _ITERATIONS, tol: float = _TOL) -> Laplace:
+    """Take Newton steps from `path` until the decrement is below `tol`, or they stop gaining.
+
+    Whole steps may go downhill for a while, because the next ones usually recover: that is how
+    the path crosses a clamp, or follows a narrow curved ridge. If they do not, the search returns
+    to the best point and backtracks.
+    """
+    here = best = _Site(terms, path)
+    if not here.sound:
+        raise _not_finite(terms, here.expansion)
+    records, last, downhill, wary = [(best.height, best.decrement)], math.inf, 0, 0
+    brake: Tensor | None = None
+    for _ in range(iterations):
+        if here is best and (here.decrement < tol or 0.7 * last < here.decrement < 1e-6):
+            return best.laplace(None)
+        if downhill > _PATIENCE or not here.sound:
+            here, downhill, wary = best, 0, 2
         # Gauss-Newton crawls where residuals are large; near the mode, the Hessian is safe.
-        if slow and decrement < len(path) and (exact := BandedGaussian(here.exact())).positive:
-            gaussian, step = exact, _newton(exact, here.gradient, reach)
-        if (moved := _search(terms, here, gaussian, step)) is None:
+        slow = brake is None and 0.1 * last < here.decrement < min(last, len(path))
+        gaussian = here.exact() if slow else here.braked(brake)
+        step, last = here.step(gaussian), here.decrement
+        promise = (step * here.expansion.gradient).sum().item()
+        settled = promise < 0.1 and here.height > best.height - 0.1
+        span = _STALL if settled else 3 * _STALL
+        height, decrement = records[max(len(records) - 1 - span, 0)]
+        stalled = best.height < height + max(tol, 0.02) and best.decrement > 0.1 * decrement
+        if stalled and len(records) > span:
             break
-        path = moved
-    assert found is not None
-    return found
+        if here is best and promise > 0.7 * last:
+            brake = None
+        if wary:
+            wary -= 1
+            step = _search(terms, here.expansion, gaussian, step)
+        there = _Site(terms, here.path + step[:, : path.shape[-1]])
+        if there.sound and there.height > best.height - (1e-6 if last < 1e-5 else 0):
+            best, downhill = there, 0
+        else:
+            downhill += 1
+        if there.sound and (brake is not None or downhill):
+            brake = _brake(here.expansion, there.expansion, step, brake)
+        here = there
+        records.append((best.height, best.decrement))
+    return best.laplace(brake)
+
+
+class _Site:
+    """A path that the search has visited."""
+
+    def __init__(self, terms: Terms, path: Tensor) -> None:
+        self.terms, self.path = terms, path
+        self.expansion = Expansion(terms, windows(path, terms.layout.reach))
+        self.height = self.expansion.total
+        self.gaussian = factorise(self.expansion)
+        self._step = _newton(self.gaussian, self.expansion.gradient, terms.layout.reach)
+        self.decrement = (self._step * self.expansion.gradient).sum().item()
+        self.sound = math.isfinite(self.height) and math.isfinite(self.decrement)
+
+    def step(self, gaussian: BandedGaussian) -> Tensor:
+        if gaussian is self.gaussian:
+            return self._step
+        return _newton(gaussian, self.expansion.gradient, self.terms.layout.reach)
+
+    def exact(self) -> BandedGaussian:
+        gaussian = BandedGaussian(self.expansion.exact())
+        return gaussian if gaussian.positive else self.gaussian
+
+    def braked(self, brake: Tensor | None) -> BandedGaussian:
+        if brake is None:
+            return self.gaussian
+        gaussian = BandedGaussian(self.expansion.blocks.plus(brake[:, None] * brake[..., None]))
+        return gaussian if gaussian.positive else self.gaussian
+
+    def laplace(self, brake: Tensor | None) -> Laplace:
+        gradient, root = self.expansion.gradient.detach(), self.expansion.root
+        braked = self.braked(brake)
+        decrement = (self.step(braked) * gradient).sum().item()
+        pinned = braked if decrement < 0.5 * self.decrement else None
+        return Laplace(self.terms, self.path, self.gaussian, gradient, root, decrement, pinned)
+
+
+def _brake(here: Expansion, there: Expansion, step: Tensor, old: Tensor | None) -> Tensor:
+    """For each row, the root of a secant curvature across any kink that the step has crossed.
+
+    A mode often lies on the edge of a clamp, and steps would hop from side to side for ever.
+    """
+    aim = (here.residuals + times(here.slopes, step)) * here.normal
+    jump = times((there.slopes - here.slopes).mT, aim)
+    across = (jump * step).sum(-1, keepdim=True)
+    new = torch.where(across > 0, jump * across.rsqrt(), 0.0)
+    if old is None:
+        return new
+    return torch.where(across > 0.8 * (old * step).sum(-1, keepdim=True) ** 2, new, 0.9 * old)
 
 
 def factorise(here: Expansion) -> BandedGaussian:
@@ -135,16 +201,16 @@ def _newton(gaussian: BandedGaussian, gradient: Tensor, reach: int) -> Tensor:
     return windows(gaussian.solve(gradient[..., None])[..., 0], reach)
 
 
-def _search(terms: Terms, here: Expansion, gaussian: BandedGaussian, step: Tensor) -> Tensor | None:
-    """A higher path along `step`, bent to follow the dynamics.
+def _search(terms: Terms, here: Expansion, gaussian: BandedGaussian, step: Tensor) -> Tensor:
+    """A part of `step` that gains, bent to follow the dynamics; zero if none does.
 
     With little process noise the density is a narrow curved ridge, and a straight step falls off
     it. So a trial that fails is first pulled back to the residuals that the step aimed for.
     """
-    reach, width = terms.layout.reach, terms.layout.width
+    reach = terms.layout.reach
     promise = (step * here.gradient).sum().item()
     if promise < 1e-6:  # too little to tell from rounding error
-        return (here.window + step)[:, :width]
+        return step
     change = times(here.slopes, step) * here.normal
     length = 1.0
     while length * promise > 1e-7 and length > 1e-6:
@@ -153,7 +219,7 @@ def _search(terms: Terms, here: Expansion, gaussian: BandedGaussian, step: Tenso
         for _ in range(10):
             trial = Heights(terms, window)
             if trial.total > here.total + 0.01 * length * promise:
-                return window[:, :width]
+                return window - here.window
             pull = times(here.slopes.mT, aim - trial.residuals)
             correction = _newton(gaussian, pull, reach)
             fall = (correction * pull).sum().item()
@@ -161,7 +227,7 @@ def _search(terms: Terms, here: Expansion, gaussian: BandedGaussian, step: Tenso
                 break
             window, last = window + correction, fall
         length *= 0.3
-    return None
+    return torch.zeros_like(step)
 
 
 def _not_finite(terms: Terms, here: Expansion) -> ModelError:

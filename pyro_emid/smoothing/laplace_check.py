@@ -10,6 +10,24 @@ from pyro_emid.smoothing.laplace import Laplace
 from pyro_emid.smoothing.laplace_filter import Belief
 from pyro_emid.smoothing.laplace_terms import Expansion, Heights
 
+_NATS = 1.0  # in all, and
+_NATS_A_MEASUREMENT = 0.01  # a long record is as well approximated as its parts
+
+
+def doubt(laplace: Laplace) -> str | None:
+    """Why the approximation is not to be trusted, in words; None if there is no sign of that."""
+    terms = laplace.terms
+    rows, measured = misfit(laplace), int(terms.layout.measured.sum())
+    if (total := rows.sum().item()) > max(_NATS, _NATS_A_MEASUREMENT * measured):
+        return (
+            f"the path is far from Gaussian, most of all at "
+            f"{terms.densities.where(int(rows.argmax()))}, and the log-likelihood may be off by "
+            f"{total:.2g} nats or more"
+        )
+    if laplace.decrement > 2 * _NATS:
+        return f"the search for the path stopped about {laplace.decrement / 2:.2g} nats short"
+    return None
+
 
 @torch.no_grad()
 def misfit(laplace: Laplace) -> Tensor:

@@ -6,6 +6,8 @@ rows at once, until nothing moves. The fixed point is the sequential filter's: i
 no row's result depends on a later measurement. A linear model needs two sweeps.
 """
 
+import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -13,12 +15,14 @@ from torch import Tensor
 
 from pyro_emid.errors import ModelError
 from pyro_emid.smoothing.banded import Blocks, times, windows
-from pyro_emid.smoothing.laplace import Laplace
+from pyro_emid.smoothing.chain import Densities
+from pyro_emid.smoothing.laplace import Laplace, approximate, climb
 from pyro_emid.smoothing.laplace_terms import Expansion, Heights, Terms
 from pyro_emid.smoothing.recursions import affine, delayed, riccati, shrinkage
 
 _SETTLED = 1e-8  # in standard deviations
 _ITERATIONS = 20
+_SWEEPS = 40  # where the filter only starts a search
 
 
 class Belief(NamedTuple):
@@ -26,6 +30,9 @@ class Belief(NamedTuple):
 
     mean: Tensor
     covariance: Tensor
+
+    def at(self, rows: Tensor) -> "Belief":
+        return Belief(self.mean[rows], self.covariance[rows])
 
     def handed_on(self, width: int) -> "Belief":
         """From beliefs about each row's window, those about the next row's past."""
@@ -92,15 +99,17 @@ def smoothed(laplace: Laplace) -> Belief:
 
 
 @torch.no_grad()
-def filtered(laplace: Laplace) -> Belief:
+def filtered(laplace: Laplace, sweeps: float = math.inf) -> Belief:
     """Each row's window, given the measurements up to it. `laplace` only starts the sweeps."""
     terms, d = laplace.terms, laplace.terms.layout.width
     quadratic = _Quadratic.at(terms, windows(laplace.path, terms.layout.reach))
     past = quadratic.pasts(d)
     used, rows = Belief(*(part.clone() for part in past)), terms.rows
-    while len(rows):  # each sweep settles at least the first row that moved
+    while (
+        len(rows) and (sweeps := sweeps - 1) >= 0
+    ):  # each sweep settles at least the first row that moved
         some = Terms(terms.densities, terms.form, rows)
-        fresh = _expand(some, Belief(past.mean[rows], past.covariance[rows]))
+        fresh = _expand(some, past.at(rows))
         sound = torch.stack([part.flatten(1).isfinite().all(-1) for part in fresh]).all(0)
         if not sound[0]:
             raise _diverged(terms, int(rows[0]))
@@ -117,16 +126,40 @@ def filtered(laplace: Laplace) -> Belief:
 
 
 @torch.no_grad()
-def predicted(laplace: Laplace, horizon: int) -> Belief:
-    """Each row's window, given the measurements up to `horizon` rows before it."""
-    belief, layout = filtered(laplace), laplace.terms.layout
-    terms = laplace.terms.but(with_emission=False)
-    for _ in range(min(horizon, max(layout.lengths))):
-        past = belief.handed_on(layout.width)
-        belief = _expand(terms, past).update(past)[0]
-        if len(bad := (~belief.mean.isfinite()).nonzero()):
-            raise _diverged(terms, int(bad[0, 0]))
+def predicted(laplace: Laplace, unseen: Tensor) -> Belief:
+    """Each row's window, given all but the last `unseen[row]` of the rows up to it."""
+    belief, d = filtered(laplace), laplace.terms.layout.width
+    form, rows = replace(laplace.terms.form, with_emission=False), laplace.terms.rows
+    lanes = unseen.nonzero()[:, 0]
+    rows = (rows - unseen + 1)[lanes]
+    past = belief.handed_on(d).at(rows)
+    while len(lanes):
+        terms = Terms(laplace.terms.densities, form, rows)
+        ahead = _expand(terms, past).update(past)[0]
+        if len(bad := (~ahead.mean.isfinite()).nonzero()):
+            raise _diverged(terms, int(rows[bad[0, 0]]))
+        belief.mean[lanes], belief.covariance[lanes] = ahead
+        going = rows < lanes
+        past = Belief(ahead.mean[:, :-d], ahead.covariance[:, :-d, :-d]).at(going)
+        lanes, rows = lanes[going], rows[going] + 1
     return belief
+
+
+def best_mode(densities: Densities) -> Laplace:
+    """`approximate` from nothing; and if that fits the data badly, from the filter's path too."""
+    laplace = approximate(densities)
+    terms = laplace.terms
+    with torch.no_grad():
+        latent, observed = terms.residuals(smoothed(laplace).mean)
+    squares, expected = latent.square().sum() + observed.square().sum(), observed.count_nonzero()
+    # At the right mode, the squares are about chi-squared on the number of measurements.
+    if laplace.decrement < 1 and squares < expected + 5 * (2 * expected).sqrt():
+        return laplace
+    try:
+        other = climb(terms, filtered(laplace, _SWEEPS).mean[:, : terms.layout.width])
+    except ModelError:
+        return laplace
+    return other if other.log_likelihood() > laplace.log_likelihood() + 1e-3 else laplace
 
 
 def _expand(terms: Terms, past: Belief) -> _Quadratic:

@@ -32,7 +32,7 @@ def likelihood_gradient(laplace: Laplace, densities: Densities, theta: Tensor) -
     direct, pull = _gradients(surrogate, theta, here.window)
 
     with torch.no_grad():
-        exact = BandedGaussian(here.exact())
+        exact = laplace.pinned or BandedGaussian(here.exact())
         solver = exact if exact.positive else gaussian
         response = windows(solver.solve(pull.nan_to_num(0.0, 0.0, 0.0)[..., None])[..., 0], reach)
     (indirect,) = _gradients((response * here.gradient).sum(), theta)

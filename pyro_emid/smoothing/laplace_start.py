@@ -7,16 +7,15 @@ from torch import Tensor
 
 from pyro_emid.errors import ModelError
 from pyro_emid.smoothing.banded import windows
-from pyro_emid.smoothing.chain import Densities, lagged
+from pyro_emid.smoothing.chain import Densities, Layout, lagged
 from pyro_emid.smoothing.laplace_terms import Expansion, Form, Terms, jacobian
 
 _SWEEPS = 8
 _SLACK = 1e-4  # of the noise that reaches a carried column: it adds 1e-8 of its variance
 
 
-def check_continuous(densities: Densities) -> None:
+def check_continuous(layout: Layout) -> None:
     """Refuse a chain with discrete states."""
-    layout = densities.layout
     names = dict.fromkeys(n for n, whole in zip(layout.columns, layout.discrete) if whole)
     if names:
         raise ModelError(
@@ -55,7 +54,7 @@ def read_terms(densities: Densities, path: Tensor) -> Terms:
     count = torch.arange(1, path.numel() + 1, dtype=path.dtype, device=path.device)
     probe = path + 0.01 * (path.abs() + 0.1) * (2.4 * count).sin().reshape(path.shape)
     with torch.no_grad():
-        constrained = not torch.equal(terms.step.constrain(probe)[0], probe)
+        constrained = bool(((terms.step.constrain(probe)[0] != probe) & layout.sampled).any())
     terms.form = Form(everywhere, True, constrained, path.new_ones(d))
     with torch.enable_grad():
         window = windows(probe, layout.reach).requires_grad_()

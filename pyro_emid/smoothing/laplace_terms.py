@@ -89,6 +89,7 @@ class Terms:
         if not self.form.constrained:
             return list(parts[1:]), parts[0], log_jacobian
         (state, change), *past = (step.constrain(z) for step, z in zip(self._steps, parts))
+        state = torch.where(self.sampled, state, parts[0])
         return [x for x, _ in past], state, change if self.form.with_jacobian else log_jacobian
 
     def residuals(self, window: Tensor) -> tuple[Tensor, Tensor]:
