@@ -21,6 +21,7 @@ FilePath = str | os.PathLike[str]
 Row = tuple[int, list[str]]
 
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
+_SKIPPED = re.compile(r"\s*($|%|#(?!N/A|[A-Z/0]+[!?]))")  # blank or a comment, but not #DIV/0!
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null"}
 _SEPARATORS = (";", "\t", "|", ",", " ")
 
@@ -107,7 +108,7 @@ def _split(lines: list[str]) -> list[Row]:
         sample = (cut(line, separator) for _, line in kept[:200])
         return sum(sum(map(_is_cell, cells)) / len(cells) for cells in sample if len(cells) > 1)
 
-    kept = [(i, line) for i, line in enumerate(lines, 1) if line.strip()[:1] not in ("", "#", "%")]
+    kept = [(i, line) for i, line in enumerate(lines, 1) if not _SKIPPED.match(line)]
     separator = max(_SEPARATORS, key=score)
     return [(i, cells) for i, line in kept if any(cells := cut(line, separator))]
 

@@ -167,7 +167,8 @@ def warn_of_uneven_rows(record: Record) -> None:
             continue
         steps = np.diff(times)
         uneven = np.abs(steps - np.median(steps)) > 0.5 * np.median(steps)
-        if not uneven.any() or pd.infer_freq(labels.index) is not None:  # type: ignore[arg-type]
+        # An index with a frequency, such as business days, is uneven on purpose.
+        if not uneven.any() or getattr(labels.index, "freq", None) is not None:
             continue
         arguments = [t.double() for t in record.tensors().values() if t.shape == times.shape]
         given = [tensor.diff().cpu().numpy() for tensor in arguments]

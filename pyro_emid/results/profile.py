@@ -16,6 +16,7 @@ from pyro_emid import randomness
 from pyro_emid.errors import FitWarning, ModelError
 from pyro_emid.estimators.holding import height, hold, slide
 from pyro_emid.results.channels import tails
+from pyro_emid.results.curvature import basis_freedom
 from pyro_emid.results.problem import Method
 from pyro_emid.results.uncertainty import Uncertainty
 from pyro_emid.workers import Batch, run_tasks
@@ -69,8 +70,15 @@ def profile(
     """See `Fit.profile`."""
     point, curvature = uncertainty.point, uncertainty.curvature
     entry = _find(uncertainty, name)
+    if uncertainty.redundant[entry] and basis_freedom(method.model, point):
+        raise ModelError(
+            f"{name} depends on the arbitrary basis of the states, so its profile says nothing. "
+            "Fix enough entries to settle the basis, or use `bands` on a pole or a response."
+        )
     estimate = float(uncertainty.estimates[entry])
     whiten = curvature.axes / torch.where(curvature.flat, 1e-2, curvature.precision).sqrt()
+    if not uncertainty.loose[entry]:
+        whiten = whiten[:, ~curvature.redundant]
     work = partial(hold, method, list(point.problem.records), point.values, entry, whiten)
     slopes = point.jacobian[entry] @ whiten
     stride = whiten @ slopes / slopes.norm()  # one standard error, the others following

@@ -12,8 +12,8 @@ from pyro_emid.results.uncertainty import Uncertainty
 
 _MOST_ROWS = 60
 _MEANINGS = {
-    "poorly determined": "the error is over a quarter of the estimate, or the likelihood levels "
-    "off. The interval may mislead; see `profile`.",
+    "poorly determined": "the likelihood levels off, or a positive quantity has an error of over "
+    "a quarter. The interval may mislead; see `profile`.",
     "set by its prior": "the prior holds it more than the data does.",
 }
 

@@ -17,8 +17,8 @@ from pyro_emid.results.marginals import GaussianMarginals
 from pyro_emid.results.point import Point
 
 _STEP = 1e-3  # of a conditional standard error
-_POOR = 0.25  # relative error over which an estimate is called poorly determined
-_PROBED = 0.03  # and over which the likelihood is probed, for at most so many entries:
+_POOR = 0.25  # relative error over which a positive estimate is called poorly determined
+_PROBED = 0.03  # and over which the likelihood is probed, if sampled for at most so many:
 _MOST_PROBES = 8
 
 
@@ -127,16 +127,21 @@ class Uncertainty:
         root = self.curvature.root
         pull = self.point.jacobian @ root @ root.T
         from_prior = ((pull @ prior_precision(self.point)) * pull).sum(1) > self.errors.square() / 2
-        doubtful = ((relative > _PROBED) & (relative <= _POOR) & ~from_prior).nonzero()[:, 0]
-        probed = doubtful[relative[doubtful].argsort(descending=True)][:_MOST_PROBES].tolist()
-        poor = relative > _POOR
-        for entry in probed:
+        # A coefficient near zero has a large relative error, however well it is known.
+        signed = torch.tensor(
+            [self.limits(i)[0] < 0 for i in range(len(relative))], device=root.device
+        )
+        poor = (relative > _POOR) & ~signed
+        doubtful = ((relative > _PROBED) & ~poor & ~from_prior & ~self.loose).nonzero()[:, 0]
+        most = _MOST_PROBES if self.curvature.noise.any() else len(doubtful)
+        for entry in doubtful[relative[doubtful].argsort(descending=True)][:most].tolist():
             poor[entry] = self._levels_off(entry)
         reasons = {
             "fixed": self.fixed,
             "not determined": self.loose,
             "set by its prior": from_prior,
             "poorly determined": poor,
+            "may be zero": relative > 1 / 1.96,
         }
         return [next((n for n, on in reasons.items() if on[i]), "") for i in range(len(poor))]
 
