@@ -13,7 +13,7 @@ from pyro_emid.lifting.lift import lift
 from pyro_emid.lifting.readout import Readout
 from pyro_emid.lifting.supports import check_fixed_supports
 from pyro_emid.parameters import ParameterSpace, Values
-from pyro_emid.results.problem import Problem
+from pyro_emid.results.problem import Problem, SoftSensor
 from pyro_emid.smoothing.chain import lagged
 from pyro_emid.smoothing.lanes import run_forward
 from pyro_emid.structures.base import Structure
@@ -68,12 +68,15 @@ class ProgramProblem(Problem):
                 "The model has no parameters to fit. Declare them with pyro.param, or sample them "
                 "before the loop; `evaluate` works without any."
             )
+        self.check_observed()
+        check_fixed_supports(self.program)
+
+    def check_observed(self) -> None:
         if not self.chain.emissions:
             raise DataError(
                 "Nothing is observed: every value is missing or masked, or no site has `obs`. "
                 "Give the model at least one measurement."
             )
-        check_fixed_supports(self.program)
 
     def public(self, values: Values) -> Values:
         return values if self._structure is None else self._structure.public(values)
@@ -112,7 +115,13 @@ class ProgramProblem(Problem):
         densities = chain.bind(values)
         path = run_forward(densities, lambda step, past: step.mean(past))
         found = readout.typical(densities, lagged(path, densities.layout.reach), path)
-        return [{name: value[0] for name, value in record.items()} for record in found]
+        runs = [{name: value[0] for name, value in record.items()} for record in found]
+        for run in runs if hasattr(self.model, "check_run") else ():
+            self.model.check_run(run)
+        return runs
+
+    def soft_sensor(self, values: Values, seed: int) -> SoftSensor:
+        raise NotImplementedError
 
     def resample(self, values: Values) -> list[Record]:
         draws: list[Tensor | None] = [None] * len(self.records)

@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -46,6 +47,7 @@ class Block:
         self.rows = template.rows
         self.has_moments: bool | None = None
         self._compiled: dict[Question, Compiled] = {}
+        self._windows: dict[int, Any] = {}
 
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_compiled": {}}
@@ -103,6 +105,30 @@ class Block:
         """The past and the state of each of `rows`, from a `(..., rows, width)` path."""
         lags = (*range(1, self.setting.reach + 1), 0)
         return [take(path, (self.rows - lag).remainder(path.shape[-2]), -2) for lag in lags]
+
+    def windows(self, count: int) -> tuple[Tensor | None, Tensor, list[Tensor], Tensor]:
+        """The rows, sorted into `count` equal runs of the chain and padded by repetition.
+
+        Returns the runs that hold any (None for all), and `(runs, longest)` rows, data and
+        weights, which are zero for the padding.
+        """
+        if count not in self._windows:
+            used, sizes = (self.rows * count // self.setting.rows).unique_consecutive(
+                return_counts=True
+            )
+            within = torch.arange(int(sizes.max()), device=sizes.device)
+            positions = (sizes.cumsum(0) - sizes)[:, None] + torch.minimum(
+                within, sizes[:, None] - 1
+            )
+            data = [column[positions] for column in self.template.data]
+            weights = (within < sizes[:, None]).to(torch.float64)
+            self._windows[count] = (
+                None if len(used) == count else used,
+                self.rows[positions],
+                data,
+                weights,
+            )
+        return self._windows[count]
 
     def _compile(self, question: Question, native: bool) -> Compiled:
         setting, reach = self.setting, self.setting.reach

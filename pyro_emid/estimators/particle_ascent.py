@@ -1,0 +1,224 @@
+"""Particle EM: an E-step on chains of paths, an M-step on their Q, and over-relaxation.
+
+Plain EM goes only a share of the way to the maximum, and that share differs by direction. Each
+step is therefore stretched, direction by direction, towards the Newton step of `score.pool`. A
+stretched step that loses likelihood is replaced by the plain one, as in the paper.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyro_emid.estimators import score
+from pyro_emid.estimators.expectation import Joint
+from pyro_emid.estimators.optimise import maximise, whitener
+from pyro_emid.estimators.particle_passes import Passes, proposal_of
+from pyro_emid.estimators.particle_sampler import Sampler, renewal
+from pyro_emid.estimators.score import Quadratic, Survey
+from pyro_emid.lifting.chain import ProgramChain
+from pyro_emid.parameters import ParameterSpace, Values
+from pyro_emid.results.problem import Report, State
+from pyro_emid.smoothing.proposals import Proposal
+
+_REMEMBERED = 16
+_MOST_SWEEPS = 48
+_PATIENCE = 25  # iterations at the most sweeps, before the noise is called too large
+_MOST_BOOST = 4096.0
+_STALE = 0.3  # standard errors for each row, that the parameters move before paths are drawn anew
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What the particle ascents of one fit share."""
+
+    chain: ProgramChain
+    space: ParameterSpace
+    tol: float
+    smoother: str
+    particles: int | None
+    optim: Any
+    own_m_step: Callable[[Values, Tensor], Values] | None = None
+
+    def passes(self, theta: Tensor) -> Passes:
+        return Passes(self.chain.bind(self.space.unpack(theta)), self.particles)
+
+    def joint(self, paths: Tensor) -> Joint:
+        return Joint(self.chain, self.space, paths)
+
+    def first_state(self, theta: Tensor, passes: Passes) -> State:
+        sampler = Sampler.first(self.chain.layout, self.smoother, self.particles)
+        pilot = passes.choose(look_ahead=False)
+        paths = sampler.begin(passes.densities, pilot.proposal, pilot.count)
+        return {"theta": theta, "paths": paths, "sampler": sampler.state()}
+
+    def fresh_paths(self, theta: Tensor, sampler: Sampler) -> Tensor:
+        densities = self.chain.bind(self.space.unpack(theta))
+        proposal = proposal_of(sampler.kind, densities) or Proposal()
+        return sampler.begin(densities, proposal, 1024)
+
+    def survey(
+        self, theta: Tensor, paths: Tensor, sampler: Sampler, burn: int, sweeps: int
+    ) -> tuple[Survey, Joint, Tensor, float]:
+        """Sweep at `theta`; also return the last paths' Q and its slope, and the renewal."""
+        layout, densities = self.chain.layout, self.chain.bind(self.space.unpack(theta))
+        kernel, scores = sampler.kernel(densities, paths), []
+        for sweep in range(burn + sweeps):
+            before, drawn = paths, kernel.sweep(densities, paths)
+            paths = drawn[0]
+            if sweep >= burn:
+                joint = self.joint(drawn.flatten(0, 1))
+                scores.append(
+                    joint.scores(theta, sampler.windows(layout)).unflatten(0, drawn.shape[:2])
+                )
+        prior = joint.prior_score(theta)
+        found = score.survey(theta, torch.cat(scores), prior, joint.curvature(theta), sampler.draws)
+        slope = scores[-1].mean((0, 1)).sum(0) + prior
+        return found, joint, slope, renewal(layout, before, paths)
+
+
+class NewtonAscent:
+    """For models with few enough parameters that Q's curvature is cheap."""
+
+    def __init__(self, setup: Setup) -> None:
+        self._setup, self._layout = setup, setup.chain.layout
+
+    def begin(self, state: State) -> State:
+        fresh = {"boost": 1.0, "burn": 0, "sweeps": 1, "persistence": 0.4, "stalled": 0}
+        return {
+            **state,
+            **fresh,
+            "surveys": [],
+            "plain": None,
+            "needed": 0.0,
+            "iterations": 0,
+            "origin": state["theta"],
+        }
+
+    def advance(self, state: State) -> tuple[State, Report]:
+        setup, layout, theta = self._setup, self._layout, state["theta"]
+        sampler = Sampler(**state["sampler"])
+        here, joint, own_slope, renewed = setup.survey(
+            theta, state["paths"], sampler, state["burn"], state["sweeps"]
+        )
+        surveys = [Survey(*kept) for kept in state["surveys"]]
+        boost, lost = (
+            _judge(surveys[-1], here, state["boost"]) if surveys else (state["boost"], False)
+        )
+        if state["plain"] is not None and (lost or not _is_finite(here)):
+            theta, paths, loss = state["plain"]
+            back = {"theta": theta, "paths": paths, "plain": None, "boost": max(boost / 2, 1.0)}
+            return {**state, **back}, Report(setup.space.unpack(theta), loss, math.inf)
+        if not _is_finite(here):
+            return state, Report(setup.space.unpack(theta), math.nan, math.inf, abort=_NO_GRADIENT)
+
+        surveys = [*surveys[1 - _REMEMBERED :], here]
+        shape = score.pool(surveys, layout.rows)
+        plain, height = maximise(joint.at, theta, shape.axes, optim=setup.optim, tol=0.02)
+        stretch = 1 / torch.maximum(shape.curvature.abs(), shape.doubt.diagonal()).clamp(
+            1 / _MOST_BOOST, 1
+        )
+        signal = (stretch * (shape.slope.square() - shape.noise)).sum().clamp_min(0).item() / 2
+        noise = (stretch * shape.noise).sum().item() / 2
+        move = stretch.clamp_max(boost) * shape.slope
+        extra = _within_reach(move - own_slope @ shape.axes, shape, plain, joint, layout.rows)
+        gain = signal + noise if boost >= stretch.max() or signal < setup.tol / 4 else math.inf
+
+        persistence = state["persistence"] if math.isnan(here.persistence) else here.persistence
+        retuned = sampler.retuned(layout, renewed, here.persistence)
+        sweeps = state["sweeps"]
+        if noise > signal / 3 and boost >= 4:
+            sweeps = min(max(2 * sweeps, 2), _MOST_SWEEPS)
+        elif noise < signal / 30:
+            sweeps = max(sweeps // 2, 1)
+        stalled = state["stalled"] + (sweeps == _MOST_SWEEPS)
+        paths = joint.paths[: len(state["paths"])]
+        moved = {
+            "theta": plain + extra,
+            "paths": paths,
+            "plain": (plain, paths, -height) if boost > 1 else None,
+            "surveys": [tuple(kept) for kept in surveys],
+            "sampler": retuned.state(),
+            "boost": min(boost, 2 * stretch.max().item()),
+            "burn": _burn(min(boost, stretch.max().item()), persistence),
+            "sweeps": max(sweeps, 2) if boost >= 4 else sweeps,
+            "persistence": persistence,
+            "stalled": stalled,
+            "iterations": state["iterations"] + 1,
+            "needed": noise * state["sweeps"] / max(setup.tol, 1e-9) if signal < 3 * noise else 0.0,
+        }
+        travelled = torch.linalg.solve(shape.axes, moved["theta"] - state["origin"]).norm()
+        if travelled > _STALE * layout.rows**0.5 and not _is_far(here) and len(surveys) > 2:
+            # Blocks cannot free a long stretch of path from a mode that the old values favoured.
+            moved |= {"paths": setup.fresh_paths(moved["theta"], sampler), "surveys": []}
+            moved |= {"origin": moved["theta"], "burn": 2}
+            gain = math.inf
+        diagnostics = {
+            "sweeps": state["burn"] + state["sweeps"],
+            "over_relaxation": min(boost, stretch.max().item()),
+            "renewal": renewed,
+            "persistence": persistence,
+            "block": sampler.block or max(layout.lengths),
+            "particles": sampler.particles,
+            "em_rate": 1 - shape.curvature.abs().min().item(),
+            "noise": noise,
+        }
+        abort = (
+            _TOO_NOISY.format(signal + noise) if stalled > _PATIENCE and gain >= setup.tol else None
+        )
+        values = setup.space.unpack(moved["theta"])
+        return {**state, **moved}, Report(
+            values, -height, gain, abort=abort, diagnostics=diagnostics
+        )
+
+
+_NO_GRADIENT = (
+    "Q has no finite gradient on the smoothed paths; look for a root or a power at exactly zero, "
+    "and clamp its argument to a small positive number"
+)
+_TOO_NOISY = (
+    "Monte Carlo noise hides the last {:.2g} nats, because the data says little about some "
+    "parameter; raise tol, give that parameter a prior, or hold it fixed"
+)
+
+
+def _is_finite(found: Survey) -> bool:
+    return bool(found.slope.isfinite().all() and found.missing.isfinite().all())
+
+
+def _judge(last: Survey, here: Survey, boost: float) -> tuple[float, bool]:
+    """The next limit on over-relaxation, and whether the last step lost likelihood."""
+    move = here.theta - last.theta
+    before, after = float(last.slope @ move), float(here.slope @ move)
+    error = float(move @ (last.noise + here.noise) @ move).__abs__() ** 0.5
+    if before + after < -(1 + 2 * error):
+        return max(boost / 2, 1.0), True
+    if after < -0.5 * abs(before) - 2 * error:
+        return max(boost / 2, 1.0), False
+    # Far off, the chains still trail the parameters, and long steps would strand them.
+    return boost * (1.15 if _is_far(here) else 2.0), False
+
+
+def _is_far(found: Survey) -> bool:
+    """Whether a plain EM step still gains several nats."""
+    return float((found.slope @ whitener(found.complete)).square().sum()) / 2 > 2
+
+
+def _within_reach(
+    extra: Tensor, shape: Quadratic, plain: Tensor, joint: Joint, rows: int
+) -> Tensor:
+    """Shorten the stretch to where the quadratic may hold, and the paths keep a density."""
+    extra = shape.axes @ (extra * (0.5 * rows**0.5 / extra.norm()).clamp_max(1).nan_to_num(0.0))
+    for _ in range(8):
+        if joint.at(plain + extra).isfinite():
+            return extra
+        extra = extra / 4
+    return 0 * extra
+
+
+def _burn(stretch: float, persistence: float) -> int:
+    """Sweeps until the paths have forgotten the last parameters; a stretch amplifies the rest."""
+    return min(int(math.log(stretch) / -math.log(min(max(persistence, 0.2), 0.9))), 30)

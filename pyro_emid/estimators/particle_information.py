@@ -1,0 +1,57 @@
+"""The observed information of a particle fit."""
+
+import torch
+from torch import Tensor
+
+from pyro_emid.estimators import score
+from pyro_emid.estimators.particle_ascent import Setup
+from pyro_emid.estimators.particle_sampler import Sampler
+
+_PRECISION = 0.06  # of each curvature, so half that of its standard error
+_MOST_WORK = 2 * 10**7  # paths times rows
+_SWEEPS = 24
+
+
+def observed_information(setup: Setup, theta: Tensor) -> tuple[Tensor, Tensor]:
+    """By Louis' identity, with the Monte Carlo standard error of each entry.
+
+    Where nearly all of the information is missing, the identity is lost in noise. Along such an
+    axis the curvature is measured instead, from the slopes one standard error to either side.
+    """
+    layout = setup.chain.layout
+    state = setup.first_state(theta, setup.passes(theta))
+    paths, sampler = state["paths"], Sampler(**state["sampler"])
+    for _ in range(6):
+        found, joint, _, renewed = setup.survey(theta, paths, sampler, 2, 3)
+        paths = joint.paths[: len(paths)]
+        sampler = sampler.retuned(layout, renewed, found.persistence)
+    cost = _SWEEPS * len(paths) * layout.rows * max(sampler.particles / 8, 1)
+    rounds = max(int(_MOST_WORK / cost), 4)
+
+    def survey(at: Tensor, start: Tensor) -> tuple[score.Survey, Tensor]:
+        found, joint, *_ = setup.survey(at, start, sampler, _SWEEPS // 3, _SWEEPS)
+        return found, joint.paths[: len(start)]
+
+    surveys = []
+    for _ in range(min(rounds // 4, 4)):
+        found, paths = survey(theta, paths)
+        surveys.append(found)
+    shape = score.pool(surveys, layout.rows)
+    axes, curvature, variance = shape.axes, torch.diag(shape.curvature), shape.doubt.square()
+    for _ in range(rounds // 2):
+        errors = variance.diagonal().sqrt()
+        sizes = torch.maximum(curvature.diagonal(), errors)
+        worst = int((errors / sizes).argmax())
+        if errors[worst] < _PRECISION * sizes[worst]:
+            break
+        length = min(float(sizes[worst].rsqrt()), 0.3 * layout.rows**0.5)
+        low, high = (survey(theta + side * length * axes[:, worst], paths)[0] for side in (-1, 1))
+        column = (low.slope - high.slope) @ axes / (2 * length)
+        spread = (axes * ((low.noise + high.noise) @ axes)).sum(0).abs() / (2 * length) ** 2
+        if not (column.isfinite().all() and spread.isfinite().all()):
+            break
+        share = variance[worst] / (variance[worst] + spread)
+        curvature[worst] = curvature[:, worst] = torch.lerp(curvature[worst], column, share)
+        variance[worst] = variance[:, worst] = variance[worst] * (1 - share)
+    back = torch.linalg.inv(axes)
+    return back.mT @ curvature @ back, (back.square().mT @ variance @ back.square()).sqrt()

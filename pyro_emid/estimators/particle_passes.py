@@ -1,0 +1,154 @@
+"""Whole-record passes with no tuning: the proposal and the particles are chosen from a pilot."""
+
+import math
+import os
+import warnings
+
+import torch
+from torch import Tensor
+
+from pyro_emid.errors import DataError, FitWarning, ModelError
+from pyro_emid.smoothing.backward import backward_paths
+from pyro_emid.smoothing.chain import Densities, Layout
+from pyro_emid.smoothing.lookahead import lookahead_of
+from pyro_emid.smoothing.particle_filter import ParticleFilter
+from pyro_emid.smoothing.proposals import Proposal, can_guide
+
+MOST_PARTICLES = 100_000
+"""The cap on the default number of particles."""
+MOST_WORK = 2 * 10**8
+"""And on that number times the rows."""
+
+_PILOT = 256
+_CHEAP = 10**6  # particles times rows that cost too little to save
+_VARIANCE = 0.17  # aimed at, so that the error stays under 0.5 although the pilot is noisy
+_GUIDED_COST = 6.0
+_STORED_BYTES = 2**28
+
+
+class Passes:
+    """Filters and smoothers at some parameter values. `particles` is the user's choice, if any."""
+
+    def __init__(self, densities: Densities, particles: int | None) -> None:
+        self.densities, self.layout, self._given = densities, densities.layout, particles
+        self._pilots: dict[str, ParticleFilter | None] = {}
+
+    def pilot(self, kind: str) -> ParticleFilter | None:
+        """A small filter with a "bootstrap", "guided" or "lookahead" proposal, if one can run."""
+        if kind not in self._pilots:
+            proposal = proposal_of(kind, self.densities)
+            self._pilots[kind] = proposal and self._try(proposal, kind == "bootstrap")
+        return self._pilots[kind]
+
+    def choose(self, look_ahead: bool) -> ParticleFilter:
+        """The pilot that reaches a given accuracy at the least cost."""
+        best = self.pilot("bootstrap")
+        for kind, worth in (("guided", 5), ("lookahead", 20))[: 1 + look_ahead]:
+            if best is not None and self._cost(best) < worth * max(_CHEAP, 3000 * self.layout.rows):
+                break
+            other = self.pilot(kind)
+            if other is not None and (best is None or self._better(other, best)):
+                best = other
+        return best or ParticleFilter(self.densities, self._most(), Proposal()).run()
+
+    def filter(self, look_ahead: bool = False, most: int = MOST_PARTICLES) -> ParticleFilter:
+        """A filter, not yet run, with enough particles for a likelihood error under 0.5 nats."""
+        pilot = self.choose(look_ahead)
+        count = self._given or min(self._enough(pilot), most)
+        return ParticleFilter(self.densities, count, pilot.proposal)
+
+    def likelihood(self) -> ParticleFilter:
+        """The same, run; and run again with more particles if the pilot was too hopeful."""
+        result = self.filter(look_ahead=True).run()
+        if self._given is None and result.variance > 0.25 and result.count < self._most():
+            count = max(self._enough(result), min(2 * result.count, self._most()))
+            result = ParticleFilter(self.densities, count, result.proposal).run()
+        return result
+
+    def smoothed_paths(self, count: int) -> Tensor:
+        """About `count` paths by backward simulation, from several passes if one is not diverse."""
+        first = self.filter(look_ahead=True, most=storable(self.layout))
+        paths, effective = backward_paths(first, count)
+        affordable = MOST_WORK // (2 * max(first.count, 2000) * self.layout.rows)
+        passes = min(math.ceil(min(count / 8, 500) / effective), affordable, 16)
+        if passes < 2:
+            return paths
+        again = (
+            ParticleFilter(self.densities, first.count, first.proposal) for _ in range(1, passes)
+        )
+        parts = [paths[::passes], *(backward_paths(f, -(-count // passes))[0] for f in again)]
+        return torch.cat(parts)
+
+    def _try(self, proposal: Proposal, strict: bool) -> ParticleFilter | None:
+        count = min(_PILOT, self._given or _PILOT, max(32, 2 * 10**7 // self.layout.rows))
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", FitWarning)
+                return ParticleFilter(self.densities, count, proposal).run()
+        except DataError:  # more particles may explain it
+            return None
+        except ModelError:
+            if strict:
+                raise
+            return None
+
+    def _most(self) -> int:
+        return self._given or max(min(MOST_PARTICLES, MOST_WORK // self.layout.rows), 64)
+
+    def _enough(self, pilot: ParticleFilter) -> int:
+        if not self.layout.sampled.any():
+            return 1
+        needed = pilot.count * pilot.variance / _VARIANCE
+        most = self._most() // (int(_GUIDED_COST) if pilot.proposal.guided else 1)
+        return int(min(max(needed, min(_CHEAP / self.layout.rows, 20_000), _PILOT), max(most, 64)))
+
+    def _cost(self, pilot: ParticleFilter) -> float:
+        needed = pilot.count * pilot.variance / _VARIANCE
+        return needed * self.layout.rows * (_GUIDED_COST if pilot.proposal.guided else 1)
+
+    def _better(self, new: ParticleFilter, old: ParticleFilter) -> bool:
+        # A filter that has lost track cannot tell how far off it is, but its likelihood shows it.
+        gap = new.log_likelihood - old.log_likelihood
+        if abs(gap) > 3 + 3 * math.sqrt(new.variance + old.variance) + max(
+            new.variance, old.variance
+        ):
+            return gap > 0
+        return self._cost(new) < self._cost(old)
+
+
+def proposal_of(kind: str, densities: Densities, near: Tensor | None = None) -> Proposal | None:
+    """None if the model does not allow it. `near` is a path to look ahead from."""
+    if kind == "bootstrap":
+        return Proposal()
+    if not can_guide(densities.layout):
+        return None
+    if kind == "guided":
+        return Proposal.guiding(densities.layout)
+    lookahead = lookahead_of(densities, near)
+    return None if lookahead is None else Proposal.guiding(densities.layout, lookahead)
+
+
+def storable(layout: Layout) -> int:
+    """The most particles whose whole history fits in the memory set aside."""
+    each = 8 * (layout.width + 1) * max(layout.lengths) * len(layout.lengths)
+    return max(_STORED_BYTES // each, 16)
+
+
+def check_memory(layout: Layout, particles: int | None, stored: bool = False) -> None:
+    """Refuse a number of particles that cannot fit, before anything is allocated."""
+    rows = max(layout.lengths) if stored else 16
+    need = 8 * (particles or 0) * len(layout.lengths) * rows * (layout.width + 2)
+    if need > (have := _memory(layout.measured.device)) / 2:
+        raise ModelError(
+            f"num_particles={particles} needs about {need / 1e9:.3g} GB of memory here, and the "
+            f"device has {have / 1e9:.3g} GB. Ask for fewer particles, or leave the default."
+        )
+
+
+def _memory(device: torch.device) -> float:
+    if device.type == "cuda":
+        return torch.cuda.get_device_properties(device).total_memory
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):  # Windows
+        return 16e9

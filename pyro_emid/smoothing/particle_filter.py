@@ -1,0 +1,222 @@
+"""The particle filter: log weights, systematic resampling and an unbiased likelihood.
+
+All records run side by side; states are `(records, particles, width)`. The filter resamples after
+every measured row, so that no decision waits for a value on the device.
+"""
+
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_emid.errors import DataError, FitWarning, ModelError
+from pyro_emid.smoothing.chain import Cloud, Densities, Past, standard_normal
+from pyro_emid.smoothing.lanes import blank, record_grid, steps_of
+from pyro_emid.smoothing.proposals import Proposal
+from pyro_emid.smoothing.resampling import pick, systematic_from
+
+_CHUNK_CELLS = 2**19
+_WINDOW = 32  # rows over which the likelihood's variance is read from the genealogy
+_GROUPS = 32
+_TOLERATED_NAN = 0.01
+
+
+class Row(NamedTuple):
+    """The particles of one row of each record.
+
+    Attributes:
+        ancestors: Which particles of the row before `past` came from; None for the same ones.
+        weights: `(records, particles)`, not normalised; None if they are equal.
+    """
+
+    past: Past
+    state: Tensor
+    ancestors: Tensor | None
+    weights: Tensor | None
+
+
+class ParticleFilter:
+    """One pass. Iterate over it for `(rows of the chain, their particles)` in chunks.
+
+    Attributes:
+        log_likelihood: Of the rows so far.
+        variance: An estimate of its Monte Carlo variance.
+        sample_sizes: The effective sample size at each row of the chain.
+    """
+
+    def __init__(self, densities: Densities, count: int, proposal: Proposal) -> None:
+        self.densities, self.count, self.proposal = densities, count, proposal
+        layout = densities.layout
+        self.grid = record_grid(layout)
+        self.log_likelihood = self.variance = 0.0
+        self.sample_sizes = self.grid.new_full((layout.rows + 1,), count, dtype=torch.float64)
+        self._warned = False
+
+    def run(self) -> "ParticleFilter":
+        """Go through all the rows, keeping nothing."""
+        for _ in self:
+            pass
+        return self
+
+    def __iter__(self) -> Iterator[tuple[Tensor, list[Row]]]:
+        layout, count, proposal = self.densities.layout, self.count, self.proposal
+        lanes = self.grid.shape[1]
+        padded = torch.cat([layout.measured, layout.measured.new_zeros(1)])
+        weighed = (padded[self.grid].any(1) | (proposal.lookahead is not None)).tolist()
+        steps = steps_of(self.densities, self.grid)
+        past: Past = [blank(layout, lanes, count)] * layout.reach
+        ancestors, twist = None, None
+        genealogy = _Genealogy(lanes, count, self.grid.device)
+        size = max(1, min(_CHUNK_CELLS // (lanes * count * layout.width), 256))
+        for first in range(0, len(self.grid), size):
+            grid = self.grid[first : first + size]
+            noises = standard_normal((len(grid), lanes, count, layout.width), past[0])
+            offsets = torch.rand((len(grid), lanes, 1), dtype=noises.dtype, device=noises.device)
+            chunk, raw, peaks, totals = [], [], [], []
+            with torch.no_grad():
+                for t, (noise, offset) in enumerate(zip(noises, offsets), first):
+                    step = next(steps)
+                    if not weighed[t]:
+                        state = step.draw(past, noise)
+                        chunk.append(Row(past, state, ancestors, None))
+                        past, ancestors = [state, *past[:-1]], None
+                        continue
+                    rows = t if lanes == 1 else self.grid[t, :, None]
+                    state, log_weights = proposal.move(step, rows, past, noise)
+                    if proposal.lookahead is not None:
+                        log_weights = log_weights if twist is None else log_weights - twist
+                        twist = proposal.lookahead.log_value(rows, state)
+                        log_weights = log_weights + twist
+                    raw.append(log_weights)
+                    log_weights = log_weights.nan_to_num(-math.inf, -math.inf, -math.inf)
+                    peaks.append(log_weights.amax(-1, keepdim=True))
+                    weights = log_weights.sub_(peaks[-1]).exp_()
+                    edges = weights.cumsum(-1)
+                    totals.append(edges[:, -1:])
+                    chunk.append(Row(past, state, ancestors, weights))
+                    ancestors = systematic_from(edges, count, offset)
+                    past = [pick(x, ancestors, 1) for x in (state, *past[:-1])]
+                    twist = twist if twist is None else twist.gather(1, ancestors)
+                    genealogy.follow(ancestors)
+                if raw:
+                    self._account(grid[weighed[first : first + size]], chunk, raw, peaks, totals)
+            yield grid, chunk
+        self.variance += genealogy.variance()
+
+    def _account(
+        self,
+        rows: Tensor,
+        chunk: list[Row],
+        raw: list[Tensor],
+        peaks: list[Tensor],
+        totals: list[Tensor],
+    ) -> None:
+        peak, total = torch.stack(peaks)[..., 0], torch.stack(totals)[..., 0]
+        log_weights = torch.stack(raw)
+        if not (log_weights.amax(-1).isfinite().all()):
+            self._diagnose(rows, log_weights, [row for row in chunk if row.weights is not None])
+        weights = torch.stack([row.weights for row in chunk if row.weights is not None])
+        sizes = (total / torch.linalg.vector_norm(weights, dim=-1)).square()
+        self.sample_sizes[rows] = sizes
+        self.log_likelihood += float((peak + (total / self.count).log()).sum())
+        if (collapsed := sizes < 2).any() and self.count > 1:
+            # One particle has it all, and the genealogy cannot show by how much.
+            best = log_weights[collapsed].nan_to_num(-math.inf).topk(min(self.count, 3)).values
+            self.variance += float((best[:, 0] - best[:, -1]).nan_to_num(0, 3.0).square().sum())
+
+    def _diagnose(self, rows: Tensor, log_weights: Tensor, chunk: Sequence[Row]) -> None:
+        undefined = (~(log_weights < math.inf)).double().mean(-1)
+        hopeless = ~log_weights.isfinite().any(-1)
+        failed = (undefined > _TOLERATED_NAN) | hopeless
+        t, lane = (failed if failed.any() else undefined > 0).nonzero()[0].tolist()
+        place = self.densities.where(int(rows[t, lane]))
+        if not failed.any():
+            if not self._warned:
+                message = f"The density is NaN for a few particles at {place}; they got no weight."
+                warnings.warn(message, FitWarning, stacklevel=2)
+            self._warned = True
+        elif undefined[t, lane] > 0:
+            culprit = "density" if chunk[t].state[lane].isfinite().all() else "state"
+            raise ModelError(
+                f"The {culprit} is NaN or infinite at or just before {place}. Look for a root, "
+                "logarithm or scale of a value that can turn negative, and clamp it or constrain "
+                "the parameter; if the dynamics blow up, start from other parameter values."
+            )
+        else:
+            raise DataError(
+                f"No particle can explain the value at {place}. Correct it or mark it as missing "
+                "with NaN, or give the measurement a distribution with wider support."
+            )
+
+
+class _Genealogy:
+    """Estimates the variance of the log-likelihood from how fast groups of particles die out.
+
+    Systematic resampling keeps the order, so a group stays a run of neighbours.
+    """
+
+    def __init__(self, lanes: int, count: int, device: torch.device) -> None:
+        groups = min(_GROUPS, count)
+        self._start = (torch.arange(groups + 1, device=device) * count // groups).repeat(lanes, 1)
+        self._bounds, self._age, self._count = self._start, 0, count
+        self._ends: list[Tensor] = []
+
+    def follow(self, ancestors: Tensor) -> None:
+        self._bounds = torch.searchsorted(ancestors, self._bounds)
+        self._age += 1
+        if self._age == _WINDOW:
+            self._ends.append(self._bounds)
+            self._bounds, self._age = self._start, 0
+
+    def variance(self) -> float:
+        def diversity(bounds: Tensor) -> Tensor:
+            return 1 - (bounds.diff().double() / self._count).square().sum(-1)
+
+        left = diversity(torch.stack([*self._ends, self._bounds])) / diversity(self._start)
+        return float(-left.nan_to_num(0.0).clamp(1e-3, 1).log().sum())
+
+
+def as_cloud(grid: Tensor, chunk: Sequence[Row], rows: int) -> Cloud:
+    """A chunk without its padding."""
+    inside = (grid < rows).reshape(-1)
+
+    def joined(parts: Sequence[Tensor]) -> Tensor:
+        return torch.cat(list(parts))[inside].transpose(0, 1)
+
+    flat = chunk[0].state.new_ones(chunk[0].state.shape[:-1])
+    weights = joined([flat if row.weights is None else row.weights for row in chunk])
+    past = [joined(lag) for lag in zip(*(row.past for row in chunk))]
+    state = joined([row.state for row in chunk])
+    return Cloud(grid.reshape(-1)[inside], past, state, weights / weights.sum(0))
+
+
+def filtered(particle_filter: ParticleFilter) -> Iterator[Cloud]:
+    """The particles of each row, given the measurements up to it."""
+    for grid, chunk in particle_filter:
+        yield as_cloud(grid, chunk, particle_filter.densities.layout.rows)
+
+
+def predicted(particle_filter: ParticleFilter, horizon: int) -> Iterator[Cloud]:
+    """The particles of each row, given the measurements up to `horizon` rows before it."""
+    densities, grid = particle_filter.densities, particle_filter.grid
+    layout = densities.layout
+    past: Past = [blank(layout, grid.shape[1], particle_filter.count)] * layout.reach
+    for rows, step in zip(grid[:horizon], steps_of(densities, grid)):
+        state = step.draw(past)
+        yield as_cloud(rows[None], [Row(past, state, None, None)], layout.rows)
+        past = [state, *past[:-1]]
+    lengths = grid.new_tensor(layout.lengths)
+    ends = lengths.cumsum(0).repeat_interleave(lengths)
+    for part, chunk in particle_filter:
+        rows, past, state, weights = as_cloud(part, chunk, layout.rows)
+        if not (inside := rows + horizon < ends[rows]).any():
+            continue
+        rows, weights, state = rows[inside], weights[:, inside], state[:, inside]
+        past = [x[:, inside] for x in past]
+        for _ in range(horizon):
+            rows, past = rows + 1, [state, *past[:-1]]
+            state = densities.at(rows).draw(past)
+        yield Cloud(rows, past, state, weights)
