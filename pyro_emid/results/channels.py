@@ -114,6 +114,12 @@ class Answer(dict[str, Any]):
         return pd.DataFrame({key: column.reset_index(drop=True) for key, column in table.items()})
 
 
+def measurements(records: list[Channels]) -> Tensor:
+    """All the observed values. Sorted, since models may cut them into series in different ways."""
+    cells = torch.cat([column.cpu() for record in records for column in record.outputs.values()])
+    return cells[~cells.isnan()].sort().values
+
+
 def tails(level: float) -> list[float]:
     """The probabilities at the ends of a central interval."""
     if not 0 < level < 1:

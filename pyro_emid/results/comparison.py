@@ -5,10 +5,10 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import pandas as pd
-import torch
 
 from pyro_emid.data.records import same_cells
 from pyro_emid.errors import DataError
+from pyro_emid.results.channels import measurements
 from pyro_emid.results.fit import Fit
 
 
@@ -21,7 +21,7 @@ def compare(fits: Mapping[Any, Fit] | Iterable[Fit], *args: Any, **kwargs: Any) 
     named = dict(fits) if isinstance(fits, Mapping) else dict(enumerate(fits))
     if not named or not all(isinstance(fit, Fit) for fit in named.values()):
         raise TypeError("compare takes a list of fits, or a dict of them by name.")
-    outputs = {name: _measurements(fit) for name, fit in named.items()}
+    outputs = {name: measurements(fit._channels) for name, fit in named.items()}
     first = next(iter(named))
     for name, values in outputs.items():
         if not same_cells(values, outputs[first]):
@@ -49,9 +49,3 @@ def compare(fits: Mapping[Any, Fit] | Iterable[Fit], *args: Any, **kwargs: Any) 
         rows.append(row)
     table = pd.DataFrame(rows, pd.Index(list(named), name="fit", tupleize_cols=False))
     return table.assign(**{f"delta_{c}": table[c] - table[c].min() for c in ("aic", "bic")})
-
-
-def _measurements(fit: Fit) -> torch.Tensor:
-    """Sorted, since models may cut the same measurements into series in different ways."""
-    cells = torch.cat([c.cpu() for record in fit._channels for c in record.outputs.values()])
-    return cells[~cells.isnan()].sort().values

@@ -13,6 +13,7 @@ from pyro_emid.structures.base import Structure
 
 # Eigenvalues are those of the information scaled to a unit diagonal.
 _ROUNDING = 1e-8
+_UNUSED = 1e-14  # but this is the curvature of a coordinate in units of its own size
 _WEAK = 0.05  # under this, a direction may be a curved ridge
 _NOISY = 0.1  # Monte Carlo error of an eigenvalue, over which more estimates are averaged
 _REPLICATES = 5
@@ -70,13 +71,12 @@ def curvature(model: object, point: Point) -> Curvature:
             f"The likelihood has no finite curvature in {sorted(set(owners))}, so there are no "
             "standard errors. Use `profile` or `bootstrap`."
         )
-    diagonal = torch.maximum(information.diagonal().abs(), error.diagonal())
-    scale = torch.where(diagonal > 0, diagonal, 1.0).rsqrt()
+    scale, kept, apart = _scales(information, error, theta)
 
     def scaled(matrix: Tensor) -> Tensor:
-        return scale[:, None] * (matrix + matrix.T) / 2 * scale
+        return scale[:, None] * (matrix + matrix.T) / 2 * scale * kept * kept[:, None]
 
-    estimate, error = scaled(information), scaled(error)
+    estimate, error = scaled(information) - apart.diag(), scaled(error)
     null = _redundant(model, point, estimate, error, scale)
     rest = redundancy.null_space((estimate[:, :0] if null is None else null).T, 0.5)
     values, vectors = _decompose(estimate, rest)
@@ -87,7 +87,7 @@ def curvature(model: object, point: Point) -> Curvature:
             scaled(point.ask(problem.information, theta, "information", n).detach())
             for n in range(1, _REPLICATES)
         ]
-        stack = torch.stack([estimate, *draws])
+        stack = torch.stack([estimate, *(draw - apart.diag() for draw in draws)])
         values, vectors = _decompose(stack.mean(0), rest)
         scatter = (vectors * (stack @ vectors)).sum(-2).std(0)
         noise = torch.minimum(_noise(error, vectors), 1.5 * scatter) / math.sqrt(_REPLICATES)
@@ -115,6 +115,23 @@ def prior_precision(point: Point) -> Tensor:
 def basis_freedom(model: object, point: Point) -> int:
     """How many directions only change the basis of the states."""
     return redundancy.changes_of_basis(model, point).shape[1]
+
+
+def _scales(information: Tensor, error: Tensor, theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Conditional standard errors, the coordinates to analyse together, and those set apart.
+
+    Scaling would blow up the rounding in a row that has no curvature of its own, and spoil the
+    other rows. Such a coordinate is left out if nothing depends on it, or else set apart as not
+    at a maximum.
+    """
+    units = theta.abs().clamp_min(1)
+    diagonal = torch.maximum(information.diagonal().abs(), error.diagonal())
+    strength = diagonal * units.square()
+    alive = strength > _UNUSED
+    scale = torch.where(alive, diagonal.rsqrt(), units)
+    clash = scale[:, None] * (information.abs() - 3 * error) * scale > 1.5
+    apart = alive & (clash & (strength[:, None] < strength)).any(1)
+    return scale, alive & ~apart, apart.to(scale.dtype)
 
 
 def _redundant(

@@ -14,12 +14,12 @@ import torch
 from torch import Tensor
 
 from pyro_emid import archive, randomness
-from pyro_emid.data.records import Record, as_records, check_columns, same_data
+from pyro_emid.data.records import Record, as_records, check_columns, same_cells
 from pyro_emid.errors import DataError, ModelError
 from pyro_emid.parameters import Values
 from pyro_emid.results import saving
 from pyro_emid.results.bootstrap import Bootstrap, replicate
-from pyro_emid.results.channels import Answer, Channels
+from pyro_emid.results.channels import Answer, Channels, measurements
 from pyro_emid.results.curvature import basis_freedom
 from pyro_emid.results.marginals import GaussianMarginals
 from pyro_emid.results.point import Point
@@ -201,11 +201,11 @@ class Fit:
     def residuals(self, *args: Any, **kwargs: Any) -> Residuals:
         """The standardised one-step errors, with `tests()` of whiteness and input correlation."""
         problem, _ = self._bind(args, kwargs)
-        fitted = self._records is not None and same_data(self._records, problem.records)
         estimated = self._records is not None and len(self.history) > 0
         root = (lambda: self._uncertainty.curvature.root) if estimated else None
-        point = Point(problem, self._values, self._seed)
-        return residuals(point, self._channels_of(problem), root, fitted)
+        channels = self._channels_of(problem)
+        fitted = estimated and same_cells(measurements(channels), measurements(self._channels))
+        return residuals(Point(problem, self._values, self._seed), channels, root, fitted)
 
     def effective_sample_size(self, *args: Any, **kwargs: Any) -> Any:
         """Of the particle filter's weights, as a series over time. Near 1, the filter is lost."""

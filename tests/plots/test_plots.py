@@ -1,0 +1,112 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+
+import pyro_emid as emid
+from pyro_emid import plots
+from tests.fixtures import make
+from tests.results import cases
+
+NAME = r"_cost $\oops$"
+Y, U = make.data("kalman")
+Y = Y.rename(NAME)
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return emid.KalmanEM(emid.LinearModel.from_data(Y, U, 1), tol=0.1).fit(Y, U)
+
+
+@pytest.fixture
+def ax():
+    figure, ax = plt.subplots()
+    yield ax
+    figure.canvas.draw()  # fails on a name that is taken for mathematics
+    plt.close(figure)
+
+
+def line(ax, label):
+    return next(line for line in ax.lines if line.get_label() == label)
+
+
+@pytest.mark.parametrize(
+    ("plot", "options", "label", "expected"),
+    [
+        (plots.smoothed, {}, "smoothed", lambda fit: fit.smooth()["y"].mean),
+        (
+            plots.prediction,
+            {"horizon": 3},
+            "3 steps ahead",
+            lambda f: f.predict(horizon=3)["y"].mean,
+        ),
+        (plots.simulation, {"column": NAME}, "free run", lambda fit: fit.simulate()["y"]),
+    ],
+)
+def test_series_show_the_estimate_the_data_and_the_gaps(fit, ax, plot, options, label, expected):
+    assert plot(fit, Y, U, ax=ax, **options) is ax
+    np.testing.assert_allclose(line(ax, label).get_ydata(), expected(fit))
+    np.testing.assert_array_equal(line(ax, "measured").get_ydata(), Y)
+    assert (
+        pd.DatetimeIndex(line(ax, "missing").get_xdata(), tz="UTC").tolist()
+        == Y.index[Y.isna()].tolist()
+    )
+    assert len(ax.collections) == 1 and "cost" in ax.get_ylabel()
+
+
+def test_a_state_of_one_experiment(fit, ax):
+    parts = emid.Experiments([(Y[:50], U[:50]), (Y[50:], U[50:])])
+    plots.smoothed(fit, parts, column="x[0]", experiment=1, ax=ax)
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), fit.smooth(parts)[1]["x"].mean[:, 0])
+    assert len(plots.residuals(fit, parts, experiment=1, ax=ax).lines[1].get_ydata()) == 70
+    with pytest.raises(ValueError, match="no column 'x9'"):
+        plots.smoothed(fit, column="x9", ax=ax)
+
+
+def test_correlation(fit, ax):
+    plots.correlation(fit, input="pump", lags=5, ax=ax)
+    expected = fit.residuals().correlation(NAME, "pump", 5)["correlation"]
+    assert [bar.get_height() for bar in ax.containers[0]] == expected.tolist()
+
+
+def test_convergence(fit, ax):
+    assert plots.convergence(fit, ax=ax).lines[0].get_ydata()[-1] == 0
+    plots.convergence(fit, "A[0,0]", ax=ax)
+    assert line(ax, "A[0,0]").get_ydata()[-1] == fit.params["A"].item()
+
+
+def test_profile(fit, ax):
+    profile = fit.profile("A[0,0]", [0.7, 0.9])
+    np.testing.assert_array_equal(
+        plots.profile(profile, ax=ax).lines[0].get_ydata(), profile.table["drop"]
+    )
+
+
+def test_step_response(fit, ax):
+    plots.step_response(fit, 10, ax=ax)
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), fit.model.step_response(10)[:, 0, 0])
+    assert "pump" in ax.get_legend().get_texts()[0].get_text()
+
+
+def test_singular_values(fit, ax):
+    plots.singular_values(fit, 4, ax=ax)
+    assert [bar.get_height() for bar in ax.patches] == fit.model.singular_values[:4].tolist()
+    with pytest.raises(emid.ModelError, match="only `from_data`"):
+        plots.singular_values(cases.structure())
+
+
+def test_local_weights(fit, ax):
+    mixture = emid.load(make.FOLDER / "mixture.v1.emid")
+    assert len(plots.local_weights(mixture, ax=ax).collections) == 2
+    heights = ax.collections[0].get_paths()[0].vertices[:, 1]
+    assert np.isin(
+        mixture.model.weights(make.data("mixture")[2])[:, 0].numpy().round(9), heights.round(9)
+    ).all()
+    with pytest.raises(emid.ModelError, match="for a MultiModelARX"):
+        plots.local_weights(fit)
+
+
+def test_effective_sample_size(ax):
+    fit = emid.load(make.FOLDER / "particle.v1.emid", cases.program)
+    plots.effective_sample_size(fit, ax=ax)
+    np.testing.assert_array_equal(ax.lines[0].get_ydata(), fit.effective_sample_size())

@@ -1,0 +1,131 @@
+import io
+import json
+import os
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pyro
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import pyro_emid as emid
+from pyro_emid import archive
+from tests.fixtures import make
+from tests.results import cases
+
+Y, U = cases.record(80)
+leaves = st.none() | st.booleans() | st.integers() | st.floats(allow_nan=False) | st.text()
+trees = st.recursive(
+    leaves,
+    lambda t: st.lists(t) | st.tuples(t, t) | st.dictionaries(st.text() | st.integers(), t),
+    max_leaves=8,
+)
+
+
+@pytest.fixture
+def path(tmp_path):
+    emid.KalmanEM(cases.structure()).evaluate(Y, U).save(tmp_path / "fit")
+    return tmp_path / "fit"
+
+
+def rewrite(path, name, change):
+    with zipfile.ZipFile(path) as bundle:
+        members = {member: bundle.read(member) for member in bundle.namelist()}
+    with zipfile.ZipFile(path, "w") as bundle:
+        for member, data in members.items():
+            bundle.writestr(member, change(data) if member == name else data)
+
+
+@given(trees)
+def test_plain_values_come_back_as_they_went(tmp_path_factory, tree):
+    path = tmp_path_factory.getbasetemp() / "tree"
+    archive.write(path, "fit", tree)
+    assert repr(archive.read(path, "fit")) == repr(tree)
+
+
+@pytest.mark.parametrize("kind", make.KINDS)
+def test_every_fit_ever_saved_still_opens_and_gives_its_likelihood(kind):
+    paths = sorted(make.FOLDER.glob(f"{kind}.v*.emid"))
+    assert paths[-1].name == f"{kind}.v{archive.VERSION}.emid"
+    for path in paths:
+        fit = emid.load(path, make.PROGRAMS.get(kind))
+        again = fit.evaluate(*make.data(kind))
+        error = np.hypot(fit.log_likelihood_error, again.log_likelihood_error)
+        assert again.log_likelihood == pytest.approx(fit.log_likelihood, abs=1e-4 + 5 * error)
+        torch.testing.assert_close(again.params, fit.params)
+        assert fit.predict().to_frame()["level"].index.equals(make.data(kind)[0].index)
+    assert not pyro.get_param_store().keys()
+
+
+@pytest.mark.filterwarnings("ignore::pyro_emid.errors.ConvergenceWarning")
+@pytest.mark.parametrize("kind", ["kalman", "mixture", "particle"])
+def test_a_loaded_fit_answers_as_the_saved_one(tmp_path, kind):
+    fit = make.estimator(kind, max_iters=2, num_starts=2).fit(*make.data(kind))
+    fit.save(tmp_path / "fit")
+    loaded = emid.load(tmp_path / "fit", make.PROGRAMS.get(kind))
+    torch.testing.assert_close(loaded.params, fit.params, rtol=0, atol=0)
+    assert repr(loaded) == repr(fit) and loaded.stop_reason == fit.stop_reason
+    for table in (lambda f: f.history, lambda f: f.starts, lambda f: f.smooth().to_frame()):
+        pd.testing.assert_frame_equal(table(loaded), table(fit), check_freq=False)
+
+
+def test_a_fit_saved_without_data_takes_new_data(path):
+    fit = emid.load(path)
+    fit.save(path, data=False)
+    bare = emid.load(path)
+    assert bare.predict(Y, U)["y"].mean.equal(fit.predict()["y"].mean)
+    with pytest.raises(emid.DataError, match="saved without its data"):
+        bare.summary()
+
+
+def test_the_wrong_model_is_refused(path):
+    with pytest.raises(emid.ModelError, match="the model given is another"):
+        emid.load(path, cases.program)
+    emid.ABEM(cases.program).evaluate(Y, U).save(path)
+    with pytest.raises(emid.ModelError, match="program 'program'.*Pass the program"):
+        emid.load(path)
+    with pytest.raises(emid.ModelError, match="is another.*'c'"):
+        emid.load(path, cases.redundant)
+    with pytest.raises(emid.ModelError, match="is another. Its log-likelihood"):
+        emid.load(path, lambda y, u: cases.program(y, 2 * u))
+
+
+def test_a_damaged_file_is_refused(path):
+    whole = path.read_bytes()
+    flipped = whole.replace(Y.numpy()[:4].tobytes(), bytes(32))
+    for data in (flipped, *(whole[:length] for length in range(60, len(whole), 499))):
+        path.write_bytes(data)
+        with pytest.raises(emid.DataError, match="truncated or damaged"):
+            emid.load(path)
+
+
+def test_a_foreign_or_newer_file_is_refused(path):
+    rewrite(path, "contents.json", lambda data: json.dumps(json.loads(data) | {"version": 99}))
+    with pytest.raises(emid.DataError, match="newer pyro_emid.*version 99"):
+        emid.load(path)
+    for write in (lambda: torch.save({}, path), lambda: path.write_text("a,b\n1,2\n")):
+        write()
+        with pytest.raises(emid.DataError, match="not a fit saved by pyro_emid"):
+            emid.load(path)
+
+
+def test_a_pickled_array_is_not_unpickled(path):
+    pickled = io.BytesIO()
+    np.save(pickled, np.array([{"harmless": 1}]), allow_pickle=True)
+    rewrite(path, "0.npy", lambda _: pickled.getvalue())
+    with pytest.raises(emid.DataError, match="allow_pickle=False"):
+        emid.load(path)
+
+
+def test_a_failed_save_leaves_the_old_file(path, monkeypatch):
+    def full(_):
+        raise OSError("No space left on device")
+
+    before = path.read_bytes()
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="No space"):
+        emid.load(path).save(path, data=False)
+    assert path.read_bytes() == before and os.listdir(path.parent) == ["fit"]
