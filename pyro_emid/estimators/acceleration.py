@@ -154,10 +154,11 @@ class AcceleratedEM:
             basis = basis @ torch.linalg.qr(barred, mode="complete").Q[:, barred.shape[1] :]
         sizes, axes = torch.linalg.eigh(basis.mT @ information @ basis)
         axes = basis @ axes
-        inverses = (axes / (sizes.abs() + damping) @ axes.mT for damping in _DAMPINGS)
-        metric = next(inverses)
-        best = self._search(here, metric @ here.gradient)
-        for inverse in inverses:
+        inverses = [axes / (sizes.abs() + damping) @ axes.mT for damping in _DAMPINGS]
+        best = self._search(here, inverses[0] @ here.gradient)
+        # If no step works, a light damping tells best how much is left.
+        metric = inverses[-3 if best is here else 0]
+        for inverse in inverses[1:]:
             trial = self._visit(here.theta + inverse @ here.gradient)
             if trial is not None and trial.objective >= best.objective:
                 best, metric = trial, inverse

@@ -12,11 +12,12 @@ from pyro_emid.estimators import kalman_geometry as geometry
 from pyro_emid.estimators.acceleration import AcceleratedEM, Curvature
 from pyro_emid.estimators.kalman_checks import collapse
 from pyro_emid.estimators.kalman_moments import Moments
-from pyro_emid.estimators.kalman_steps import Steps
+from pyro_emid.estimators.kalman_steps import Steps, pseudo_inverse
 from pyro_emid.parameters import Values
 from pyro_emid.results.problem import Report, State
 
 _NEWTON_SIZE = 400  # beyond this many parameters, the exact Hessian costs more than it saves
+_ASTRAY = 20.0  # nats to be had from x0 alone
 
 
 class KalmanAscent(AcceleratedEM):
@@ -44,9 +45,32 @@ class KalmanAscent(AcceleratedEM):
 
     def advance(self, state: State) -> tuple[State, Report]:
         with torch.no_grad():
+            if state["point"] is None:
+                state = self.begin(self._placed(state["values"]))
             state, report = super().advance(state)
         if report.abort is not None or report.gain < self._tol or state["age"] == 0:
             params = self._moments.layout.public(report.values)
             if cause := collapse(self._moments, params, self._labels):
                 report = dataclasses.replace(report, gain=math.inf, abort=cause)
         return state, report
+
+    def _placed(self, values: Values) -> Values:
+        """With `x0` at the top of the likelihood itself, if it is far from there.
+
+        Under a small `P0`, EM hardly moves it, and bends the dynamics to make up for it.
+        """
+        layout = self._moments.layout
+        name = next((k for k, site in layout.sites.items() if site.matrix == "x0"), None)
+        if name is None or name in layout.priors:
+            return values
+        try:
+            start = self._moments.expect(layout.public(values)).regressions[0]
+        except torch.linalg.LinAlgError:
+            return values
+        if start.count > 1:
+            return values
+        free = layout.free["x0"]
+        slope = start.cross[free, -1]
+        bend = (slope.outer(slope) - start.outer[free][:, free]).nan_to_num(0.0, 0.0, 0.0)
+        step = pseudo_inverse(bend, 1e-6) @ slope
+        return values | {name: values[name] + step} if step @ slope / 2 > _ASTRAY else values

@@ -1,6 +1,5 @@
 """Data on which a linear model has no maximum likelihood, or no single one."""
 
-import math
 import warnings
 from collections.abc import Sequence
 
@@ -77,11 +76,11 @@ def collapse(moments: Moments, params: Values, labels: Labels) -> str | None:
     if not moments.layout.free["R"].any():
         return None
     steps = [column[seen].diff().square().mean() for column, seen in zip(rows.y.mT, rows.seen.mT)]
-    scale = torch.stack(steps).rsqrt().nan_to_num(math.inf)
+    scale = torch.stack(steps).rsqrt().nan_to_num(1.0, 1.0)
     rows = rows.head(_ROWS_WATCHED)
     before = Sweep(rows.tree, rows.system(params)).filtered().covariance.roll(1, 0)
     spread = C @ torch.where(rows.first[:, None, None], P0, A @ before @ A.mT + Q) @ C.mT + R
-    seen = rows.seen & (scale < 1e300)
+    seen = rows.seen
     unit = torch.ones_like(scale).diag()
     spread = torch.where(seen[:, None] & seen[..., None], spread * scale * scale[:, None], unit)
     sizes, axes = torch.linalg.eigh(spread.nan_to_num(0.0, 0.0, 0.0))

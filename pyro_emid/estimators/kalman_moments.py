@@ -57,7 +57,7 @@ class Moments:
     """The E-step of one model on one set of rows."""
 
     def __init__(self, layout: Layout, rows: Rows) -> None:
-        self.layout, self.rows = layout, rows
+        self.layout, self.rows, self._starts = layout, rows, rows.starts
         self.edges = [layout.states, layout.states + len(layout.sources)]
         """Where the state ends in φ, and where the inputs end."""
         # A block of R counts only in the rows where some of it was measured. EM is then quicker
@@ -82,7 +82,7 @@ class Moments:
         rows, n = self.rows, self.layout.states
         sweep = Sweep(rows.tree, rows.system(params))
         means, pooled = sweep.means(), sweep.pooled()
-        x, r, e = means
+        x, r, e = means.x, means.r, means.e
         phi = torch.cat([x, centred(params, rows.u, rows.sources), torch.ones_like(x[:, :1])], 1)
         extra = phi.shape[1] - n
 
@@ -91,7 +91,7 @@ class Moments:
             return torch.nn.functional.pad(summed, (0, wider, 0, taller))
 
         kinds, chosen, count = self._later
-        start, first = r[rows.starts], len(rows.starts)
+        start, first = r[self._starts], len(self._starts)
         constant = torch.zeros_like(phi[0])
         constant[-1] = 1.0
         regressions = [

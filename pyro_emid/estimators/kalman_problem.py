@@ -55,7 +55,10 @@ class KalmanProblem(Problem):
         layout, rows, labels = self._layout, self._moments.rows, self._signals[0].y_labels
         if not rows.seen.any():
             raise DataError("y has no measurement: every value is missing.")
-        check_outputs(rows, labels, layout.free["R"].diagonal().nonzero()[:, 0].tolist())
+        loose = layout.free["R"].clone()
+        for site in (layout.sites[name] for name in layout.priors):
+            loose &= ~site.mask if site.matrix == "R" else True  # a prior keeps it from zero
+        check_outputs(rows, labels, loose.diagonal().nonzero()[:, 0].tolist())
         columns = [layout.free[name].any(0).tolist() for name in "BD" if name in layout.free]
         estimated = {i for free in columns for i, f in zip(layout.sources, free) if f}
         check_inputs(self._signals, sorted(estimated), "y_offset" in layout.held)

@@ -40,9 +40,13 @@ class Steps:
     def iterate(self, values: Values) -> Iteration:
         """One E-step and one M-step."""
         layout, moments = self._layout, self._moments
-        at = moments.expect(layout.public(values))
-        if not at.log_likelihood.isfinite():
-            raise torch.linalg.LinAlgError("The likelihood is not finite.")
+        # With few states the time goes to dispatching small operations, which this mode trims.
+        # Its tensors cannot enter a gradient, hence the copies below.
+        with torch.inference_mode(not self._numerical):
+            at = moments.expect(layout.public(values))
+            if not at.log_likelihood.isfinite():
+                raise torch.linalg.LinAlgError("The likelihood is not finite.")
+            solved = self._solve(at)
 
         def objective(values: Values) -> Tensor:
             return moments.q(at, layout.public(values)) + layout.log_prior(values)
@@ -52,7 +56,7 @@ class Steps:
             slopes = [(score[name] * p).sum() for name, p in params.items() if p.requires_grad]
             return sum(slopes, layout.log_prior(values))
 
-        updated = values | self._solve(at)
+        updated = values | {name: value.clone() for name, value in solved.items()}
         if self._numerical:
             updated = self._optimise(objective, updated)
         prior, loss = float(layout.log_prior(values)), -float(objective(updated))
@@ -87,23 +91,23 @@ class Steps:
 def _least_squares(part: Regression, noise: Tensor, free: Tensor) -> Tensor:
     """The change in the weights that maximises Q, zero outside `free`."""
     used = free.any(0)
-    spread = _pseudo_inverse(part.gram * (used & used[:, None]))
+    spread = pseudo_inverse(part.gram * (used & used[:, None]))
     change = noise @ part.cross @ spread
     line, column = (used & ~free).nonzero().unbind(1)
     if len(line):
         # One Lagrange multiplier for each held entry among the free columns.
         coupling = noise[line][:, line] * spread[column][:, column]
         multipliers = torch.zeros_like(change)
-        multipliers[line, column] = _pseudo_inverse(coupling) @ change[line, column]
+        multipliers[line, column] = pseudo_inverse(coupling) @ change[line, column]
         change = change - noise @ multipliers @ spread
     return change * free
 
 
-def _pseudo_inverse(gram: Tensor) -> Tensor:
+def pseudo_inverse(gram: Tensor, rtol: float = 1e-13) -> Tensor:
     """Whatever the units, so that what the data cannot tell apart is left where it is."""
     scale = gram.diagonal().rsqrt().nan_to_num(0.0, 0.0)
     scale = scale * scale[:, None]
-    return torch.linalg.pinv(gram * scale, rtol=1e-13, hermitian=True) * scale
+    return torch.linalg.pinv(gram * scale, rtol=rtol, hermitian=True) * scale
 
 
 def _positive(new: Tensor, old: Tensor) -> Tensor:

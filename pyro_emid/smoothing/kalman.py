@@ -46,11 +46,15 @@ class Gaussians(NamedTuple):
 
 
 class Means(NamedTuple):
-    """The smoothed state and noise multipliers of each row. `e` is zero where a value is missing."""
+    """The smoothed state and noise multipliers of each row; `e` is zero for a missing value."""
 
     x: Tensor
     r: Tensor
     e: Tensor
+    misfit: Tensor
+    """The quadratic term of the likelihood, as a sum of squares so that no levels cancel."""
+    slip: Tensor
+    """What rounding left of the model's equations, in the units of `misfit`."""
 
 
 class Covariances(NamedTuple):
@@ -81,9 +85,10 @@ class Sweep:
 
     def __init__(self, tree: Tree, system: System) -> None:
         self._tree, self._system = tree, system
-        self._n = len(system.A)
+        self._n, self._first = len(system.A), tree.first[tree.rows.kinds, None]
         self._eye = torch.eye(self._n, dtype=system.A.dtype, device=system.A.device)
         self._joins: list[_Join] = []
+        self._pivots = [self._eye[:0]]
         # For each level, (J, F, P) of each kind and (η, b) of each slot.
         self._spans = [self._measure()]
         for level in tree.levels:
@@ -97,7 +102,7 @@ class Sweep:
         reach = C @ torch.cat([A, Q], 2)
         unit = torch.eye(len(C), dtype=C.dtype, device=C.device)
         root = torch.linalg.cholesky(torch.where(both, reach[..., self._n :] @ C.mT + R, unit))
-        self._log_det = 2 * root.diagonal(dim1=1, dim2=2).log().sum(1) @ tree.rows.counts
+        self._log_det = 2 * root.diagonal(0, 1, 2).log().sum(1) @ tree.rows.counts
         white = torch.linalg.solve_triangular(root, unit * both, upper=False)
         self._precision = white.mT @ white
         self._pull = white.mT @ (white @ reach)
@@ -116,7 +121,7 @@ class Sweep:
             matrices.index_select(0, level.children).view(-1, 6, n, n).unbind(1)
         )
         lu, pivots, _ = torch.linalg.lu_factor_ex(torch.baddbmm(self._eye, P1, J2))
-        self._log_det = self._log_det + lu.diagonal(0, 1, 2).abs().log().sum(1) @ spans.counts
+        self._pivots.append(lu.diagonal(0, 1, 2).clone())
         M = torch.linalg.lu_solve(lu, pivots, self._eye.expand_as(lu))
         by_slope, by_mean = torch.cat([M.bmm(P1), M.mT], 1), torch.cat([M, -J2.bmm(M)], 1)
         by_state, by_multiplier = by_mean.bmm(F1), by_slope.bmm(F2.mT)
@@ -133,6 +138,20 @@ class Sweep:
 
     def means(self) -> Means:
         """The smoothed means."""
+        means, system = self._descend(), self._system
+        if means.slip.abs() <= 1e-9 * (means.misfit + 1):
+            return means
+        # The noise is tiny beside the signal. Solve again for what the first answer left over.
+        drive, target = self._leftovers(means.x)
+        again = Sweep(self._tree, system._replace(drive=drive, target=target))._descend()
+        return again._replace(x=means.x + again.x)
+
+    def _leftovers(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The drive and target of the state's deviation from the path `x`."""
+        system, before = self._system, torch.where(self._first, 0.0, x.roll(1, 0))
+        return system.drive + before @ system.A.mT - x, system.target - x @ system.C.mT
+
+    def _descend(self) -> Means:
         n, rows = self._n, self._tree.rows
         outer = self._eye.new_zeros(1, 1, 2 * n)
         for level, join, (_, below) in reversed(
@@ -145,24 +164,22 @@ class Sweep:
         matrices, vectors = self._spans[0]
         x = torch.baddbmm(vectors[..., n:], outer, rows.tile(_onward(matrices)).mT)
         e = self._surprise.bmm(rows.tile(self._precision)) - outer.bmm(rows.tile(self._pull).mT)
-        e = rows.scatter(e)
-        return Means(
-            rows.scatter(x), torch.addmm(rows.scatter(outer[..., n:]), e, self._system.C), e
-        )
+        x, e, system = rows.scatter(x), rows.scatter(e), self._system
+        r = torch.addmm(rows.scatter(outer[..., n:]), e, system.C)
+        w, v = torch.where(self._first, r @ system.P0, r @ system.Q), e @ system.R
+        drive, target = self._leftovers(x)
+        slip = ((target - v) * e).sum() - ((drive + w) * r).sum()
+        return Means(x, r, e, (w * r).sum() + (v * e).sum(), slip)
 
     def log_likelihood(self, means: Means) -> Tensor:
         """Of the measured values. NaN where rounding has swamped it."""
-        tree, system, (_, r, e) = self._tree, self._system, means
-        starts = r[tree.first[tree.rows.kinds]]
-        # A sum of squares, so large levels in the data do not cancel in it.
-        misfit = (e @ system.R * e).sum() + (starts @ (system.P0 - system.Q) * starts).sum()
-        misfit = misfit + (r @ system.Q * r).sum()
+        tree = self._tree
         count = tree.seen.sum(1).double() @ tree.rows.counts
-        # The same number by another route, as a check on the solve.
-        terms = (e * system.target).sum(1) - (r * system.drive).sum(1)
-        slack = 1e-5 * (misfit + count) + 1e-9 * terms.abs().sum()
-        value = -0.5 * (misfit + self._log_det + count * math.log(2 * math.pi))
-        return torch.where((terms.sum() - misfit).abs() <= slack, value, math.nan)
+        repeats = torch.cat([count.new_zeros(0), *(level.spans.counts for level in tree.levels)])
+        log_det = self._log_det + torch.cat(self._pivots).abs().log().sum(1) @ repeats
+        # With the slip it is a Lagrangian at its saddle, so errors are of second order.
+        value = -0.5 * (means.misfit + 2 * means.slip + log_det + count * math.log(2 * math.pi))
+        return torch.where(means.slip.abs() <= 1e-4 * (means.misfit + count), value, math.nan)
 
     def pooled(self) -> Covariances:
         """The smoothed covariances that EM needs, at a cost that depends on the kinds alone."""

@@ -39,7 +39,8 @@ class Spans(NamedTuple):
 
     def tile(self, matrices: Tensor) -> Tensor:
         """`(kinds, ...)` to `(tiles, ...)`."""
-        return matrices if len(self.tiles) == len(matrices) else matrices[self.tiles]
+        whole = self.tiles.shape[0] == matrices.shape[0]
+        return matrices if whole else matrices.index_select(0, self.tiles)
 
 
 class Level(NamedTuple):

@@ -124,7 +124,8 @@ class LinearModel(Structure):
         """
         layout = self.layout
         held = {name: ~free for name, free in layout.free.items()}
-        arguments = {**self._params(), "priors": layout.priors, "delays": layout.delays or None}
+        delays = layout.delays if any(map(any, layout.delays)) else None
+        arguments = {**self._params(), "priors": layout.priors, "delays": delays}
         arguments |= changes
         kept = {name: mask for name, mask in held.items() if arguments[name] is not None}
         return type(self)(**arguments | {"fixed": kept | as_mapping(changes.get("fixed"))})
@@ -218,6 +219,10 @@ class LinearModel(Structure):
             attribute = f"{name}_estimate" if name in self.layout.priors else name
             own = value.detach().to(self.layout.device, torch.float64, copy=True)
             super().__setattr__(attribute, own)
+        # Reading a PyroParam during a call is what enters it in the store.
+        with self._pyro_context, pyro.poutine.block():
+            for name in values.keys() - self.layout.priors.keys():
+                getattr(self, name)
 
     def config(self) -> dict[str, Any]:
         layout = self.layout

@@ -24,7 +24,9 @@ def fitted_to(site: Site, name: str, prior: Any) -> Distribution:
             "the whole block, or make it diagonal."
         )
     if site.support is covariance:
-        if prior.shape() != site.shape or prior.support is not constraints.positive_definite:
+        if prior.shape() != site.shape or not isinstance(
+            prior.support, type(constraints.positive_definite)
+        ):
             raise ModelError(
                 f"The prior of {name} must be over {site.shape} covariances, as Wishart is. For a "
                 f"prior on each variance, pass covariance={{{site.matrix!r}: 'diagonal'}}."

@@ -1,0 +1,70 @@
+"""A soft sensor for a refinery's debutanizer column, from one butane analysis in ten rows.
+
+    python models/debutanizer.py debutanizer.txt [--order N] [--plot FILE]
+
+The file comes with Fortuna, Graziani, Rizzo and Xibilia, "Soft Sensors for Monitoring and Control
+of Industrial Processes" (2007). The model is fitted on the first half. It then runs live on the
+second, and each row's prediction is scored against the analysis, withheld or not.
+"""
+
+import argparse
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+import pyro_emid as emid
+
+if __package__:
+    from models.datasets import read_debutanizer
+else:
+    from datasets import read_debutanizer
+
+EVERY = 10
+
+
+def identify(table: pd.DataFrame, order: int | None = None) -> tuple[emid.Fit, pd.DataFrame]:
+    """The fit to the first half, and for the second its predictions one row ahead."""
+    u, split = table.drop(columns="y"), len(table) // 2
+    y = table["y"].where(np.arange(len(table)) % EVERY == 0)
+    model = emid.LinearModel.from_data(y[:split], u[:split], order)
+    fit = emid.KalmanEM(model).fit(y[:split], u[:split])
+    predicted = fit.predict(y, u)["y"]
+    low, high = predicted.quantile([0.025, 0.975])
+    columns = {"true": table["y"], "sampled": y, "held": y.ffill().shift()}
+    columns |= {"predicted": predicted.mean, "low": low, "high": high}
+    return fit, pd.DataFrame(columns)[split:]
+
+
+def plot(test: pd.DataFrame) -> Figure:
+    """The predictions against the analyses."""
+    figure, axes = plt.subplots(figsize=(11, 4), layout="constrained")
+    axes.fill_between(test.index, test["low"], test["high"], alpha=0.2, label="95% band")
+    axes.plot(test["predicted"], label="predicted")
+    axes.plot(test["true"], "--", label="all analyses")
+    axes.plot(test["sampled"], "k.", label="analyses that the filter saw")
+    axes.set(xlabel="row", ylabel="butane content, scaled")
+    axes.legend()
+    return figure
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("path")
+    parser.add_argument("--order", type=int, help="by default the data chooses")
+    parser.add_argument("--plot", metavar="FILE", help="save the plot here")
+    options = parser.parse_args(arguments)
+
+    fit, test = identify(read_debutanizer(options.path), options.order)
+    print(f"order {len(fit.params['A'])}; {fit.stop_reason}")
+    for name, column in (("the model", "predicted"), ("holding the last analysis", "held")):
+        print(f"test RMSE of {name}: {emid.rmse(test['true'], test[column]):.4f}")
+    inside = test["true"].between(test["low"], test["high"]).mean()
+    print(f"the 95% band holds {inside:.0%} of the analyses")
+    if options.plot:
+        plot(test).savefig(options.plot)
+
+
+if __name__ == "__main__":
+    main()
