@@ -1,5 +1,6 @@
 """`MixtureEM`: EM for a mixture of local ARX models."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
@@ -10,14 +11,15 @@ from torch import Tensor
 from pyro_emid.data.records import Record, device_of
 from pyro_emid.data.tables import Labels
 from pyro_emid.errors import DataError, ModelError
-from pyro_emid.estimators.acceleration import AcceleratedEM
 from pyro_emid.estimators.base import Estimator
+from pyro_emid.estimators.mixture_ascent import MixtureAscent, parts_needed
+from pyro_emid.estimators.mixture_likelihood import MixtureLikelihood
 from pyro_emid.estimators.mixture_marginals import MixtureSensor, marginals
-from pyro_emid.estimators.mixture_steps import MixtureLikelihood, MixtureSteps
+from pyro_emid.estimators.mixture_steps import MixtureSteps
 from pyro_emid.parameters import ParameterSpace, Values
 from pyro_emid.results.marginals import Marginals
 from pyro_emid.results.problem import Ascent, Likelihood, Problem, SoftSensor
-from pyro_emid.smoothing import switching, switching_paths
+from pyro_emid.smoothing import switching, switching_filter, switching_paths
 from pyro_emid.structures import multi_model_rows as arx
 from pyro_emid.structures.columns import warn_if_diverged
 from pyro_emid.structures.multi_model import MultiModelARX
@@ -78,7 +80,8 @@ class _MixtureProblem(Problem):
         free = "widths" in self.space.constraints
         bounds = self.model.width_bounds.to(self.device) if free else None
         names = self.model.orders.names(self._all["b"].shape[-1], self._labels.get("u"))
-        return AcceleratedEM(self.space, MixtureSteps(self._smooth, self._all, bounds, names))
+        steps = MixtureSteps(self._smooth, self._all, bounds, names)
+        return MixtureAscent(self.space, self._smooth, steps, self._all, tol)
 
     def commit(self, values: Values) -> None:
         self.model.load(self._all | values)
@@ -94,7 +97,7 @@ class _MixtureProblem(Problem):
         system = arx.switching(rows, values)
         spans = switching.gap_spans(rows.y, rows.past)
         near, error = switching_paths.log_likelihood(system, *spans, self._smooth.regular)
-        total = self._smooth.complete_part(values, system.log_weights) + near
+        total = self._smooth.complete(values, system.log_weights) + near
         return Likelihood(total.item(), error.item())
 
     def log_prior(self, values: Values) -> Tensor:
@@ -104,11 +107,11 @@ class _MixtureProblem(Problem):
         return [{"y": s.y.reshape(shape)} for s, shape in zip(self._signals, self._shapes)]
 
     def filter(self, values: Values) -> list[dict[str, Marginals]]:
-        return self._marginals(values, _filter)
+        return self._marginals(values, switching_filter.filtered)
 
     def smooth(self, values: Values) -> list[dict[str, Marginals]]:
         def smooth(system: switching.Switching) -> switching.Mixture:
-            mixture = _as_if_complete(system)
+            mixture = switching_filter.as_if_complete(system)
             spans = switching.gap_spans(system.y, system.past)
             for rows, part in switching_paths.smooth(system, *spans):
                 for whole, near in zip(mixture, part):
@@ -118,7 +121,7 @@ class _MixtureProblem(Problem):
         return self._marginals(values, smooth)
 
     def predict(self, values: Values, horizon: int) -> list[dict[str, Marginals]]:
-        return self._marginals(values, lambda system: switching.predict(system, horizon))
+        return self._marginals(values, lambda system: switching_filter.predicted(system, horizon))
 
     def simulate(self, values: Values) -> list[dict[str, Tensor]]:
         runs = []
@@ -131,7 +134,7 @@ class _MixtureProblem(Problem):
     def map_path(self, values: Values) -> list[dict[str, Tensor]]:
         paths = []
         for system in self._systems(values):
-            path = _as_if_complete(system).probs.argmax(-1)
+            path = switching_filter.as_if_complete(system).probs.argmax(-1)
             spans = switching.gap_spans(system.y, system.past)
             rows, labels = switching_paths.most_probable(system, *spans)
             path[rows] = labels
@@ -142,11 +145,20 @@ class _MixtureProblem(Problem):
         return MixtureSensor(self._all | values, self.model.orders, self._shapes[0][1:])
 
     def information(self, values: Values) -> Tensor:
-        def loss(theta: Tensor) -> Tensor:
-            at = self._all | values | self.space.unpack(theta)
-            return -self._smooth(at, arx.log_weights(self._rows.z, at))[0]
-
-        return torch.autograd.functional.hessian(loss, self.space.pack(values))
+        values, likelihood = self._all | values, self._smooth
+        with torch.no_grad():
+            parts = parts_needed(likelihood, values)
+        with torch.enable_grad():
+            theta = self.space.pack(values).detach().requires_grad_()
+            at = values | self.space.unpack(theta)
+            weights = arx.log_weights(self._rows.z, at)
+            near = (piece.log_likelihood for piece in likelihood.pieces(at, weights, parts))
+            information = theta.new_zeros(len(theta), len(theta))
+            for term in itertools.chain([likelihood.complete(at, weights)], near):
+                (slope,) = torch.autograd.grad(term, theta, create_graph=True)
+                for row, entry in zip(information, slope):
+                    row -= torch.autograd.grad(entry, theta, retain_graph=True)[0]
+        return information
 
     def resample(self, values: Values) -> list[Record]:
         records = []
@@ -190,16 +202,6 @@ def _arguments(record: Record) -> tuple[list[Any], dict[str, Labels]]:
         )
     labels = {_ARGUMENTS[k] if isinstance(k, int) else k: v for k, v in record.labels.items()}
     return [given[name] for name in _ARGUMENTS], labels
-
-
-def _filter(system: switching.Switching) -> switching.Mixture:
-    return switching.update(*switching.states(system), system.terms(slice(None)))
-
-
-def _as_if_complete(system: switching.Switching) -> switching.Mixture:
-    """The marginals of the rows away from gaps, on which later rows have no bearing."""
-    certain = system.past.new_zeros(system.past.shape[1], system.past.shape[1])
-    return switching.update(system.past, certain, system.terms(slice(None)))
 
 
 def _run(system: switching.Switching, weights: Tensor, noise: Tensor | float) -> Tensor:

@@ -12,6 +12,7 @@ from pyro_emid.errors import DataError
 from pyro_emid.parameters import Values
 from pyro_emid.results.marginals import Marginals
 from pyro_emid.smoothing import switching
+from pyro_emid.smoothing.switching_filter import PARTS, Belief, Row
 from pyro_emid.structures import multi_model_rows as arx
 
 
@@ -70,7 +71,8 @@ class MixtureSensor:
     def __init__(self, values: Values, orders: arx.Orders, shape: torch.Size) -> None:
         self._values, self._orders, self._shape = values, orders, shape
         n, like = max(orders.na, 1), values["sigma"]
-        self._state = like.new_zeros(n), like.new_zeros(n, n)
+        self._recent = like.new_zeros(n)
+        self._belief = self._certain()
         self._inputs = like.new_zeros(0, values["b"].shape[-1])
 
     def update(self, y: Any, u: Any = None, z: Any = None) -> dict[str, Marginals]:
@@ -87,9 +89,12 @@ class MixtureSensor:
         inputs = torch.cat([like, u])[-orders.opening - 1 :]
         window = arx.Signals(y.expand(len(inputs)), inputs, z.expand(len(inputs)))
         system = arx.switching(arx.regressors([window], orders), self._values)
-        terms = switching.Terms(*(term[0] for term in system.terms(slice(-1, None))))
-        mixture = switching.update(*self._state, terms)
-        branches = switching.branch(*self._state, terms)
-        self._state = switching.merge(*self._state, terms.y, branches, mixture.probs)
-        self._inputs = inputs
-        return marginals(mixture, self._shape)
+        step = Row.of(self._belief, system.terms(slice(-1, None)))
+        self._belief, self._inputs = step.after(), inputs
+        self._recent = torch.cat([y, self._recent[:-1]])
+        if not self._recent.isnan().any():  # the parts have become one
+            self._belief = self._certain()
+        return marginals(switching.Mixture(*(part[0] for part in step.fresh())), self._shape)
+
+    def _certain(self) -> Belief:
+        return Belief.of(self._recent[None], torch.zeros_like(self._recent).diag()[None], PARTS)

@@ -6,7 +6,6 @@ times residual. On complete rows that makes the M-step the paper's weighted leas
 near gaps take their gradient through the filter, so each missing output is integrated out.
 """
 
-import math
 import warnings
 
 import torch
@@ -14,49 +13,10 @@ from torch import Tensor
 
 from pyro_emid.errors import FitWarning
 from pyro_emid.estimators.acceleration import Iteration
+from pyro_emid.estimators.mixture_likelihood import LOG_ROOT_TWO_PI, MixtureLikelihood, Piece
 from pyro_emid.parameters import Values
-from pyro_emid.smoothing import switching
 from pyro_emid.structures import multi_model_rows as arx
 from pyro_emid.structures import multi_model_start as start
-
-_LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
-
-
-class MixtureLikelihood:
-    """The log-likelihood of some rows, as a smooth function of the parameters."""
-
-    def __init__(self, rows: arx.Rows, orders: arx.Orders) -> None:
-        self.rows, self.orders = rows, orders
-        self.regular = rows.kind == arx.REGULAR
-        self.whole = (self.regular & ~rows.y.isnan() & ~rows.past.isnan().any(-1)).nonzero()[:, 0]
-        self.x = self._regressors(rows.past[self.whole], self.whole)
-        starts, first_scored, stops = _cut(rows)
-        self.spans = switching.pack(starts, stops)
-        near = self.spans.rows
-        self.scored = (near >= first_scored[self.spans.span]) & self.regular[near]
-
-    def complete_part(self, values: Values, weights: Tensor) -> Tensor:
-        """Of the rows whose output and regressors are all measured. `weights` are logarithms."""
-        unit = math.sqrt(2) * values["sigma"]
-        residual = torch.addmm(
-            self.rows.y[self.whole] / unit, arx.coefficients(values) / -unit, self.x.mT
-        )
-        total = (weights.mT[:, self.whole] - residual.square()).logsumexp(0).sum()
-        return total - len(self.whole) * (values["sigma"].log() + _LOG_ROOT_TWO_PI)
-
-    def __call__(self, values: Values, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The log-likelihood, and the filter's view of the regressors of the rows near gaps."""
-        total, na = self.complete_part(values, weights), self.orders.na
-        if not self.spans.counts:
-            return total, self.x[:0], self.x.new_zeros(0, na, na)
-        system = arx.switching(self.rows, values, weights)
-        terms, mean, covariance = switching.sweep(system, self.spans, values["y_level"])
-        x = self._regressors(mean[self.scored], self.spans.rows[self.scored])
-        return total + terms[self.scored].sum(), x, covariance[self.scored, :na, :na]
-
-    def _regressors(self, past: Tensor, at: Tensor) -> Tensor:
-        ones = past.new_ones(len(at), 1)
-        return torch.cat([past[:, : self.orders.na], self.rows.inputs[at], ones], 1)
 
 
 class MixtureSteps:
@@ -81,27 +41,24 @@ class MixtureSteps:
         ).mT.contiguous()
         self._directions = _determined(data, values, names)
 
-    def __call__(self, free: Values) -> Iteration:
-        """One E-step at `free`, and the M-step that follows it."""
+    def __call__(self, free: Values, parts: int) -> Iteration:
+        """One E-step at `free`, with a filter of so many `parts`, and the M-step that follows."""
         values, likelihood = self._values | free, self._likelihood
         precision, sigma = values["widths"] ** -2, values["sigma"]
-        with torch.enable_grad():
-            table, log_sigma, weights = leaves = [
-                leaf.detach().requires_grad_()
-                for leaf in (arx.coefficients(values), sigma.log(), self._log_weights(precision))
-            ]
-            moved = values | arx.split(table, likelihood.orders) | {"sigma": log_sigma.exp()}
-            total, x, covariance = likelihood(moved, weights.mT)
-            slope, sigma_slope, shares = torch.autograd.grad(total, leaves)
-        change = self._solve(slope, shares.mT.clamp_min(0), x.detach(), covariance.detach())
+        table, weights = arx.coefficients(values), self._log_weights(precision)
+        total, (slope, sigma_slope, shares), gram = self._expect(
+            values, [table, sigma, weights], parts
+        )
+        sigma_slope = sigma_slope * sigma
+        change = self._solve(gram, slope)
         change = change * sigma**2
         # The mean squared residual under the new coefficients, over the old noise variance.
         count = int(likelihood.regular.sum())
         ratio = 1 + (sigma_slope - (change * slope).sum()) / count
-        ratio = ratio.clamp_min(0.1 if len(x) else 1e-8)
-        updated = arx.split(table.detach() + change, likelihood.orders)
+        ratio = ratio.clamp_min(0.1 if len(likelihood.whole) < count else 1e-8)
+        updated = arx.split(table + change, likelihood.orders)
         updated["sigma"] = sigma * ratio.sqrt()
-        width_slope, precision, expected = self._widths(precision, weights.detach(), shares)
+        width_slope, precision, expected = self._widths(precision, weights, shares)
         updated["widths"] = precision.rsqrt()
 
         def tangent(free: Values) -> Tensor:
@@ -109,7 +66,7 @@ class MixtureSteps:
             linear = (slope * arx.coefficients(at)).sum() + sigma_slope * at["sigma"].log()
             return linear + width_slope @ at["widths"] ** -2
 
-        loss = count * (updated["sigma"].log() + _LOG_ROOT_TWO_PI + 0.5) - expected
+        loss = count * (updated["sigma"].log() + LOG_ROOT_TWO_PI + 0.5) - expected
         updated = {name: updated.get(name, value) for name, value in free.items()}
         return Iteration(total.item(), 0.0, updated, loss.item(), tangent)
 
@@ -117,17 +74,44 @@ class MixtureSteps:
         """`(points, rows)`: sums over the points are several times faster in this layout."""
         return (self._closeness * precision[:, None]).log_softmax(0)
 
-    def _solve(self, slope: Tensor, shares: Tensor, x: Tensor, covariance: Tensor) -> Tensor:
+    def _expect(
+        self, values: Values, at: list[Tensor], parts: int
+    ) -> tuple[Tensor, list[Tensor], Tensor]:
+        """The log-likelihood, its slopes, and each point's Gram matrix of scaled regressors.
+
+        `at` holds the coefficients, sigma and the log weights.
+        """
+        likelihood = self._likelihood
+        with torch.enable_grad():
+            table, sigma, weights = leaves = [leaf.detach().requires_grad_() for leaf in at]
+            values = values | arx.split(table, likelihood.orders) | {"sigma": sigma}
+            total = likelihood.complete(values, weights.mT)
+            slopes = list(torch.autograd.grad(total, leaves))
+            gram = start.grams(self._x, slopes[2][:, likelihood.whole].mT)
+            for piece in likelihood.pieces(values, weights.mT, parts):
+                joints = [step.branches.log_joint for step in piece.steps]
+                found = torch.autograd.grad(piece.log_likelihood, [*leaves, *joints])
+                slopes = [slope + more for slope, more in zip(slopes, found)]
+                total = total.detach() + piece.log_likelihood.detach()
+                gram += self._gram(piece, torch.cat(found[len(leaves) :]).clamp_min(0))
+        return total.detach(), slopes, gram
+
+    @torch.no_grad()
+    def _gram(self, piece: Piece, shares: Tensor) -> Tensor:
+        """Of rows near gaps, whose branches have the smoothed probabilities `shares`."""
+        likelihood, na = self._likelihood, self._likelihood.orders.na
+        _, mean, covariance = map(torch.cat, zip(*(step.belief for step in piece.steps)))
+        shares = (shares * piece.scored[:, None, None]).flatten(0, 1)
+        x = likelihood.regressors(mean.flatten(0, 1), piece.rows.repeat_interleave(mean.shape[1]))
+        unknown = torch.tensordot(shares.mT, covariance.flatten(0, 1)[:, :na, :na], 1)
+        lags = self._scaling[:na]
+        return start.grams(x @ self._scaling, shares) + lags.mT @ unknown @ lags
+
+    def _solve(self, gram: Tensor, slope: Tensor) -> Tensor:
         """Solve each point's normal equations, in the directions that the data determines."""
-        likelihood, scaling, basis = self._likelihood, self._scaling, self._directions
-        near = shares[likelihood.spans.rows[likelihood.scored]]
-        gram = start.grams(self._x, shares.mT[:, likelihood.whole].mT) + start.grams(
-            x @ scaling, near
-        )
-        lags = scaling[: likelihood.orders.na]
-        gram = gram + lags.mT @ torch.einsum("ti,tjk->ijk", near, covariance) @ lags
+        scaling, basis = self._scaling, self._directions
         gram = basis.mT @ gram @ basis
-        ridge = 1e-14 * len(shares) + (basis.square().sum(-2) == 0)
+        ridge = 1e-14 * len(self._likelihood.regular) + (basis.square().sum(-2) == 0)
         step = torch.linalg.solve(
             gram + ridge.diag_embed(), basis.mT @ (slope @ scaling)[..., None]
         )
@@ -157,30 +141,6 @@ class MixtureSteps:
             if value >= expected - 1e-12 * expected.abs():
                 return slope, trial, value
         return slope, precision, expected
-
-
-def _cut(rows: arx.Rows) -> tuple[Tensor, Tensor, Tensor]:
-    """The spans near gaps, in pieces short enough to sweep fast: starts, first scored rows, stops.
-
-    A piece that starts inside a span first runs over enough measurements to forget its start.
-    """
-    starts, stops = switching.gap_spans(rows.y, rows.past)
-    warm_up = 3 * rows.past.shape[1] + 12
-    seen = torch.cat([starts.new_zeros(1), (~rows.y.isnan()).cumsum(0)])
-    measured = seen[stops] - seen[starts]
-    pieces = ((measured - warm_up - 1) // (3 * warm_up) + 1).clamp_min(1)
-    span = torch.repeat_interleave(pieces)
-    place = torch.arange(len(span), device=span.device) - (pieces.cumsum(0) - pieces)[span]
-
-    def row_after(count: Tensor) -> Tensor:
-        return torch.searchsorted(seen, seen[starts[span]] + count)
-
-    first, last, skipped = place == 0, place == pieces[span] - 1, 3 * warm_up * place
-    return (
-        torch.where(first, starts[span], row_after(skipped)),
-        torch.where(first, starts[span], row_after(skipped + warm_up)),
-        torch.where(last, stops[span], row_after(skipped + 4 * warm_up)),
-    )
 
 
 def _determined(data: start.Design, values: Values, names: list[str]) -> Tensor:

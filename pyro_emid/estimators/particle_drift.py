@@ -63,8 +63,9 @@ class DriftAscent:
             return {**state, "total": total, "count": count}, report
         mean = total / count
         values = setup.space.unpack(mean)
-        likelihood = setup.passes(mean).filter(most=2000).run().log_likelihood
-        height = likelihood + float(setup.chain.log_prior(values))
+        prior = float(setup.chain.log_prior(values))
+        likelihood = self._likelihood(mean, state["height"] - prior)
+        height = likelihood + prior
         gain = max(height - state["height"], 0.0)
         if height < state["height"]:
             values, likelihood = setup.space.unpack(state["best"][0]), state["best"][1]
@@ -74,6 +75,15 @@ class DriftAscent:
         return {**state, **period}, Report(
             values, report.loss, gain, likelihood, None, report.diagnostics
         )
+
+    def _likelihood(self, theta: Tensor, last: float) -> float:
+        """By the pilot alone where its error is under `tol`, or cannot hide the gain on `last`."""
+        passes = self._setup.passes(theta)
+        pilot = passes.choose(look_ahead=False)
+        gain = pilot.log_likelihood - last if math.isfinite(last) else 0.0
+        if 2 * math.sqrt(pilot.variance) < max(self._setup.tol, gain / 2):
+            return pilot.log_likelihood
+        return passes.filter(most=2000).run().log_likelihood
 
     def _scales(self, joint: Joint, theta: Tensor) -> Tensor:
         if len(theta) <= _DENSE:

@@ -4,8 +4,8 @@ Row `t` draws a label `i`, and then `y[t] ~ N(a[i] @ (y[t-1], …, y[t-n]) + dri
 The state is the last `n` outputs. Once they are all measured nothing earlier matters, so gaps
 split a record into independent spans, which are swept side by side.
 
-Inside a span the state is a mixture that grows with every row. The passes here merge it into one
-normal, which is smooth in the parameters; `switching_paths` keeps the labels apart.
+Inside a span the state is a mixture that grows with every row. `switching_filter` merges its parts,
+which is deterministic; `switching_paths` samples them, which is unbiased.
 """
 
 import math
@@ -144,63 +144,13 @@ def steps(system: Switching, spans: Spans) -> Iterator[Terms]:
     return map(Terms._make, zip(*(t.split(spans.counts) for t in system.terms(spans.rows))))
 
 
-def sweep(
-    system: Switching, spans: Spans, level: Tensor | None = None
-) -> tuple[Tensor, Tensor, Tensor]:
-    """For each of `spans.rows`: its log-likelihood, and the state's moments before it.
-
-    A span that starts among missing outputs needs their mean and standard deviation, `level`.
-    """
-    mean = system.past[spans.rows[: spans.counts[0]]]
-    covariance = torch.diag_embed(mean.isnan().to(mean.dtype))
-    if level is not None:
-        mean, covariance = torch.where(mean.isnan(), level[0], mean), covariance * level[1] ** 2
-    results = []
-    for terms in steps(system, spans):
-        if len(terms.y) < len(mean):
-            mean, covariance = mean[: len(terms.y)], covariance[: len(terms.y)]
-        branches = branch(mean, covariance, terms)
-        results.append((branches.log_joint, mean, covariance))
-        probs = branches.log_joint.softmax(-1)
-        mean, covariance = merge(mean, covariance, terms.y, branches, probs)
-    log_joint, means, covariances = map(torch.cat, zip(*results))
-    return log_joint.logsumexp(-1), means, covariances
-
-
-def states(system: Switching) -> tuple[Tensor, Tensor]:
-    """The moments of the state before each row, given the measurements before it."""
-    mean = system.past.clone()
-    covariance = mean.new_zeros(*mean.shape, mean.shape[-1])
-    spans = pack(*gap_spans(system.y, system.past))
-    if spans.counts:
-        _, mean[spans.rows], covariance[spans.rows] = sweep(system, spans)
-    return mean, covariance
-
-
-def update(mean: Tensor, covariance: Tensor, terms: Terms) -> Mixture:
-    """A fresh output at each row, given the row's measurement and the state before it."""
-    branches = branch(mean, covariance, terms)
-    inherited = branches.variance - terms.variance[..., None]
-    return Mixture(
-        branches.log_joint.softmax(-1),
-        branches.mean + inherited * branches.score,
-        branches.variance - inherited.square() * branches.precision,
-    )
-
-
-def predict(system: Switching, horizon: int) -> Mixture:
-    """Each output of one record, given the measurements up to `horizon` rows before it.
-
-    Labels do not depend on the state, so running ahead loses nothing of its first two moments.
-    """
-    mean, covariance = states(system)
-    blind = system._replace(y=torch.full_like(system.y, math.nan))
-    for lead in range(min(horizon, len(mean)) - 1):
-        # Rows up to `lead` already stand on no measurement at all.
-        terms, before = blind.terms(slice(lead, -1)), (mean[lead:-1], covariance[lead:-1])
-        after = merge(*before, terms.y, branch(*before, terms), terms.log_weights.exp())
-        mean[lead + 1 :], covariance[lead + 1 :] = after
-    return update(mean, covariance, blind.terms(slice(None)))
+def batches(starts: Tensor, stops: Tensor, rows: int) -> Iterator[Spans]:
+    """Pack spans of like length together, in groups of about `rows` rows, to bound the memory."""
+    lengths, order = (stops - starts).sort(stable=True)
+    sizes = (lengths.cumsum(0) // rows).unique_consecutive(return_counts=True)[1]
+    for group in order.split(sizes.tolist()) if len(order) else ():
+        spans = pack(starts[group], stops[group])
+        yield spans._replace(span=group[spans.span])
 
 
 def run(a: Tensor, drive: Tensor) -> Tensor:

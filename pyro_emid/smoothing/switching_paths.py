@@ -17,9 +17,9 @@ from pyro_emid.smoothing.switching import (
     Spans,
     Switching,
     Terms,
+    batches,
     branch,
     merge,
-    pack,
     steps,
 )
 
@@ -104,11 +104,8 @@ def smooth(
 
 
 def _batches(starts: Tensor, stops: Tensor) -> Iterator[tuple[Spans, int]]:
-    """Spans of like length in groups that bound the memory, and the runs that each can afford."""
-    lengths, order = (stops - starts).sort(stable=True)
-    sizes = (lengths.cumsum(0) // _ROWS_AT_ONCE).unique_consecutive(return_counts=True)[1]
-    for group in order.split(sizes.tolist()) if len(order) else ():
-        spans = pack(starts[group], stops[group])
+    """Groups of spans, and the independent runs that each can afford."""
+    for spans in batches(starts, stops, _ROWS_AT_ONCE):
         yield spans, max(2, min(_RUNS, 2 * _RUNS * _ROWS_AT_ONCE // len(spans.rows)))
 
 

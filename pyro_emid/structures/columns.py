@@ -10,6 +10,7 @@ from pyro_emid.data.records import as_tensor
 from pyro_emid.data.tables import Labels
 from pyro_emid.errors import DataError, FitWarning
 
+INPUT_REMEDY = "Inputs must be complete: fill its gaps first, with `fill_inputs`."
 _RUNAWAY = 100.0  # standard deviations of the fitted outputs
 
 

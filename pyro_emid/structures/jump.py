@@ -12,8 +12,7 @@ from pyro_emid import randomness
 from pyro_emid.errors import DataError, ModelError
 from pyro_emid.smoothing import switching, switching_paths
 from pyro_emid.structures.base import Structure
-from pyro_emid.structures.columns import columns
-from pyro_emid.structures.multi_model_rows import INPUT_REMEDY
+from pyro_emid.structures.columns import INPUT_REMEDY, columns
 
 _MARGIN = 8  # rows on each side of a gap, which tell the modes at its ends
 _ROUNDING = 1e-6  # the noise that `fill` allows an exact system, relative to z

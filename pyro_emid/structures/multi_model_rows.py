@@ -11,12 +11,11 @@ from pyro_emid.data.tables import Labels
 from pyro_emid.errors import DataError
 from pyro_emid.parameters import Values
 from pyro_emid.smoothing.switching import Switching
-from pyro_emid.structures.columns import columns
+from pyro_emid.structures.columns import INPUT_REMEDY, columns
 
 FIRST, OPENING, REGULAR = range(3)
 """The kinds of row. Those before the first regular one lack some of their regressors."""
 
-INPUT_REMEDY = "Inputs must be complete: fill its gaps first, with `fill_inputs`."
 _SCHEDULE_REMEDY = "Fill its gaps first, with `MarkovJumpModel.fill` or `fill_inputs`."
 
 

@@ -1,0 +1,226 @@
+"""One equation of a radial-basis model, and its least squares. All is in scaled units.
+
+An equation maps `s`, the state and the input side by side, to a normal distribution with mean
+
+    linear @ (s, 1) + weights @ exp(−‖(s − centres) / widths‖² / 2).
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+_CLEARANCE = 1.001  # a covariance stays strictly above its floor, where its site has no value
+
+
+class Equation(NamedTuple):
+    """For `d` columns of `s`, `k` targets and `K` basis functions."""
+
+    linear: Tensor
+    """`(k, d + 1)`."""
+    weights: Tensor
+    """`(k, K)`."""
+    centres: Tensor
+    """`(K, d)`."""
+    widths: Tensor
+    """`(d,)`."""
+    covariance: Tensor
+    """`(k, k)`."""
+
+    def basis(self, s: Tensor) -> Tensor:
+        """`(..., d)` to `(..., K)`, with no `(..., K, d)` array on the way."""
+        s, centres = s / self.widths, self.centres / self.widths
+        lengths = s.square().sum(-1, keepdim=True) + centres.square().sum(-1)
+        return (s @ centres.mT - 0.5 * lengths).exp()
+
+    def mean(self, s: Tensor) -> Tensor:
+        """`(..., d)` to `(..., k)`."""
+        return s @ self.linear[:, :-1].mT + self.linear[:, -1] + self.basis(s) @ self.weights.mT
+
+    def features(self, s: Tensor) -> Tensor:
+        """`(rows, d + 1 + K)`: what `linear` and `weights` multiply."""
+        return torch.cat([s, s.new_ones(len(s), 1), self.basis(s)], 1)
+
+    def vector(self) -> Tensor:
+        """The coefficients row by row, the centres and the log widths."""
+        coefficients = torch.cat([self.linear, self.weights], 1)
+        return torch.cat([coefficients.flatten(), self.centres.flatten(), self.widths.log()])
+
+    def moved(self, vector: Tensor) -> "Equation":
+        """The inverse of `vector`, with this covariance."""
+        (k, size), (count, d) = self.linear.shape, self.centres.shape
+        coefficients, centres, log_widths = vector.split([k * (size + count), count * d, d])
+        linear, weights = coefficients.view(k, -1).split([size, count], 1)
+        return Equation(linear, weights, centres.view(count, d), log_widths.exp(), self.covariance)
+
+    def slope(self, s: Tensor) -> Tensor:
+        """`(rows, k, d)`: the derivative of the mean in `s`."""
+        basis, scaled = self.basis(s), self.widths.square()
+        moments = (self.weights[:, :, None] * self.centres).transpose(0, 1).flatten(1)
+        pull = (basis @ moments).view(len(s), len(self.weights), -1)
+        return (
+            self.linear[:, :-1]
+            + (pull - (basis @ self.weights.mT)[..., None] * s[:, None]) / scaled
+        )
+
+    def jacobian(self, s: Tensor) -> Tensor:
+        """`(rows, k, size)`: the derivative of the mean in `vector`."""
+        features, offsets = self.features(s), s[:, None] - self.centres
+        pull = features[:, s.shape[1] + 1 :, None] * offsets / self.widths.square()
+        eye = torch.eye(len(self.weights), dtype=s.dtype, device=s.device)
+        parts = [
+            (eye[:, :, None] * features[:, None, None]).flatten(2),
+            (self.weights[:, :, None] * pull[:, None]).flatten(2),
+            self.weights @ (pull * offsets),
+        ]
+        return torch.cat(parts, 2)
+
+
+class Prior(NamedTuple):
+    """Independent normals on `Equation.vector`, and the least variance in any direction."""
+
+    mean: Tensor
+    precision: Tensor
+    floor: float
+
+    def penalty(self, equation: Equation) -> Tensor:
+        """Minus the log density, up to a constant."""
+        return 0.5 * (self.precision * (equation.vector() - self.mean).square()).sum()
+
+
+class Sample(NamedTuple):
+    """Weighted rows to regress on."""
+
+    s: Tensor
+    target: Tensor
+    """`(rows, k)`, NaN where missing."""
+    weight: Tensor
+
+
+def viterbi(transition: Equation, emission: Equation, x0: Tensor, s: Tensor, y: Tensor) -> Tensor:
+    """The most probable path through `(draws, T, d)` states and inputs, as `(T, d)`.
+
+    The general recursion asks the program for its densities row by row, which would take several
+    times as long as the rest of an iteration. Here all the pairs are weighed at once.
+    """
+    x, white = s[..., : len(x0)], whiteners(transition.covariance, x0[None])[0]
+    error = (y - emission.mean(s)).nan_to_num()[..., None, :]
+    own = (whiteners(emission.covariance, y) * error).sum(-1).square().sum(-1).mT
+    arrived, expected = (
+        v.transpose(0, 1) @ white.mT for v in (x[:, 1:], transition.mean(s[:, :-1]))
+    )
+    cost, parents = own[0] + (x[:, 0] - x0).square().sum(-1), []
+    for pair in torch.cdist(arrived, expected).square() + own[1:, :, None]:
+        cost, parent = (pair + cost).min(1)
+        parents.append(parent)
+    line = [int(cost.argmin())]
+    for parent in torch.stack(parents[::-1]).tolist() if parents else ():
+        line.append(parent[line[-1]])
+    return s[torch.tensor(line[::-1], device=s.device), torch.arange(len(y), device=s.device)]
+
+
+def whiteners(covariance: Tensor, target: Tensor) -> Tensor:
+    """`(rows, k, k)`: these turn the measured part of a residual into standard normals."""
+    seen = ~target.isnan()
+    eye = torch.eye(len(covariance), dtype=target.dtype, device=target.device)
+    if (seen == seen[:, :1]).all():
+        root = torch.linalg.cholesky(covariance)
+        return torch.linalg.solve_triangular(root, eye, upper=False) * seen[:, :, None]
+    both = seen[:, :, None] & seen[:, None, :]
+    root = torch.linalg.cholesky(torch.where(both, covariance, eye))
+    return torch.linalg.solve_triangular(root, eye * both, upper=False)
+
+
+def maximise(equation: Equation, prior: Prior, draws: Sample, path: Sample) -> Equation:
+    """The M-step on the smoothed `draws`, with the centres and widths fitted to one `path`.
+
+    They are kept only if Q is no lower with them than without.
+    """
+    draws, hidden = _completed(equation, draws)
+    equation, height = _linear_step(equation, prior, draws, hidden)
+    trial, trial_height = _linear_step(_nonlinear_step(equation, prior, path), prior, draws, hidden)
+    return trial if trial_height >= height else equation
+
+
+def _completed(equation: Equation, sample: Sample) -> tuple[Sample, Tensor]:
+    """`sample` without its empty rows, and with the other gaps at their conditional means.
+
+    Also returns the weighted sum of the gaps' conditional covariances. Raising the likelihood of
+    the two together is an EM step, so it raises that of the measured values.
+    """
+    missing = sample.target.isnan()
+    if missing.any():
+        kept = ~missing.all(1)
+        sample, missing = Sample(*(part[kept] for part in sample)), missing[kept]
+    covariance, partial = equation.covariance, missing.any(1)
+    s, target, weight = (part[partial] for part in sample)
+    if not len(s):
+        return sample, torch.zeros_like(covariance)
+    white, mean = whiteners(covariance, target), equation.mean(s)
+    gain = covariance @ white.mT @ white
+    filled = sample.target.clone()
+    filled[partial] = mean + (gain @ (target - mean).nan_to_num()[..., None])[..., 0]
+    left = (weight[:, None, None] * (covariance - gain @ covariance)).sum(0)
+    return sample._replace(target=filled), left
+
+
+def _linear_step(
+    equation: Equation, prior: Prior, sample: Sample, hidden: Tensor
+) -> tuple[Equation, Tensor]:
+    """Weighted least squares for the coefficients, then the covariance, on a `completed` sample.
+
+    Also returns the log-likelihood plus log prior there, up to a constant.
+    """
+    features = equation.features(sample.s)
+    vector, k = equation.vector(), len(equation.covariance)
+    size = k * features.shape[1]
+    table = torch.cat([features, sample.target - features @ vector[:size].view(k, -1).mT], 1)
+    products = (table.mT * sample.weight) @ table
+    gram, cross, scatter = products[:-k, :-k], products[-k:, :-k], products[-k:, -k:]
+    inverse = torch.linalg.inv(equation.covariance)
+    slope = (inverse @ cross).flatten() - (prior.precision * (vector - prior.mean))[:size]
+    curvature = torch.kron(inverse.contiguous(), gram.contiguous()) + prior.precision[:size].diag()
+    step = damped_solve(curvature, slope, 1e-12)
+    vector[:size] += step
+    step = step.view(k, -1)
+    scatter = scatter + hidden - step @ cross.mT - cross @ step.mT + step @ gram @ step.mT
+    count = sample.weight.sum()
+    spread, axes = torch.linalg.eigh(scatter / count)
+    variances = spread.clamp_min(_CLEARANCE * prior.floor)
+    equation = equation.moved(vector)._replace(covariance=(axes * variances) @ axes.mT)
+    height = -0.5 * count * (variances.log() + spread / variances).sum()
+    return equation, height - prior.penalty(equation)
+
+
+def _nonlinear_step(equation: Equation, prior: Prior, sample: Sample, steps: int = 1) -> Equation:
+    """Levenberg–Marquardt steps on the centres and widths, for a sample with unit weights.
+
+    The coefficients move with them: held still, they would pin the centres where they are.
+    """
+    white = whiteners(equation.covariance, sample.target)
+
+    def misfit(trial: Equation) -> tuple[Tensor, Tensor]:
+        error = (sample.target - trial.mean(sample.s)).nan_to_num()
+        residual = (white * error[:, None]).sum(-1).flatten()
+        return residual, 0.5 * residual.square().sum() + prior.penalty(trial)
+
+    residual, cost = misfit(equation)
+    for _ in range(steps):
+        jacobian = (white @ equation.jacobian(sample.s)).flatten(0, 1)
+        vector = equation.vector()
+        slope = residual @ jacobian - prior.precision * (vector - prior.mean)
+        curvature = jacobian.mT @ jacobian + prior.precision.diag()
+        for power in range(-8, 3, 2):
+            trial = equation.moved(vector + damped_solve(curvature, slope, math.pow(10, power)))
+            trial_residual, trial_cost = misfit(trial)
+            if trial_cost < cost:
+                equation, residual, cost = trial, trial_residual, trial_cost
+                break
+    return equation
+
+
+def damped_solve(curvature: Tensor, slope: Tensor, damping: float) -> Tensor:
+    """The Newton step, with the diagonal of `curvature` raised by the share `damping`."""
+    diagonal = curvature.diagonal()
+    return torch.linalg.solve(curvature + (damping * diagonal + (diagonal == 0)).diag(), slope)
