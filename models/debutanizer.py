@@ -17,9 +17,9 @@ from matplotlib.figure import Figure
 import pyro_emid as emid
 
 if __package__:
-    from models.datasets import read_debutanizer
+    from .datasets import read_debutanizer
 else:
-    from datasets import read_debutanizer
+    from datasets import read_debutanizer  # type: ignore[no-redef]
 
 EVERY = 10
 

@@ -47,7 +47,7 @@ def plot(model: emid.LinearModel, fit: emid.Fit, y: torch.Tensor, clean: torch.T
     figure, ((order, descent), (steps, rows)) = plt.subplots(
         2, 2, figsize=(11, 7.5), layout="constrained"
     )
-    values = model.singular_values[:10]
+    values = model.singular_values[:10].numpy()
     order.bar(range(1, len(values) + 1), values, log=True)
     order.set(title="Singular values of the Hankel matrix", xlabel="order")
 

@@ -67,7 +67,7 @@ class KalmanAscent(AcceleratedEM):
             start = self._moments.expect(layout.public(values)).regressions[0]
         except torch.linalg.LinAlgError:
             return values
-        if start.count > 1:
+        if start.rows > 1:
             return values
         free = layout.free["x0"]
         slope = start.cross[free, -1]

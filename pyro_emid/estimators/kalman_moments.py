@@ -32,7 +32,7 @@ class Regression(NamedTuple):
 
     equation: Equation
     lines: list[int] | slice
-    count: float
+    rows: float
     gram: Tensor
     """Σ φ φ'."""
     cross: Tensor
@@ -162,7 +162,7 @@ class Moments:
         noise = part.noise(at.params)
         half = (change @ part.gram - 2 * noise @ part.cross) @ change.mT
         squares = half + noise @ part.outer @ noise
-        return (squares + squares.mT) / 2 + part.count * noise
+        return (squares + squares.mT) / 2 + part.rows * noise
 
     def q(self, at: Expectation, params: Values) -> Tensor:
         """The expected log density of states and outputs under `params`. Differentiable."""
@@ -173,5 +173,5 @@ class Moments:
             root = torch.linalg.cholesky(noise + 1e-30 * (noise.diagonal() == 0).diag())
             misfit = torch.cholesky_solve(self.residuals(at, part, params), root).trace()
             volume = (math.sqrt(2 * math.pi) * root.diagonal()).log().sum()
-            total = total - misfit / 2 - part.count * volume
+            total = total - misfit / 2 - part.rows * volume
         return total

@@ -70,7 +70,7 @@ class Steps:
                 self._moments.add(params, part, _least_squares(part, part.noise(at.params), free))
             name = part.equation[3]
             if self._free[name].any():
-                noise = self._moments.residuals(at, part, params) / part.count
+                noise = self._moments.residuals(at, part, params) / part.rows
                 rows = params[name][part.lines]
                 rows[:, part.lines] = _positive(noise, part.noise(at.params))
                 params[name][part.lines] = rows

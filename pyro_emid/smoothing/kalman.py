@@ -87,6 +87,7 @@ class Sweep:
         self._tree, self._system = tree, system
         self._n, self._first = len(system.A), tree.first[tree.rows.kinds, None]
         self._eye = torch.eye(self._n, dtype=system.A.dtype, device=system.A.device)
+        self._layouts = [tree.rows, *(level.spans for level in tree.levels)]
         self._joins: list[_Join] = []
         self._pivots = [self._eye[:0]]
         # For each level, (J, F, P) of each kind and (η, b) of each slot.
@@ -206,22 +207,28 @@ class Sweep:
         )
 
     def smoothed(self) -> Gaussians:
-        """The state of each row, given all the measurements."""
-        outer = self._eye.new_zeros(1, 2 * self._n, 2 * self._n)
-        for level, join in reversed([*zip(self._tree.levels, self._joins)]):
-            kinds = level.spans.kinds
-            outer = _assemble(_split(outer[: len(kinds)], join.gain[kinds], join.inverse[kinds]))
-        kinds, matrices = self._tree.rows.kinds, self._spans[0][0]
-        onward = _onward(matrices)[kinds]
-        covariance = torch.baddbmm(matrices[kinds, 2], onward @ outer[: len(kinds)], onward.mT)
-        return Gaussians(self.means().x, covariance)
+        """The state of each row, given all the measurements.
+
+        The covariance joins the filter's with the information in the later rows. Nothing is
+        subtracted, so a diffuse P0 costs no accuracy.
+        """
+        later = torch.zeros_like(self._eye[None])  # about the last state of each span of a level
+        for spans, (matrices, _) in reversed([*zip(self._layouts[:-1], self._spans)]):
+            J, F, P = matrices[spans.kinds[1::2]].unbind(1)
+            after = later[: len(J)]
+            middle = torch.baddbmm(J, F.mT, self._shrink(after, P) @ F)
+            later = torch.cat([torch.stack([middle, after], 1).flatten(0, 1), later[len(J) :]])
+        return Gaussians(self.means().x, self._shrink(self.filtered().covariance, later))
+
+    def _shrink(self, a: Tensor, b: Tensor) -> Tensor:
+        """(a⁻¹ + b)⁻¹, where `a` may be singular."""
+        return torch.linalg.solve_ex(torch.baddbmm(self._eye, a, b), a).result
 
     def filtered(self) -> Gaussians:
         """The state of each row, given the measurements up to it."""
-        layouts = [self._tree.rows, *(level.spans for level in self._tree.levels)]
 
         def cross(depth: int, which: slice, before: Gaussians) -> Gaussians:
-            spans, (matrices, vectors) = layouts[depth], self._spans[depth]
+            spans, (matrices, vectors) = self._layouts[depth], self._spans[depth]
             J, F, P = matrices[spans.kinds[which]].unbind(1)
             slope, b = vectors.flatten(0, 1)[spans.slots[which], :, None].chunk(2, 1)
             mean, spread = before.mean[: len(J), :, None], before.covariance[: len(J)]
@@ -233,7 +240,7 @@ class Sweep:
         before = Gaussians(torch.zeros_like(self._eye[:1]), torch.zeros_like(self._eye[None]))
         for depth in reversed(range(len(self._joins))):
             middle = cross(depth, slice(0, None, 2), before)
-            count = len(layouts[depth].kinds)
+            count = len(self._layouts[depth].kinds)
             before = Gaussians(
                 *(torch.stack(p, 1).flatten(0, 1)[:count] for p in zip(before, middle))
             )

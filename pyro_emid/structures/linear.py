@@ -125,7 +125,7 @@ class LinearModel(Structure):
         layout = self.layout
         held = {name: ~free for name, free in layout.free.items()}
         delays = layout.delays if any(map(any, layout.delays)) else None
-        arguments = {**self._params(), "priors": layout.priors, "delays": delays}
+        arguments: dict[str, Any] = {**self._params(), "priors": layout.priors, "delays": delays}
         arguments |= changes
         kept = {name: mask for name, mask in held.items() if arguments[name] is not None}
         return type(self)(**arguments | {"fixed": kept | as_mapping(changes.get("fixed"))})

@@ -145,7 +145,9 @@ def as_mapping(fixed: Any) -> dict[str, Any]:
 
 def block_mask(name: str, form: Any, size: int, device: torch.device) -> Tensor:
     """Where a covariance of this form may differ from zero."""
-    sizes = {"full": [size], "diagonal": [1] * size}.get(form) if isinstance(form, str) else form
+    sizes: Any = (
+        {"full": [size], "diagonal": [1] * size}.get(form) if isinstance(form, str) else form
+    )
     whole = isinstance(sizes, list | tuple) and all(hasattr(s, "__index__") for s in sizes)
     if not (whole and sum(sizes) == size and min(sizes) > 0):
         raise ModelError(

@@ -50,7 +50,7 @@ class Layout:
                 self.sites[name] = Site(name, mask, tuple(mask.shape), constraints.real)
             elif mask.any():
                 self.sites[f"{name}_free"] = Site(name, mask, (int(mask.sum()),), constraints.real)
-        self.priors = {}
+        self.priors: dict[str, Any] = {}
         for name, prior in priors.items():
             site = self.site_of(name)
             self.priors[site] = fitted_to(self.sites[site], name, prior)

@@ -48,6 +48,7 @@ class Search:
     """
 
     def __init__(self, rows: Rows, order: int | None, feedthrough: bool, R_free: Tensor) -> None:
+        methods: list[type[Realisation | CanonicalStates]]
         methods = [Realisation, CanonicalStates] if rows.u.shape[1] else [CanonicalStates]
         self._methods = [method(rows, order or _MOST_STATES, feedthrough) for method in methods]
         self.singular_values = self._methods[0].singular_values
@@ -130,7 +131,7 @@ class Search:
 def _whitened(moments: Moments, params: Values) -> Values:
     """The same model in a basis where the smoothed states have unit second moments."""
     transition, n = moments.expect(params).regressions[1], len(params["A"])
-    root = torch.linalg.cholesky(transition.gram[:n, :n] / transition.count + 1e-9 * params["Q"])
+    root = torch.linalg.cholesky(transition.gram[:n, :n] / transition.rows + 1e-9 * params["Q"])
     inverse = torch.linalg.inv(root)
     Q = inverse @ params["Q"] @ inverse.mT
     changed = {"A": inverse @ params["A"] @ root, "C": params["C"] @ root}

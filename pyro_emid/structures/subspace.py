@@ -41,7 +41,7 @@ class Realisation:
         rows, (outputs, inputs) = self._rows, self._direct.shape
         root = self.singular_values[:order].sqrt()
         observability = self._left[:, :order] * root
-        A = _stable(_regress(observability[outputs:], observability[:-outputs]))
+        A = _stable(_regress(observability[outputs:], observability[:-outputs]).mT)
         B, C = root[:, None] * self._right[:order, :inputs], observability[:outputs]
         x = torch.cat(
             [run(A, (u @ B.mT).roll(1, 0)) for u in rows.u.tensor_split(rows.starts[1:].tolist())]

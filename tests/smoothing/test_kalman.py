@@ -108,6 +108,14 @@ def test_ordinary_gaps(gaps):
     assert_same(fit.smooth(), oracle.marginals())
 
 
+def test_a_diffuse_start_gives_the_limit():
+    rng = np.random.default_rng(1)
+    params = system(rng, states=3, outputs=1)
+    y, u = draw(rng, params, 30)
+    wide, wider = (evaluate(params | {"P0": size}, y, u).smooth()["x"] for size in (1e8, 1e9))
+    assert_allclose(wider.std, wide.std, rtol=1e-4)
+
+
 def test_many_outputs_keep_their_gaps_apart():
     rng = np.random.default_rng(2)
     params = system(rng, outputs=70)

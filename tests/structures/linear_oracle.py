@@ -102,7 +102,7 @@ class Dense:
 def statsmodels_smoother(params, y, u=None):
     from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
-    A, C, Q, R, x0, P0 = (np.array(params[k]) for k in ("A", "C", "Q", "R", "x0", "P0"))
+    A, C, Q, R, x0, P0 = (np.asarray(params[k]).copy() for k in ("A", "C", "Q", "R", "x0", "P0"))
     push, level = effects(params, u, len(y))
     peer = KalmanSmoother(len(C), len(A), tolerance=0)
     peer.bind(np.ascontiguousarray(np.reshape(y, (len(y), -1)) - level))

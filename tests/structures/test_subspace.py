@@ -32,8 +32,11 @@ def test_the_hankel_matrix_gives_back_a_clean_system():
     rows = Rows.join([(torch.tensor(y), torch.tensor(u))], ((0,), (0,)))
     method = Realisation(rows, 3, feedthrough=False)
     assert method.singular_values[3] < 1e-2 * method.singular_values[2]
-    found, true = (emid.LinearModel(**p).impulse_response() for p in (method.model(3), params))
-    assert_allclose(found, true, atol=1e-3)
+    found, true = (
+        emid.LinearModel(**method.model(3)),
+        emid.LinearModel(**params, fixed=list(params)),
+    )
+    assert_allclose(found.impulse_response(), true.impulse_response(), atol=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -57,14 +60,16 @@ def test_it_finds_the_order_and_a_start_as_likely_as_the_truth(params, rows, mis
 def test_units_and_offsets_do_not_change_the_answer():
     rng = np.random.default_rng(2)
     y, u = draw(rng, system(rng, 2, 2, 2, extras=False), 200)
-    scale, level = np.array([1e5, -1e-4]), np.array([3e7, 0.2])
+    scale, level = np.array([1e5, 1e-4]), np.array([3e7, 0.2])
     records = [(y, u), (y * scale + level, u * [1e-3, 50] + [7, -1e4])]
     plain, scaled = (
         emid.KalmanEM(emid.LinearModel.from_data(*record, 2)).fit(*record) for record in records
     )
-    shift = (np.isfinite(y).sum(0) * np.log(abs(scale))).sum()
-    assert scaled.log_likelihood + shift == pytest.approx(plain.log_likelihood, abs=0.05)
-    assert_allclose((scaled.simulate()["y"] - level) / scale, plain.simulate()["y"], atol=0.02)
+    shift = (np.isfinite(y).sum(0) * np.log(scale)).sum()
+    assert scaled.log_likelihood + shift == pytest.approx(plain.log_likelihood, abs=1e-3)
+    assert_allclose(
+        (scaled.simulate()["y"].numpy() - level) / scale, plain.simulate()["y"], atol=1e-3
+    )
 
 
 def test_delays_lagged_inputs_and_feedthrough():
