@@ -85,11 +85,11 @@ def test_the_wrong_model_is_refused(path):
     with pytest.raises(emid.ModelError, match="the model given is another"):
         emid.load(path, cases.program)
     emid.ABEM(cases.program).evaluate(Y, U).save(path)
-    with pytest.raises(emid.ModelError, match="program 'program'.*Pass the program"):
+    with pytest.raises(emid.ModelError, match=r"program 'program'.*Pass the program"):
         emid.load(path)
-    with pytest.raises(emid.ModelError, match="is another.*'c'"):
+    with pytest.raises(emid.ModelError, match=r"is another.*'c'"):
         emid.load(path, cases.redundant)
-    with pytest.raises(emid.ModelError, match="is another. Its log-likelihood"):
+    with pytest.raises(emid.ModelError, match=r"is another. Its log-likelihood"):
         emid.load(path, lambda y, u: cases.program(y, 2 * u))
 
 
@@ -104,7 +104,7 @@ def test_a_damaged_file_is_refused(path):
 
 def test_a_foreign_or_newer_file_is_refused(path):
     rewrite(path, "contents.json", lambda data: json.dumps(json.loads(data) | {"version": 99}))
-    with pytest.raises(emid.DataError, match="newer pyro_emid.*version 99"):
+    with pytest.raises(emid.DataError, match=r"newer pyro_emid.*version 99"):
         emid.load(path)
     for write in (lambda: torch.save({}, path), lambda: path.write_text("a,b\n1,2\n")):
         write()

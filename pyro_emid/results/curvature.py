@@ -15,7 +15,7 @@ from pyro_emid.structures.base import Structure
 _ROUNDING = 1e-8
 _UNUSED = 1e-14  # but this is the curvature of a coordinate in units of its own size
 _WEAK = 0.05  # under this, a direction may be a curved ridge
-_NOISY = 0.1  # Monte Carlo error of an eigenvalue, over which more estimates are averaged
+_NOISY = 0.2  # Monte Carlo error of an eigenvalue, over which more estimates are averaged
 _REPLICATES = 5
 
 

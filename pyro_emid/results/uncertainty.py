@@ -18,8 +18,10 @@ from pyro_emid.results.point import Point
 
 _STEP = 1e-3  # of a conditional standard error
 _POOR = 0.25  # relative error over which a positive estimate is called poorly determined
-_PROBED = 0.03  # and over which the likelihood is probed, if sampled for at most so many:
-_MOST_PROBES = 8
+_PROBED = 0.05  # and over which the likelihood is probed,
+_MOST_PROBES = 6  # for at most so many entries
+_FAR = 5.0  # standard errors: twice the reach of a 99% interval,
+_FALLEN = 3.32  # whose ends lie this many nats down
 
 
 class Uncertainty:
@@ -132,23 +134,35 @@ class Uncertainty:
             [self.limits(i)[0] < 0 for i in range(len(relative))], device=root.device
         )
         poor = (relative > _POOR) & ~signed
-        doubtful = ((relative > _PROBED) & ~poor & ~from_prior & ~self.loose).nonzero()[:, 0]
-        most = _MOST_PROBES if self.curvature.noise.any() else len(doubtful)
-        for entry in doubtful[relative[doubtful].argsort(descending=True)][:most].tolist():
-            poor[entry] = self._levels_off(entry)
+        zero = signed & (relative > 1 / 1.96)
+        doubtful = ((relative > _PROBED) & ~(poor | zero | from_prior | self.loose)).nonzero()[:, 0]
+        for entry in doubtful[relative[doubtful].argsort(descending=True)][:_MOST_PROBES].tolist():
+            poor[entry] = any(self._best(entry, z) > self._peak - _FALLEN for z in (_FAR, -_FAR))
         reasons = {
             "fixed": self.fixed,
             "not determined": self.loose,
             "set by its prior": from_prior,
             "poorly determined": poor,
-            "may be zero": relative > 1 / 1.96,
+            "may be zero": zero,
         }
         return [next((n for n, on in reasons.items() if on[i]), "") for i in range(len(poor))]
 
-    def _levels_off(self, entry: int) -> bool:
-        """Whether the 95% likelihood interval reaches beyond three standard errors."""
-        heights = [self._height(self.trace(entry, z)) for z in (-3, 3)]
-        return max(heights) > self._peak - 1.92
+    def _best(self, entry: int, z: float) -> float:
+        """A lower bound on the profile, `z` standard errors away.
+
+        Where an entry's effect saturates, the others need to follow it only part of the way.
+        """
+        step = self.trace(entry, z) - self.point.theta
+        others = step * (self.point.jacobian[entry] == 0)
+
+        def height(share: float) -> float:
+            return self._height(self.point.theta + step - (1 - share) * others)
+
+        none, half, whole = map(height, (0.0, 0.5, 1.0))
+        bend = 2 * half - none - whole
+        share = 0.5 + (whole - none) / (4 * bend) if 0 < bend < math.inf else 1.0
+        heights = [none, half, whole, *([height(share)] if 0 < share < 1 else [])]
+        return max((h for h in heights if not math.isnan(h)), default=-math.inf)
 
     @cached_property
     def _peak(self) -> float:
