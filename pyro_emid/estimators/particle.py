@@ -1,5 +1,6 @@
 """`ParticleEM`: expectation maximisation with a particle smoother, for any Pyro program."""
 
+import inspect
 import math
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any
@@ -92,11 +93,11 @@ class ParticleProblem(ProgramProblem):
         super().__init__(
             method.model, records, values, init=method.init, parameters=method.parameters
         )
-        self._particles, self._smoother = method.num_particles, method.smoother
+        self.particles, self._smoother = method.num_particles, method.smoother
         self._optim = method.optim
         self._information: tuple[Tensor, Tensor, Tensor] | None = None
         layout = self.chain.layout
-        check_memory(layout, self._particles)
+        check_memory(layout, self.particles)
         if self._smoother != "auto" and any(layout.carried):
             raise ModelError(
                 f"smoother={self._smoother!r} needs a density for every state, and the model "
@@ -111,7 +112,7 @@ class ParticleProblem(ProgramProblem):
     def ascent(self, tol: float) -> ParticleAscent:
         self.check_fittable()
         whole = self._smoother in ("backward", "marginal") or self.chain.carries
-        check_memory(self.chain.layout, self._particles, stored=whole)
+        check_memory(self.chain.layout, self.particles, stored=whole)
         return ParticleAscent(self._setup(tol))
 
     def likelihood(self, values: Values) -> Likelihood:
@@ -131,15 +132,15 @@ class ParticleProblem(ProgramProblem):
     def smooth(self, values: Values) -> list[dict[str, Marginals]]:
         passes, layout = self._passes(values), self.chain.layout
         if self._smoother == "marginal":
-            check_memory(layout, self._particles, stored=True)
+            check_memory(layout, self.particles, stored=True)
             clouds = all_pairs(passes.filter(most=self._pair_count()))
         else:
-            clouds = _clouds(self._paths(passes, self._particles or 4000), layout.reach)
+            clouds = _clouds(self._paths(passes, self.particles or 4000), layout.reach)
         return self.readout.marginals(passes.densities, clouds)
 
     def map_path(self, values: Values) -> list[dict[str, Tensor]]:
         passes = self._passes(values)
-        count = min(self._particles or 1000, self._pair_count())
+        count = min(self.particles or 1000, self._pair_count())
         return self._best_path(values, self._paths(passes, count))
 
     def effective_sample_size(self, values: Values) -> list[Tensor]:
@@ -162,18 +163,18 @@ class ParticleProblem(ProgramProblem):
         return self._information[2]
 
     def _passes(self, values: Values) -> Passes:
-        return Passes(self.chain.bind(values), self._particles)
+        return Passes(self.chain.bind(values), self.particles)
 
     def _setup(self, tol: float) -> Setup:
         own = self._own_m_step if hasattr(self.model, "m_step") else None
-        return Setup(self.chain, self.space, tol, self._smoother, self._particles, self._optim, own)
+        return Setup(self.chain, self.space, tol, self._smoother, self.particles, self._optim, own)
 
     def _pair_count(self) -> int:
         return max(math.isqrt(_PAIRS // self.chain.layout.rows), 32)
 
     def _paths(self, passes: Passes, count: int) -> Tensor:
         layout = self.chain.layout
-        check_memory(layout, self._particles, stored=True)
+        check_memory(layout, self.particles, stored=True)
         count = max(min(count, _PATH_CELLS // (layout.rows * layout.width)), 16)
         if self._smoother == "blocked":
             return blocked_paths(passes, count)
@@ -186,7 +187,7 @@ class ParticleProblem(ProgramProblem):
 
     def _own_m_step(self, values: Values, paths: Tensor) -> Values:
         expectation = Expectation(
-            args=[record.args for record in self.records],
+            args=[_positional(self.model, record) for record in self.records],
             paths=self.readout.states(paths),
             weights=paths.new_full(paths.shape[:1], 1 / len(paths)),
             q=Joint(self.chain, self.space, paths).q,
@@ -196,6 +197,11 @@ class ParticleProblem(ProgramProblem):
         if unknown := [name for name in changed if name not in values]:
             raise ModelError(f"m_step returned {unknown}; the parameters are {list(values)}.")
         return {**values, **{name: value.detach() for name, value in changed.items()}}
+
+
+def _positional(model: Any, record: Record) -> tuple[Any, ...]:
+    signature = inspect.signature(getattr(model, "forward", model))
+    return signature.bind(*record.args, **record.kwargs).args
 
 
 def _clouds(paths: Tensor, reach: int) -> Iterator[Cloud]:

@@ -8,7 +8,7 @@ stretched step that loses likelihood is replaced by the plain one, as in the pap
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -27,7 +27,6 @@ from pyro_emid.smoothing.proposals import Proposal
 _REMEMBERED = 16
 _MOST_SWEEPS = 48
 _PATIENCE = 25  # iterations at the most sweeps, before the noise is called too large
-_MOST_BOOST = 4096.0
 _STALE = 0.3  # standard errors for each row, that the parameters move before paths are drawn anew
 
 
@@ -87,30 +86,22 @@ class NewtonAscent:
         self._setup, self._layout = setup, setup.chain.layout
 
     def begin(self, state: State) -> State:
-        fresh = {"boost": 1.0, "burn": 0, "sweeps": 1, "persistence": 0.4, "stalled": 0}
-        return {
-            **state,
-            **fresh,
-            "surveys": [],
-            "plain": None,
-            "needed": 0.0,
-            "iterations": 0,
-            "origin": state["theta"],
-        }
+        fresh = {"surveys": [], "plain": None, "spent": 0, "pace": tuple(_Pace())}
+        return {**state, **fresh, "origin": state["theta"]}
 
     def advance(self, state: State) -> tuple[State, Report]:
         setup, layout, theta = self._setup, self._layout, state["theta"]
-        sampler = Sampler(**state["sampler"])
+        sampler, pace = Sampler(**state["sampler"]), _Pace(*state["pace"])
         here, joint, own_slope, renewed = setup.survey(
-            theta, state["paths"], sampler, state["burn"], state["sweeps"]
+            theta, state["paths"], sampler, pace.burn, pace.sweeps
         )
         surveys = [Survey(*kept) for kept in state["surveys"]]
-        boost, lost = (
-            _judge(surveys[-1], here, state["boost"]) if surveys else (state["boost"], False)
-        )
+        boost, lost = _judge(surveys[-1], here, pace.boost) if surveys else (pace.boost, False)
+        state = {**state, "spent": state["spent"] + pace.burn + pace.sweeps}
         if state["plain"] is not None and (lost or not _is_finite(here)):
             theta, paths, loss = state["plain"]
-            back = {"theta": theta, "paths": paths, "plain": None, "boost": max(boost / 2, 1.0)}
+            pace = pace._replace(boost=max(boost / 2, 1.0))
+            back = {"theta": theta, "paths": paths, "plain": None, "pace": tuple(pace)}
             return {**state, **back}, Report(setup.space.unpack(theta), loss, math.inf)
         if not _is_finite(here):
             return state, Report(setup.space.unpack(theta), math.nan, math.inf, abort=_NO_GRADIENT)
@@ -118,61 +109,73 @@ class NewtonAscent:
         surveys = [*surveys[1 - _REMEMBERED :], here]
         shape = score.pool(surveys, layout.rows)
         plain, height = maximise(joint.at, theta, shape.axes, optim=setup.optim, tol=0.02)
-        stretch = 1 / torch.maximum(shape.curvature.abs(), shape.doubt.diagonal()).clamp(
-            1 / _MOST_BOOST, 1
-        )
-        signal = (stretch * (shape.slope.square() - shape.noise)).sum().clamp_min(0).item() / 2
-        noise = (stretch * shape.noise).sum().item() / 2
-        move = stretch.clamp_max(boost) * shape.slope
-        extra = _within_reach(move - own_slope @ shape.axes, shape, plain, joint, layout.rows)
-        gain = signal + noise if boost >= stretch.max() or signal < setup.tol / 4 else math.inf
-
-        persistence = state["persistence"] if math.isnan(here.persistence) else here.persistence
-        retuned = sampler.retuned(layout, renewed, here.persistence)
-        sweeps = state["sweeps"]
-        if noise > signal / 3 and boost >= 4:
-            sweeps = min(max(2 * sweeps, 2), _MOST_SWEEPS)
-        elif noise < signal / 30:
-            sweeps = max(sweeps // 2, 1)
-        stalled = state["stalled"] + (sweeps == _MOST_SWEEPS)
-        paths = joint.paths[: len(state["paths"])]
-        moved = {
-            "theta": plain + extra,
-            "paths": paths,
-            "plain": (plain, paths, -height) if boost > 1 else None,
-            "surveys": [tuple(kept) for kept in surveys],
-            "sampler": retuned.state(),
-            "boost": min(boost, 2 * stretch.max().item()),
-            "burn": _burn(min(boost, stretch.max().item()), persistence),
-            "sweeps": max(sweeps, 2) if boost >= 4 else sweeps,
-            "persistence": persistence,
-            "stalled": stalled,
-            "iterations": state["iterations"] + 1,
-            "needed": noise * state["sweeps"] / max(setup.tol, 1e-9) if signal < 3 * noise else 0.0,
-        }
-        travelled = torch.linalg.solve(shape.axes, moved["theta"] - state["origin"]).norm()
-        if travelled > _STALE * layout.rows**0.5 and not _is_far(here) and len(surveys) > 2:
+        stretch = shape.stretch()
+        move = stretch.clamp_max(boost) * shape.slope - own_slope @ shape.axes
+        theta = plain + _within_reach(move, shape, plain, joint, layout.rows)
+        signal, noise = shape.gain()
+        gain = signal + noise if pace.sweeps >= 4 else math.inf
+        far = _is_far(here)
+        following = pace.following(boost, stretch.max().item(), signal, noise, here, far)
+        paths, origin = joint.paths[: len(state["paths"])], state["origin"]
+        fallback = (plain, paths, -height) if boost > 1 else None
+        travelled = torch.linalg.solve(shape.axes, theta - origin).norm()
+        if travelled > _STALE * layout.rows**0.5 and not far and len(surveys) > 2:
             # Blocks cannot free a long stretch of path from a mode that the old values favoured.
-            moved |= {"paths": setup.fresh_paths(moved["theta"], sampler), "surveys": []}
-            moved |= {"origin": moved["theta"], "burn": 2}
-            gain = math.inf
+            paths, origin, surveys, gain = setup.fresh_paths(theta, sampler), theta, [], math.inf
+            following = following._replace(burn=max(following.burn, 2))
+        moved = {
+            "theta": theta,
+            "paths": paths,
+            "origin": origin,
+            "plain": fallback,
+            "surveys": [tuple(kept) for kept in surveys],
+            "sampler": sampler.retuned(layout, renewed, here.persistence).state(),
+            "pace": tuple(following),
+        }
         diagnostics = {
-            "sweeps": state["burn"] + state["sweeps"],
+            "sweeps": pace.burn + pace.sweeps,
             "over_relaxation": min(boost, stretch.max().item()),
-            "renewal": renewed,
-            "persistence": persistence,
-            "block": sampler.block or max(layout.lengths),
-            "particles": sampler.particles,
             "em_rate": 1 - shape.curvature.abs().min().item(),
             "noise": noise,
+            "renewal": renewed,
+            "persistence": following.persistence,
+            "block": sampler.block or max(layout.lengths),
+            "particles": sampler.particles,
         }
-        abort = (
-            _TOO_NOISY.format(signal + noise) if stalled > _PATIENCE and gain >= setup.tol else None
-        )
-        values = setup.space.unpack(moved["theta"])
-        return {**state, **moved}, Report(
-            values, -height, gain, abort=abort, diagnostics=diagnostics
-        )
+        hopeless = following.stalled > _PATIENCE and gain >= setup.tol
+        abort = _TOO_NOISY.format(signal + noise) if hopeless else None
+        report = Report(setup.space.unpack(theta), -height, gain, None, abort, diagnostics)
+        return {**state, **moved}, report
+
+
+class _Pace(NamedTuple):
+    """How much the next iteration samples, and how far it may stretch its step.
+
+    Attributes:
+        burn: Sweeps that are discarded, for the paths to forget the last parameters.
+        stalled: The iterations so far at the most sweeps.
+    """
+
+    boost: float = 1.0
+    burn: int = 0
+    sweeps: int = 1
+    persistence: float = 0.4
+    stalled: int = 0
+
+    def following(
+        self, boost: float, stretch: float, signal: float, noise: float, found: Survey, far: bool
+    ) -> "_Pace":
+        persistence = self.persistence if math.isnan(found.persistence) else found.persistence
+        sweeps = self.sweeps
+        if not far and noise > signal / 3:
+            sweeps = min(2 * sweeps, _MOST_SWEEPS)
+        elif noise < signal / 30:
+            sweeps = max(sweeps // 2, 1 if far else 2)
+        # What the paths remember of the last parameters is stretched along with the step.
+        amplified = min(boost, stretch) * (1 if far else 2)
+        burn = math.log(amplified) / -math.log(min(max(persistence, 0.2), 0.9))
+        stalled = self.stalled + (sweeps == _MOST_SWEEPS)
+        return _Pace(min(boost, 2 * stretch), min(int(burn), 30), sweeps, persistence, stalled)
 
 
 _NO_GRADIENT = (
@@ -193,7 +196,7 @@ def _judge(last: Survey, here: Survey, boost: float) -> tuple[float, bool]:
     """The next limit on over-relaxation, and whether the last step lost likelihood."""
     move = here.theta - last.theta
     before, after = float(last.slope @ move), float(here.slope @ move)
-    error = float(move @ (last.noise + here.noise) @ move).__abs__() ** 0.5
+    error = abs(float(move @ (last.noise + here.noise) @ move)) ** 0.5
     if before + after < -(1 + 2 * error):
         return max(boost / 2, 1.0), True
     if after < -0.5 * abs(before) - 2 * error:
@@ -217,8 +220,3 @@ def _within_reach(
             return extra
         extra = extra / 4
     return 0 * extra
-
-
-def _burn(stretch: float, persistence: float) -> int:
-    """Sweeps until the paths have forgotten the last parameters; a stretch amplifies the rest."""
-    return min(int(math.log(stretch) / -math.log(min(max(persistence, 0.2), 0.9))), 30)

@@ -1,23 +1,33 @@
 """Which ascent a particle fit uses, and when it changes to another."""
 
+import dataclasses
 import math
 
+import torch
 from torch import Tensor
 
+from pyro_emid.errors import DataError, ModelError
 from pyro_emid.estimators.particle_ascent import NewtonAscent, Setup
 from pyro_emid.estimators.particle_drift import DriftAscent
 from pyro_emid.estimators.particle_laplace import CorrectedAscent, laplace_start
 from pyro_emid.estimators.particle_passes import Passes
+from pyro_emid.estimators.particle_search import explore
 from pyro_emid.parameters import Values
 from pyro_emid.results.problem import Report, State
+from pyro_emid.smoothing.chain import lagged
 
 _FEW_PARAMETERS = 64
+_SEARCHED_PARAMETERS = 12
+_SHORT = 256  # rows
 _LOST = 0.1  # the share of measured rows at which a filter that has lost track collapses
-_SLOW = 150  # sweeps that EM would still need
+_SLOW = 250  # sweeps, after which EM is taken to crawl
 
 
 class ParticleAscent:
-    """EM; from the Laplace maximum if the start is hopeless, or once EM is seen to crawl."""
+    """EM; from the Laplace maximum if the start is hopeless, or once EM is seen to crawl.
+
+    Where a local maximum is likely, a search for a higher one follows, and EM climbs that too.
+    """
 
     def __init__(self, setup: Setup) -> None:
         self._setup = setup
@@ -26,47 +36,101 @@ class ParticleAscent:
         self._em = NewtonAscent(setup) if self._small else self._drift
 
     def begin(self, values: Values) -> State:
-        theta = self._setup.space.pack(values)
-        passes = self._setup.passes(theta)
-        return self._em.begin(self._setup.first_state(theta, passes)) | {
-            "lost": self._small and _is_lost(passes),
-            "tried": not self._small,
-        }
+        setup, theta = self._setup, self._setup.space.pack(values)
+        passes = setup.passes(theta)
+        state = self._em.begin(setup.first_state(theta, passes))
+        plan = {"lost": self._small and _is_lost(passes), "tried": not self._small, "rival": None}
+        searches = self._small and setup.space.size <= _SEARCHED_PARAMETERS
+        around = (theta, setup.joint(state["paths"][:8]).curvature(theta)) if searches else None
+        return {**state, **plan, "around": around}
 
     def step(self, state: State) -> tuple[State, Report]:
         return self._drift.step(state)
 
     def advance(self, state: State) -> tuple[State, Report]:
-        if not state["tried"] and (state["lost"] or self._crawls(state)):
+        if not state["tried"] and (state["lost"] or state["spent"] > _SLOW):
             state = self._restart(state)
-        return (self._corrected if "mode" in state else self._em).advance(state)
+        if "mode" in state:
+            state, report = self._corrected.advance(state)
+        else:
+            state, report = self._em.advance(state)
+        if report.gain >= self._setup.tol and report.abort is None:
+            return state, report
+        if state["rival"] is not None:
+            return state, self._better(state, report)
+        if state["around"] is not None and (other := self._other_hill(state)) is not None:
+            passes = self._setup.passes(other)
+            fresh = self._em.begin(self._setup.first_state(other, passes))
+            rival = state["theta"], report.gain, report.abort
+            state = {**fresh, "lost": False, "tried": False, "around": None, "rival": rival}
+            return state, dataclasses.replace(report, gain=math.inf, abort=None)
+        return state, report
 
-    def _crawls(self, state: State) -> bool:
-        return state["needed"] > _SLOW or state["iterations"] > 60 or state["persistence"] > 0.9
+    def _other_hill(self, state: State) -> Tensor | None:
+        """A point that is higher than this maximum, or nearly as high and beyond a valley."""
+        setup, theta = self._setup, state["theta"]
+        if "mode" in state and state["lost"]:  # small filters can see nothing in such a model
+            return None
+        if setup.chain.layout.rows > _SHORT and not self._says_little(state):
+            return None
+        height, error = self._height(theta)
+        for other in explore(setup.chain, setup.space, *state["around"]):
+            there, _ = self._height(other)
+            if there > height + 1 + 2 * error:
+                return other
+            if there > height - 3 and self._height((theta + other) / 2)[0] < there - 1 - 2 * error:
+                return other
+        return None
+
+    def _says_little(self, state: State) -> bool:
+        """Whether the measurements hardly tell states apart, as when noise explains them all."""
+        setup = self._setup
+        if "mode" in state:
+            return False
+        step = setup.chain.bind(setup.space.unpack(state["theta"])).at(
+            torch.arange(setup.chain.layout.rows, device=state["theta"].device)
+        )
+        past = lagged(state["paths"], setup.chain.layout.reach)
+        terms = step.log_emission(past, state["paths"])[:, setup.chain.layout.measured]
+        return float(terms.var(0).mean()) < 0.05
+
+    def _better(self, state: State, report: Report) -> Report:
+        """The second maximum only if it is clearly higher: the first is nearer to the start."""
+        setup, (theta, gain, abort) = self._setup, state["rival"]
+        first, second = (
+            setup.passes(at).likelihood().log_likelihood + self._log_prior(at)
+            for at in (theta, state["theta"])
+        )
+        if second > first + 0.25:
+            return report
+        values = setup.space.unpack(theta)
+        return dataclasses.replace(report, values=values, gain=gain, abort=abort, log_likelihood=None)
 
     def _restart(self, state: State) -> State:
         setup = self._setup
         state = {**state, "tried": True}
         if (point := laplace_start(setup, state["theta"])) is None:
             return state
-        height, error = self._height(state["theta"], setup.passes(state["theta"]))
+        height, error = self._height(state["theta"])
         # The user's own smoother or optimiser is for EM to use.
         if setup.smoother == "auto" and setup.optim is None:
             corrected = self._corrected.begin(point, height - 2 * error - 2)
             if corrected is not None:
-                return {**corrected, "tried": True}
-        passes = setup.passes(point.theta)
-        if self._height(point.theta, passes)[0] < height + (0 if state["lost"] else 2 * error):
+                return {**state, **corrected}
+        if self._height(point.theta)[0] < height + (0 if state["lost"] else 2 * error):
             return state
-        return {**state, **self._em.begin(setup.first_state(point.theta, passes))}
+        return {**state, **self._em.begin(setup.first_state(point.theta, setup.passes(point.theta)))}
 
-    def _height(self, theta: Tensor, passes: Passes) -> tuple[float, float]:
+    def _height(self, theta: Tensor) -> tuple[float, float]:
+        """Log-likelihood plus log prior by a small filter, and its error."""
         try:
-            pilot = passes.choose(look_ahead=True)
-        except ValueError:
+            pilot = self._setup.passes(theta).choose(look_ahead=True)
+        except (DataError, ModelError):
             return -math.inf, 0.0
-        prior = float(self._setup.chain.log_prior(self._setup.space.unpack(theta)))
-        return pilot.log_likelihood + prior, min(math.sqrt(pilot.variance), 5.0)
+        return pilot.log_likelihood + self._log_prior(theta), min(math.sqrt(pilot.variance), 5.0)
+
+    def _log_prior(self, theta: Tensor) -> float:
+        return float(self._setup.chain.log_prior(self._setup.space.unpack(theta)))
 
 
 def _is_lost(passes: Passes) -> bool:

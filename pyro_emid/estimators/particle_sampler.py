@@ -17,6 +17,7 @@ from pyro_emid.smoothing.proposals import Proposal, can_guide
 _PATH_CELLS = 16_000  # chains times rows: enough that arithmetic outweighs the cost of a call
 _BLOCK = 16
 _MOST_PARTICLES = 64
+_MOST_TRACED = 1024  # without backward sampling
 _PAIR_DRAWS = 4
 
 
@@ -40,7 +41,7 @@ class Sampler:
     def first(cls, layout: Layout, smoother: str, particles: int | None) -> "Sampler":
         longest = max(layout.lengths)
         if any(layout.carried):
-            enough = min(max(longest // 2, 64), 1024) if layout.sampled.any() else 2
+            enough = min(max(longest // 2, 64), _MOST_TRACED) if layout.sampled.any() else 2
             return cls(max(particles or enough, 2), None, draws=_PAIR_DRAWS, free=False)
         if smoother in ("backward", "marginal"):
             draws = _PAIR_DRAWS if smoother == "marginal" else 1
@@ -81,7 +82,7 @@ class Sampler:
             and can_guide(layout)
         ):
             change = {"kind": "guided"}
-        elif renewal < 0.5 and self.particles < _MOST_PARTICLES:
+        elif renewal < 0.5 and self.particles < (_MOST_TRACED if any(layout.carried) else _MOST_PARTICLES):
             change = {"particles": 2 * self.particles}
         elif persistence > 0.7 and self.free and self.block and self.block < max(layout.lengths):
             change = {"block": 2 * self.block}

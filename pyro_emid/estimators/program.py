@@ -6,8 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyro_emid import randomness
 from pyro_emid.data.records import Record, device_of
 from pyro_emid.errors import DataError, ModelError
+from pyro_emid.estimators.particle_passes import Passes
+from pyro_emid.estimators.particle_sensor import ParticleSensor, Reading
 from pyro_emid.lifting.feedback import Rerunner
 from pyro_emid.lifting.lift import lift
 from pyro_emid.lifting.readout import Readout
@@ -31,6 +34,9 @@ class ProgramProblem(Problem):
         chain: The program's densities.
         readout: Turns states into the user's series.
     """
+
+    particles: int | None = None
+    """The user's number of particles for a filter, if any."""
 
     def __init__(
         self,
@@ -121,7 +127,10 @@ class ProgramProblem(Problem):
         return runs
 
     def soft_sensor(self, values: Values, seed: int) -> SoftSensor:
-        raise NotImplementedError
+        with randomness.seeded(seed, self.device):
+            pilot = Passes(self.chain.bind(values), self.particles).filter(most=20_000)
+            reading = Reading(self.model, values, self._prefix, self.records[0], self.program)
+        return ParticleSensor(reading, pilot.count, bool(pilot.proposal.guided), seed)
 
     def resample(self, values: Values) -> list[Record]:
         draws: list[Tensor | None] = [None] * len(self.records)

@@ -13,6 +13,8 @@ from torch import Tensor
 
 from pyro_emid.estimators.optimise import whitener
 
+_FLATTEST = 2.5e-4
+
 
 class Survey(NamedTuple):
     """What the paths drawn at `theta` say.
@@ -80,6 +82,17 @@ class Quadratic(NamedTuple):
     noise: Tensor
     curvature: Tensor
     doubt: Tensor
+
+    def stretch(self) -> Tensor:
+        """What turns an EM step along each axis into a Newton step, erring on the short side."""
+        return 1 / torch.maximum(self.curvature.abs(), self.doubt.diagonal()).clamp(_FLATTEST, 1)
+
+    def gain(self) -> tuple[float, float]:
+        """The nats that the slope shows, and that its noise may hide, erring on the large side."""
+        doubt = self.doubt.diagonal()
+        least = torch.maximum(self.curvature - 1.5 * doubt, doubt / 3).clamp_min(_FLATTEST)
+        signal = ((self.slope.square() - self.noise).clamp_min(0) / least).sum()
+        return signal.item() / 2, (self.noise / least).sum().item() / 2
 
 
 def pool(surveys: Sequence[Survey], rows: int) -> Quadratic:

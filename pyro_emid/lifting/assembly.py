@@ -38,9 +38,9 @@ class SeriesIndex:
 class Assembly:
     """Templates for the transitions, the other sites and the priors of all records."""
 
-    def __init__(self, count: int, device: torch.device) -> None:
+    def __init__(self, count: int, device: torch.device, as_data: bool) -> None:
         self._count, self._device = count, device
-        self._transitions, self._outputs, self._priors = (Roller(device) for _ in range(3))
+        self._transitions, self._outputs, self._priors = (Roller(device, as_data) for _ in range(3))
         self._lengths: list[int] = []
         self._steps: list[Tensor | None] = []
         self._with_prior: set[str] = set()

@@ -29,6 +29,7 @@ class Setting:
         state: A valid state, to trace with.
         values: Valid parameter values, to trace with.
         weights: The modules' own tensors, which a distribution may hold, by parameter name.
+        cache: Compiled code to share with other chains of the same model.
     """
 
     rows: int
@@ -37,6 +38,7 @@ class Setting:
     state: Tensor
     values: Values
     weights: Mapping[str, Tensor]
+    cache: dict[Any, Any] | None = None
 
 
 class Block:
@@ -48,6 +50,9 @@ class Block:
         self.has_moments: bool | None = None
         self._compiled: dict[Question, Compiled] = {}
         self._windows: dict[int, Any] = {}
+        if setting.cache is not None:
+            key = template.key(), fill is None, tuple(setting.columns), setting.reach
+            self._compiled = setting.cache.setdefault(key, {})
 
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_compiled": {}}

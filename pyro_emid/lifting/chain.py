@@ -76,11 +76,16 @@ class ProgramChain(Chain):
     def bind(self, values: Values) -> ProgramDensities:
         return ProgramDensities(self, values)
 
+    def bind_each(self, values: Values) -> ProgramDensities:
+        """As `bind`, for values that lead with `(lanes, 1)`; only single rows can be asked for."""
+        return ProgramDensities(self, values, batch_dims=2)
+
     def log_prior(self, values: Values) -> Tensor:
         total = self.setting.state.new_zeros(())
         states = [self.setting.state] * self.setting.reach
         for block in self._prior_blocks:
-            total = total + block.ask(_log_prior, values, states)[0].sum()
+            row = [column[0] for column in block.template.data]
+            total = total + block.ask(_log_prior, values, states, row)[0]
         return total
 
     def blocks(self) -> list[Block]:

@@ -1,5 +1,6 @@
 """`lift`: from a Pyro program and its records to a checked chain."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -70,41 +71,66 @@ def lift(
         parameters: Latent sites to take as parameters.
         prefix: What to take off the sites' names.
     """
-    device = device_of(records)
-    given = {name: value.to(device) for name, value in (values or {}).items()}
-    with store_untouched(), randomness.seeded(0, device):
-        readers = [Reader(given, prefix, device) for _ in records]
-        runs = [reader.read(model, record) for reader, record in zip(readers, records)]
-        slots = {name: slot for reader in readers for name, slot in reader.slots.items()}
-        timelines = _timelines(runs, set(parameters), values)
-        assembly = Assembly(len(records), device)
-        for run, timeline in zip(runs, timelines):
-            assembly.add(run, timeline)
-        transitions, outputs, priors = assembly.templates()
-        start = {name: node.value for run in runs for node, name in run.params.items()}
-        supports = {name: slot.constraint for name, slot in slots.items()}
-        _start_parameters(start, supports, priors, given, dict(init or {}), device)
-        if values is not None and (missing := [name for name in start if name not in values]):
-            raise ModelError(
-                f"On this data the model has the parameters {missing}, which the fit does not. "
-                "Use the model that was fitted."
-            )
-        places = assembly.places
-        columns, state = _columns(assembly.examples, device)
-        weights = {n: s.leaf for n, s in slots.items() if isinstance(s.leaf, torch.nn.Parameter)}
-        weights = {n: w for n, w in weights.items() if supports[n] is constraints.real}
-        reach = reach_of([*transitions, *outputs], places.lengths)
-        setting = Setting(sum(places.lengths), reach, columns, state, start, weights)
-        shown = [Block(layer, setting) for template in outputs for layer in _layers(template)]
-        moves = [Block(template, setting) for template in transitions]
-        chain = ProgramChain(setting, places, moves, measured_blocks(shown, places), priors)
-        trial = replay(model, runs, assembly.latent, chain, supports, prefix)
-        check_inputs(chain, trial, records)
-        compare(chain, shown, trial)
+    with store_untouched(), randomness.seeded(0, device_of(records)):
+        program, runs, assembly = _read(model, records, values, init or {}, parameters, prefix)
+        trial = replay(model, runs, assembly.latent, program.chain, program.supports, prefix)
+        check_inputs(program.chain, trial, records)
+        compare(program.chain, program.outputs, trial)
         check_masked_states(runs)
     _warn_of_strays(runs)
+    return dataclasses.replace(program, trial=trial)
+
+
+def lift_again(
+    model: Callable[..., Any], record: Record, values: Values, prefix: str, cache: dict[Any, Any]
+) -> Program:
+    """A quick, unchecked `lift` of a model that has passed before; `cache` keeps compiled code."""
+    with store_untouched(), randomness.seeded(0, device_of([record])):
+        return _read(model, [record], values, {}, (), prefix, cache)[0]
+
+
+def _read(
+    model: Callable[..., Any],
+    records: Sequence[Record],
+    values: Values | None,
+    init: Mapping[str, Any],
+    parameters: Collection[str],
+    prefix: str,
+    cache: dict[Any, Any] | None = None,
+) -> tuple[Program, list[Run], Assembly]:
+    device = device_of(records)
+    given = {name: value.to(device) for name, value in (values or {}).items()}
+    readers = [Reader(given, prefix, device) for _ in records]
+    runs = [reader.read(model, record) for reader, record in zip(readers, records)]
+    slots = {name: slot for reader in readers for name, slot in reader.slots.items()}
+    assembly = Assembly(len(records), device, as_data=cache is not None)
+    for run, timeline in zip(runs, _timelines(runs, set(parameters), values)):
+        assembly.add(run, timeline)
+    transitions, outputs, priors = assembly.templates()
+    start = {name: node.value for run in runs for node, name in run.params.items()}
+    supports = {name: slot.constraint for name, slot in slots.items()}
+    _start_parameters(start, supports, priors, given, dict(init), device)
+    if values is not None and (missing := [name for name in start if name not in values]):
+        raise ModelError(
+            f"On this data the model has the parameters {missing}, which the fit does not. "
+            "Use the model that was fitted."
+        )
+    places = assembly.places
+    columns, state = _columns(assembly.examples, device)
+    weights = {
+        name: slot.leaf
+        for name, slot in slots.items()
+        if isinstance(slot.leaf, torch.nn.Parameter) and slot.constraint is constraints.real
+    }
+    reach = reach_of([*transitions, *outputs], places.lengths)
+    setting = Setting(sum(places.lengths), reach, columns, state, start, weights, cache)
+    shown = [Block(layer, setting) for template in outputs for layer in _layers(template)]
+    moves = [Block(template, setting) for template in transitions]
+    chain = ProgramChain(setting, places, moves, measured_blocks(shown, places), priors)
     flags = any(run.mixed for run in runs), any(run.series for run in runs)
-    return Program(chain, shown, assembly.series, start, supports, slots, trial, *flags)
+    unchecked = Trial(start, state.expand(setting.rows, -1), ())
+    program = Program(chain, shown, assembly.series, start, supports, slots, unchecked, *flags)
+    return program, runs, assembly
 
 
 def _timelines(runs: Sequence[Run], named: set[str], values: Values | None) -> list[Timeline]:

@@ -1,6 +1,5 @@
 """Distributions taken apart into a hashable form and their tensors, and put together again."""
 
-import weakref
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -9,6 +8,7 @@ from pyro.distributions import Distribution as PyroDistribution
 from torch import Tensor
 from torch.distributions import Distribution, Transform
 from torch.distributions.constraints import Constraint
+from torch.distributions.transforms import _InverseTransform
 
 _OPENED = (Distribution, PyroDistribution, Transform, Constraint)
 _TENSOR = ("tensor",)
@@ -34,15 +34,20 @@ def take_apart(value: Any, tensors: list[Tensor]) -> Any:
         return _TENSOR
     if value is None or isinstance(value, torch.Size | int | float | str):
         return value
-    if isinstance(value, weakref.ref):  # a transform's cached inverse
-        return None
     if isinstance(value, _OPENED) and not isinstance(value, torch.nn.Module):
-        return (type(value), *[(k, take_apart(v, tensors)) for k, v in vars(value).items()])
+        return (type(value), *[(k, take_apart(v, tensors)) for k, v in _fields(value).items()])
     if type(value) in (list, tuple):
         return (type(value), *[take_apart(item, tensors) for item in value])
     if isinstance(value, dict):
         return (type(value), *[(k, take_apart(v, tensors)) for k, v in value.items()])
     return _Held(value)
+
+
+def _fields(value: Any) -> dict[str, Any]:
+    """Without a transform's caches, which lead back to it."""
+    if isinstance(value, Transform) and not isinstance(value, _InverseTransform):
+        return {**vars(value), "_inv": None, "_cached_x_y": (None, None)}
+    return vars(value)
 
 
 def put_together(form: Any, tensors: Sequence[Tensor], batch: Sequence[int] = ()) -> Any:

@@ -33,8 +33,9 @@ class Part(NamedTuple):
 
 
 class ProgramDensities(Densities):
-    def __init__(self, chain: "ProgramChain", values: Values) -> None:
+    def __init__(self, chain: "ProgramChain", values: Values, batch_dims: int = 0) -> None:
         self.chain, self.layout, self.values = chain, chain.layout, values
+        self._spread = (slice(None), *[None] * batch_dims)
         self._prepared: dict[tuple[Block, Question], Any] = {}
 
     def at(self, rows: Tensor | int) -> "ProgramStep":
@@ -60,7 +61,7 @@ class ProgramDensities(Densities):
             # The cache may be filled under `no_grad` and used outside it.
             with torch.set_grad_enabled(any(v.requires_grad for v in self.values.values())):
                 shared = compiled.on_parameters(*(self.values[n] for n in block.setting.values))
-                tables = compiled.on_rows(shared, *block.template.data)
+                tables = compiled.on_rows(shared, *(x[self._spread] for x in block.template.data))
             found = self._prepared[block, question] = compiled.on_states, shared, tables
         return found
 

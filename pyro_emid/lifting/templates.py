@@ -93,6 +93,10 @@ class Template:
         rows, places = self.rows[positions], self.places[positions]
         return Template(self.code, self.fixed, rows, data, names, places)
 
+    def key(self) -> tuple[Any, ...]:
+        """Equal for templates that the same compiled code serves."""
+        return self.code, *(_bytes(v) if isinstance(v, Tensor) else v for v in self.fixed)
+
     def sites(self) -> list[Header]:
         return [instruction[0] for instruction in self.instructions("site")]
 
@@ -184,10 +188,13 @@ class Scope:
 
 
 class Roller:
-    """Collects groups of sites, row by row, into templates."""
+    """Collects groups of sites, row by row, into templates.
 
-    def __init__(self, device: torch.device) -> None:
-        self._device = device
+    With `as_data` no small tensor or float is fixed, so that the code serves other data too.
+    """
+
+    def __init__(self, device: torch.device, as_data: bool) -> None:
+        self._device, self._as_data = device, as_data
         self._found: dict[tuple[Any, ...], _Instances] = {}
         self._large: dict[Any, Any] = {}
         self._statics: dict[Node, _Static | None] = {}
@@ -304,10 +311,9 @@ class Roller:
             self._statics[node] = None
             if isinstance(node.value, Tensor) and len(ancestors([node])) > _LARGE:
                 code, slots = self._walk(scope, 0, {}, [], root=node)
-                content = (code, *(_bytes(s) if isinstance(s, Tensor) else s for s in slots))
                 rows = torch.zeros(0, dtype=torch.long, device=self._device)
                 static = _Static(Template(code, tuple(slots), rows, (), (), rows))
-                self._statics[node] = self._interned.setdefault(content, static)
+                self._statics[node] = self._interned.setdefault(static.template.key(), static)
         return self._statics[node]
 
     def _stack(self, code: tuple[Any, ...], found: _Instances) -> Template:
@@ -321,7 +327,7 @@ class Roller:
         for values in zip(*found.slots):
             if isinstance(values[0], Column):
                 data.append(torch.cat([value.data for value in values]))
-            elif (column := _varying(values, device)) is not None:
+            elif (column := _varying(values, device, self._as_data)) is not None:
                 data.append(column.repeat_interleave(counts, 0) if whole else column)
             else:
                 fixed.append(values[0].to(device) if isinstance(values[0], Tensor) else values[0])
@@ -332,15 +338,16 @@ class Roller:
         return template if (rows.diff() >= 0).all() else template.at(rows.argsort(stable=True))
 
 
-def _varying(values: Sequence[Any], device: torch.device) -> Tensor | None:
+def _varying(values: Sequence[Any], device: torch.device, as_data: bool) -> Tensor | None:
     """`values` stacked; None if they are all one finite value. Others are checked as data."""
     first = values[0]
     if not isinstance(first, Tensor):
-        return None if len(set(values)) == 1 and first == first else _numbers(values, device)
+        same = len(set(values)) == 1 and first == first
+        return None if same and not (as_data and type(first) is float) else _numbers(values, device)
     if first.numel() > _LARGE and all(value is first for value in values):
         return None
     column = torch.stack(values).to(device)
-    return None if (column == column[0]).all() and first.isfinite().all() else column
+    return column if as_data or (column != column[0]).any() or first.isinf().any() else None
 
 
 def _number_positions(node: Node) -> tuple[int, ...]:
