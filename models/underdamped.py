@@ -71,7 +71,7 @@ def plot(model: emid.LinearModel, fit: emid.Fit, y: torch.Tensor, clean: torch.T
     rows.plot(shown, y[shown, 1], "k.", label="measured")
     rows.set(title="Output 2, one step ahead", xlabel="row")
     rows.margins(y=0.15)
-    rows.legend(ncols=4, loc="upper center")
+    rows.legend(ncols=4, loc="upper center", columnspacing=0.8)
     return figure
 
 

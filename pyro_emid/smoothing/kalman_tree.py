@@ -107,7 +107,8 @@ def _lay_out(kinds: Tensor) -> Spans:
     most = int(counts.max())
     widths = kinds.new_tensor([-(-most // 2**i) for i in range(most.bit_length() + 1)])
     needed = -(-counts // widths[:, None])
-    best = int((needed.sum(1) * (widths + _TILE_COST)).argmin())
+    # With one tile for each kind, the first choice, nothing has to be fetched.
+    best = int((needed.sum(1) * (widths + 1 + _TILE_COST * (widths < most))).argmin())
     width, tiles = int(widths[best]), needed[best]
     spans = torch.arange(len(kinds), device=kinds.device)
     spare = tiles * width - counts
