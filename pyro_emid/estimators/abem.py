@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pyro_emid.data.records import Record
-from pyro_emid.errors import FitWarning, ModelError
+from pyro_emid.errors import FitWarning
 from pyro_emid.estimators.abem_ascent import LaplaceAscent
 from pyro_emid.estimators.abem_marginals import marginals
 from pyro_emid.estimators.abem_objective import Point
@@ -19,7 +19,7 @@ from pyro_emid.modelling.sde import refined
 from pyro_emid.parameters import Values
 from pyro_emid.results.fit import Fit
 from pyro_emid.results.marginals import Marginals
-from pyro_emid.results.problem import Likelihood, SoftSensor
+from pyro_emid.results.problem import Likelihood
 from pyro_emid.results.step_check import check_step
 from pyro_emid.smoothing import laplace_filter
 from pyro_emid.smoothing.laplace import most_probable
@@ -87,10 +87,12 @@ class LaplaceProblem(ProgramProblem):
         check_continuous(self.chain.layout)
         self._method = method
         self._last: Point | None = None
+        self._ascent: LaplaceAscent | None = None
 
     def ascent(self, tol: float) -> LaplaceAscent:
         self.check_fittable()
-        return LaplaceAscent(self.chain, self.space, tol, self._method.optim)
+        self._ascent = LaplaceAscent(self.chain, self.space, tol, self._method.optim)
+        return self._ascent
 
     def likelihood(self, values: Values) -> Likelihood:
         point = self._point(values)
@@ -124,9 +126,6 @@ class LaplaceProblem(ProgramProblem):
         found = self.readout.states(most_probable(self._point(values).laplace)[None])
         return [{name: value[0] for name, value in record.items()} for record in found]
 
-    def soft_sensor(self, values: Values, seed: int) -> SoftSensor:
-        raise ModelError("ABEM has no live filter. Use ParticleEM's.")
-
     def information(self, values: Values) -> Tensor:
         return self._point(values).information()
 
@@ -142,6 +141,8 @@ class LaplaceProblem(ProgramProblem):
 
     def _point(self, values: Values) -> Point:
         theta = self.space.pack(values).to(self.device)
-        if self._last is None or not self._last.theta.equal(theta):
-            self._last = Point.at(self.chain, self.space, theta)
+        for known in (self._last, self._ascent and self._ascent.fresh):
+            if known and torch.allclose(known.theta, theta, rtol=1e-14, atol=1e-15):
+                return known
+        self._last = Point.at(self.chain, self.space, theta)
         return self._last

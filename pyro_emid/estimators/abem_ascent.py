@@ -23,6 +23,9 @@ from pyro_emid.results.problem import Report, State
 from pyro_emid.smoothing.chain import Chain
 
 _STEPS = 4
+_ROUGHNESS = (
+    0.25  # nats: where the mode lies on kinks, smaller gains are only the objective's jumps
+)
 _MOST_FOR_HESSIAN = 40  # parameters; the Hessian costs a gradient for each
 
 
@@ -49,7 +52,9 @@ class LaplaceAscent:
 
     def __init__(self, chain: Chain, space: ParameterSpace, tol: float, optim: Any = None) -> None:
         self._chain, self._space, self._tol, self._optim = chain, space, tol, optim
-        self.latest: Point | None = None
+        self._latest: Point | None = None
+        self.fresh: Point | None = None
+        """The last point whose path was searched for from nothing."""
 
     def begin(self, values: Values) -> State:
         theta = self._space.pack(values)
@@ -64,9 +69,9 @@ class LaplaceAscent:
 
     def point(self, state: State) -> Point:
         """The point that `state` stands at."""
-        if self.latest is None or self.latest.theta is not state["theta"]:
-            self.latest = Point.at(self._chain, self._space, state["theta"], state["path"])
-        return self.latest
+        if self._latest is None or self._latest.theta is not state["theta"]:
+            self._latest = Point.at(self._chain, self._space, state["theta"], state["path"])
+        return self._latest
 
     def step(self, state: State) -> tuple[State, Report]:
         point = self._round(self.point(state))
@@ -79,12 +84,15 @@ class LaplaceAscent:
         pressed = (point.theta - before.theta).abs() > 1.5 * reach * before.scale
         reach = torch.where(pressed & (gained > 1), 2 * reach, 1.0)
         gain, abort = max(_promise(point, point.whiten()), self._tol), None
-        if gain <= self._tol or gained < max(self._tol, 0.01 * min(gain, 10)):
+        if gain <= self._tol or gained < max(self._resolution(point), 0.01 * min(gain, 10)):
             point, gain, abort = self._examine(point, state["start"])
         return self._state(point, state["start"], reach), self._report(point, gain, abort)
 
+    def _resolution(self, point: Point) -> float:
+        return max(self._tol, _ROUGHNESS if point.laplace.pinned else 0.0)
+
     def _state(self, point: Point, start: Tensor, reach: Tensor) -> State:
-        self.latest = point
+        self._latest = point
         return {"theta": point.theta, "path": point.laplace.path, "start": start, "reach": reach}
 
     def _report(self, point: Point, gain: float, abort: str | None = None) -> Report:
@@ -118,16 +126,16 @@ class LaplaceAscent:
 
     def _examine(self, point: Point, start: Tensor) -> tuple[Point, float, str | None]:
         """A better point if one is found, the gain left there, and why to give up."""
-        tol = self._tol
-        enough = point.value + max(tol, 1e-9)
-        small = len(point.theta) <= _MOST_FOR_HESSIAN
-        curvature = point.curvature() if small else point.gauss_newton
+        tol, enough = self._tol, point.value + self._resolution(point)
+        smooth = len(point.theta) <= _MOST_FOR_HESSIAN and not point.laplace.pinned
+        certain = _promise(point, point.whiten(reach=10.0)) < 0.03 * tol
+        curvature = point.curvature() if smooth and not certain else point.gauss_newton
         directions = whitener(curvature, floor=1e-14)
         positive = torch.linalg.inv(directions @ directions.mT)
         gain = _promise(point, point.whiten(positive, reach=10.0))
-        if gain >= tol and (better := self._round(point, positive)).value > point.value + gain / 4:
-            return better, gain, None
-        best = point if gain < tol else better
+        best = self._round(point, positive) if gain >= tol and smooth else point
+        if best.value > min(enough, point.value + gain / 4):
+            return best, gain, None
         for candidate in self._candidates(best, start, directions, jagged=gain >= tol):
             best = candidate if candidate.value > best.value + 0.01 * tol else best
             if best.value > enough:
@@ -138,8 +146,8 @@ class LaplaceAscent:
             return best, gain, None
         # At a kink the gradient promises what no step delivers; the poll is the better judge.
         gain = min(gain, _promise(point, point.whiten()))
-        if self._optim is None and gain < 2 + len(point.theta) and point.laplace.decrement < 1:
-            return best, best.value - point.value, None
+        if self._optim is None and gain < 2 + len(point.theta) + math.sqrt(self._chain.layout.rows):
+            return best, 0.0, None
         if self._optim is not None and best.value > point.value:
             return best, max(gain, tol), None
         remedy = "try other starting values" if self._optim is None else "try the default optim"
@@ -150,13 +158,16 @@ class LaplaceAscent:
         self, point: Point, start: Tensor, directions: Tensor, jagged: bool
     ) -> Iterator[Point]:
         """Points that local steps would not find."""
-        if fresh := point.near(point.theta, afresh=True):
-            yield fresh
+        self.fresh = point.near(point.theta, afresh=True)
+        if self.fresh:
+            yield self.fresh
         if self._optim is not None or len(point.theta) > _MOST_FOR_HESSIAN:
             return
         if jagged:
             yield from _poll(point)
-        flat = torch.linalg.vector_norm(directions, dim=-1) > point.scale
+        if point.laplace.pinned:
+            return
+        flat = torch.linalg.vector_norm(directions, dim=-1) > 3 * point.scale
         for j in flat.nonzero()[:, 0].tolist():
             if probe := _probe(point, j, start[j], self._tol):
                 yield self._round(self._round(probe))

@@ -73,11 +73,8 @@ class Point:
         It squares the residuals' sensitivities to `theta`, less what the path can absorb. For
         noise scales that is within a factor of two of the average information.
         """
-        laplace = self.laplace
-        root, layout = laplace.root, laplace.terms.layout
-        moved = root.new_zeros(*root.shape[:2], len(self.theta))
-        sensitivities = self._sensitivities()
-        moved[:, : sensitivities.shape[1]] = sensitivities.nan_to_num(0.0, 0.0, 0.0)
+        moved = self._sensitivities().nan_to_num(0.0, 0.0, 0.0)
+        root, layout = self.laplace.root[:, : moved.shape[1]], self.chain.layout
         absorbed = BandedGaussian(Blocks.from_root(root, layout.width)).solve(root.mT @ moved)
         left = moved - root @ windows(absorbed.permute(2, 0, 1), layout.reach).permute(1, 2, 0)
         prior = torch.autograd.functional.hessian(

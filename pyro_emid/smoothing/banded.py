@@ -120,6 +120,7 @@ class BandedGaussian:
         positive: Whether the precision is positive definite. If not, the rest is NaN.
     """
 
+    @torch.no_grad()
     def __init__(self, blocks: Blocks) -> None:
         self.blocks = blocks
         alone = blocks.eliminate()
@@ -144,6 +145,12 @@ class BandedGaussian:
         pull = torch.baddbmm(local[:, d:], given.gain.mT, local[:, :d])
         later = delayed(affine(self._reverse, pull.flip(0))).flip(0)
         return self._run(given.covariance @ torch.baddbmm(local[:, :d], given.entry.mT, later))
+
+    @torch.no_grad()
+    def step(self, gradient: Tensor) -> Tensor:
+        """The Newton step of each window, for the rows' gradients; both are `(rows, size)`."""
+        reach = gradient.shape[-1] // self.blocks.width - 1
+        return windows(self.solve(gradient[..., None])[..., 0], reach)
 
     def sample(self, noise: Tensor) -> Tensor:
         """Turn standard normal `(draws, rows, width)` noise into paths of the same shape."""

@@ -22,7 +22,7 @@ from pyro_emid.smoothing.laplace_start import (
 )
 from pyro_emid.smoothing.laplace_terms import Expansion, Heights, Terms
 
-_TOL = 1e-9  # of the Newton decrement, which is twice the nats still to be had
+_TOL = 1e-8  # of the Newton decrement, which is twice the nats still to be had
 _ITERATIONS = 100
 _PATIENCE = 4  # steps downhill in a row
 _STALL = 3  # steps over which no gain means none is left
@@ -109,13 +109,15 @@ def climb(terms: Terms, path: Tensor, iterations: int = _ITERATIONS, tol: float 
         raise _not_finite(terms, here.expansion)
     records, last, downhill, wary = [(best.height, best.decrement)], math.inf, 0, 0
     brake: Tensor | None = None
+    slow = False
     for _ in range(iterations):
         if here is best and (here.decrement < tol or 0.7 * last < here.decrement < 1e-6):
             return best.laplace(None)
         if downhill > _PATIENCE or not here.sound:
             here, downhill, wary = best, 0, 2
         # Gauss-Newton crawls where residuals are large; near the mode, the Hessian is safe.
-        slow = brake is None and 0.1 * last < here.decrement < min(last, len(path))
+        brake = None if here is best and here.decrement < 0.02 else brake
+        slow = brake is None and (slow or 0.05 * last < here.decrement < len(path))
         gaussian = here.exact() if slow else here.braked(brake)
         step, last = here.step(gaussian), here.decrement
         promise = (step * here.expansion.gradient).sum().item()
@@ -150,14 +152,12 @@ class _Site:
         self.expansion = Expansion(terms, windows(path, terms.layout.reach))
         self.height = self.expansion.total
         self.gaussian = factorise(self.expansion)
-        self._step = _newton(self.gaussian, self.expansion.gradient, terms.layout.reach)
+        self._step = self.gaussian.step(self.expansion.gradient)
         self.decrement = (self._step * self.expansion.gradient).sum().item()
         self.sound = math.isfinite(self.height) and math.isfinite(self.decrement)
 
     def step(self, gaussian: BandedGaussian) -> Tensor:
-        if gaussian is self.gaussian:
-            return self._step
-        return _newton(gaussian, self.expansion.gradient, self.terms.layout.reach)
+        return self._step if gaussian is self.gaussian else gaussian.step(self.expansion.gradient)
 
     def exact(self) -> BandedGaussian:
         gaussian = BandedGaussian(self.expansion.exact())
@@ -184,6 +184,8 @@ def _brake(here: Expansion, there: Expansion, step: Tensor, old: Tensor | None) 
     """
     aim = (here.residuals + times(here.slopes, step)) * here.normal
     jump = times((there.slopes - here.slopes).mT, aim)
+    if here.general_curvature is not None:
+        jump += here.general_gradient - there.general_gradient - times(here.general_curvature, step)
     across = (jump * step).sum(-1, keepdim=True)
     new = torch.where(across > 0, jump * across.rsqrt(), 0.0)
     if old is None:
@@ -197,17 +199,12 @@ def factorise(here: Expansion) -> BandedGaussian:
     return gaussian if gaussian.positive or here.blocks is here.safe else BandedGaussian(here.safe)
 
 
-def _newton(gaussian: BandedGaussian, gradient: Tensor, reach: int) -> Tensor:
-    return windows(gaussian.solve(gradient[..., None])[..., 0], reach)
-
-
 def _search(terms: Terms, here: Expansion, gaussian: BandedGaussian, step: Tensor) -> Tensor:
     """A part of `step` that gains, bent to follow the dynamics; zero if none does.
 
     With little process noise the density is a narrow curved ridge, and a straight step falls off
     it. So a trial that fails is first pulled back to the residuals that the step aimed for.
     """
-    reach = terms.layout.reach
     promise = (step * here.gradient).sum().item()
     if promise < 1e-6:  # too little to tell from rounding error
         return step
@@ -221,7 +218,7 @@ def _search(terms: Terms, here: Expansion, gaussian: BandedGaussian, step: Tenso
             if trial.total > here.total + 0.01 * length * promise:
                 return window - here.window
             pull = times(here.slopes.mT, aim - trial.residuals)
-            correction = _newton(gaussian, pull, reach)
+            correction = gaussian.step(pull)
             fall = (correction * pull).sum().item()
             if not 0.01 * length * promise < fall < 0.5 * last:
                 break

@@ -44,17 +44,15 @@ def misfit(laplace: Laplace) -> Tensor:
     # A curved ridge is harmless as far as the path can bend with it.
     root = blocks.root[:, : here.slopes.shape[-2]]
     leverage = root @ covariance @ root.mT
-    general = here.terms + here.residuals.square().sum(-1) / 2
-    slope = here.gradient + times(here.slopes.mT, here.residuals)
 
-    normal, other = torch.zeros_like(general), torch.zeros_like(general)
+    normal, other = torch.zeros_like(here.terms), torch.zeros_like(here.terms)
     for move in torch.cat([axes, -axes]):
         there = Heights(terms, window + move)
         bend = there.residuals - here.residuals - times(here.slopes, move) * here.normal
         cost = (bend * (bend - times(leverage, bend))).sum(-1) / 2
         normal += cost.nan_to_num(1.0).clamp(0, 3) / 6
         if here.general_curvature is not None:
-            expected = general + (move * (slope - times(here.general_curvature, move) / 2)).sum(-1)
-            remainder = there.terms + there.residuals.square().sum(-1) / 2 - expected
+            slope = here.general_gradient - times(here.general_curvature, move) / 2
+            remainder = there.general - here.general - (move * slope).sum(-1)
             other += remainder.nan_to_num(-math.inf).clamp_max(3).expm1() / 6
     return normal + other.abs()

@@ -6,7 +6,6 @@ rows at once, until nothing moves. The fixed point is the sequential filter's: i
 no row's result depends on a later measurement. A linear model needs two sweeps.
 """
 
-import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -22,7 +21,7 @@ from pyro_emid.smoothing.recursions import affine, delayed, riccati, shrinkage
 
 _SETTLED = 1e-8  # in standard deviations
 _ITERATIONS = 20
-_SWEEPS = 40  # where the filter only starts a search
+_ROUGH_SWEEPS = 500
 
 
 class Belief(NamedTuple):
@@ -99,30 +98,42 @@ def smoothed(laplace: Laplace) -> Belief:
 
 
 @torch.no_grad()
-def filtered(laplace: Laplace, sweeps: float = math.inf) -> Belief:
-    """Each row's window, given the measurements up to it. `laplace` only starts the sweeps."""
-    terms, d = laplace.terms, laplace.terms.layout.width
+def filtered(laplace: Laplace, rough: bool = False) -> Belief:
+    """Each row's window, given the measurements up to it. `laplace` only starts the sweeps.
+
+    A `rough` result is good enough to start a search from, and takes a bounded number of sweeps.
+    """
+    terms = laplace.terms
     quadratic = _Quadratic.at(terms, windows(laplace.path, terms.layout.reach))
-    past = quadratic.pasts(d)
+    past = _sweep(terms, quadratic, rough=True)
+    return quadratic.update(past if rough else _sweep(terms, quadratic, rough=False))[0]
+
+
+def _sweep(terms: Terms, quadratic: _Quadratic, rough: bool) -> Belief:
+    """Expand `quadratic`'s rows afresh, in place, until their pasts settle; return those."""
+    past = quadratic.pasts(terms.layout.width)
     used, rows = Belief(*(part.clone() for part in past)), terms.rows
-    while (
-        len(rows) and (sweeps := sweeps - 1) >= 0
-    ):  # each sweep settles at least the first row that moved
-        some = Terms(terms.densities, terms.form, rows)
-        fresh = _expand(some, past.at(rows))
+    start = [part.clone() for part in quadratic]
+    moved = torch.ones_like(rows, dtype=torch.bool)
+    for _ in range(_ROUGH_SWEEPS if rough else len(rows)):  # each settles its first row, at least
+        fresh = _expand(Terms(terms.densities, terms.form, rows), past.at(rows), rough)
         sound = torch.stack([part.flatten(1).isfinite().all(-1) for part in fresh]).all(0)
         if not sound[0]:
             raise _diverged(terms, int(rows[0]))
-        for whole, part in zip(quadratic, fresh):
-            whole[rows[sound]] = part[sound]
-        for whole, part in zip(used, past):
-            whole[rows] = part[rows]
-        past = quadratic.pasts(d)
-        moved = _differ(past, used)
-        moved[rows[~sound]] = True
-        moved[: int(rows[0]) + 1] = False
-        rows = moved.nonzero()[:, 0]
-    return quadratic.update(past)[0]
+        first, lost, rows = int(rows[0]), rows[~sound], rows[sound]
+        for whole, part, sane in zip(quadratic, fresh, start):
+            whole[rows], whole[lost] = part[sound], sane[lost]
+        used.mean[rows], used.covariance[rows] = past.at(rows)
+        moved[rows], moved[lost] = False, True
+        past = quadratic.pasts(terms.layout.width)
+        moved |= _differ(past, used, 0.3 if rough else _SETTLED)
+        moved[: first + 1] = False
+        # Work far beyond rows that are still moving a long way would be thrown away.
+        astray = (moved & _differ(past, used, 1.0)).cumsum(0)
+        rows = (moved & (astray <= max(128, len(moved) // 8))).nonzero()[:, 0]
+        if not len(rows):
+            break
+    return past
 
 
 @torch.no_grad()
@@ -156,21 +167,21 @@ def best_mode(densities: Densities) -> Laplace:
     if laplace.decrement < 1 and squares < expected + 5 * (2 * expected).sqrt():
         return laplace
     try:
-        other = climb(terms, filtered(laplace, _SWEEPS).mean[:, : terms.layout.width])
+        other = climb(terms, filtered(laplace, rough=True).mean[:, : terms.layout.width])
     except ModelError:
         return laplace
     return other if other.log_likelihood() > laplace.log_likelihood() + 1e-3 else laplace
 
 
-def _expand(terms: Terms, past: Belief) -> _Quadratic:
+def _expand(terms: Terms, past: Belief, rough: bool = False) -> _Quadratic:
     """Each row about its mode given `past`, by Newton steps from the prediction."""
     d = terms.layout.width
     earlier, _, _ = terms.states(torch.cat([past.mean[:, :d], past.mean], dim=-1))
     window = torch.cat([terms.step.unconstrain(terms.step.mean(earlier)), past.mean], dim=-1)
     weights = torch.zeros_like(past.mean)  # the past is its mean plus its covariance times these
     lengths = window.new_tensor([0, 1, 0.3, 0.1, 0.01, 0.001])[:, None, None]
-    for _ in range(_ITERATIONS):
-        quadratic = _Quadratic.at(terms, window)
+    quadratic = _Quadratic.at(terms, window)
+    for _ in range(_ITERATIONS if not rough else 0 if terms.all_normal else 3):
         belief, aim = quadratic.update(past)
         trials, tried = window.lerp(belief.mean, lengths), weights.lerp(aim, lengths)
         heights = Heights(terms, trials).terms - (tried * times(past.covariance, tried)).sum(-1) / 2
@@ -182,13 +193,14 @@ def _expand(terms: Terms, past: Belief) -> _Quadratic:
         pick = best[None, :, None]
         window = torch.where(moving[:, None], trials.take_along_dim(pick, 0)[0], window)
         weights = torch.where(moving[:, None], tried.take_along_dim(pick, 0)[0], weights)
+        quadratic = _Quadratic.at(terms, window)
     return quadratic
 
 
-def _differ(new: Belief, old: Belief) -> Tensor:
+def _differ(new: Belief, old: Belief, tol: float) -> Tensor:
     scale = new.covariance.diagonal(dim1=-2, dim2=-1).abs().sqrt()
-    near = (new.mean - old.mean).abs() <= _SETTLED * scale + 1e-13 * new.mean.abs()
-    bound = _SETTLED * scale[:, None] * scale[..., None]
+    near = (new.mean - old.mean).abs() <= tol * scale + 1e-13 * new.mean.abs()
+    bound = tol * scale[:, None] * scale[..., None]
     alike = (new.covariance - old.covariance).abs() <= bound
     return ~(near.all(-1) & alike.flatten(1).all(-1))
 

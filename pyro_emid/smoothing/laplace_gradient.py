@@ -13,6 +13,8 @@ from pyro_emid.smoothing.chain import Densities
 from pyro_emid.smoothing.laplace import Laplace
 from pyro_emid.smoothing.laplace_terms import Expansion, Terms
 
+_ACCURACY = 0.03  # of the term that the curvature's movement adds, itself a correction
+
 
 @torch.enable_grad()
 def likelihood_gradient(laplace: Laplace, densities: Densities, theta: Tensor) -> Tensor:
@@ -31,11 +33,14 @@ def likelihood_gradient(laplace: Laplace, densities: Densities, theta: Tensor) -
         surrogate = surrogate - (gaussian.covariance() * here.general_curvature).sum() / 2
     direct, pull = _gradients(surrogate, theta, here.window)
 
-    with torch.no_grad():
-        exact = laplace.pinned or BandedGaussian(here.exact())
-        solver = exact if exact.positive else gaussian
-        response = windows(solver.solve(pull.nan_to_num(0.0, 0.0, 0.0)[..., None])[..., 0], reach)
-    (indirect,) = _gradients((response * here.gradient).sum(), theta)
+    pull = pull.nan_to_num(0.0, 0.0, 0.0)
+    response = (laplace.pinned or gaussian).step(pull)
+    indirect, undone = _gradients((response * here.gradient).sum(), theta, here.window)
+    # The solve calls for the Hessian. Form it only if the curvature at hand leaves much undone.
+    left = (pull + undone).nan_to_num(0.0, 0.0, 0.0)
+    rough = (gaussian.step(left) * left).sum() > _ACCURACY**2 * (response * pull).sum() + 1e-12
+    if rough and not laplace.pinned and (exact := BandedGaussian(here.exact())).positive:
+        (indirect,) = _gradients((exact.step(pull) * here.gradient).sum(), theta)
     return direct + indirect
 
 

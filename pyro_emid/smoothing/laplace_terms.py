@@ -144,17 +144,18 @@ class Heights:
 
     Attributes:
         residuals: `(..., rows, count)`, zero where the site is not normal.
+        general: `(..., rows)`: the general part.
         terms: `(..., rows)`.
     """
 
     def __init__(self, terms: Terms, window: Tensor) -> None:
         self.window = window
         self._parts = terms.residuals(window)
-        self._general = terms.general(window)
+        self.general = terms.general(window)
         joined = torch.cat(self._parts, dim=-1)
         self.normal = terms.normal(joined.shape[-1])
         self.residuals = joined if terms.all_normal else torch.where(self.normal, joined, 0.0)
-        self.terms = self._general - self.residuals.square().sum(-1) / 2
+        self.terms = self.general - self.residuals.square().sum(-1) / 2
 
     @cached_property
     def total(self) -> float:
@@ -171,6 +172,8 @@ class Expansion(Heights):
     Attributes:
         slopes: `(rows, count, size)`: the Jacobian of all residuals, normal or not.
         gradient: `(rows, size)`.
+        general_curvature: `(rows, size, size)`: minus the Hessian of the general part, or None if
+            there is no such part. `general_gradient` is its gradient.
     """
 
     def __init__(self, terms: Terms, window: Tensor, graph: bool = False) -> None:
@@ -181,11 +184,17 @@ class Expansion(Heights):
             self.slopes = torch.cat([jacobian(r, window, graph) for r in self._parts], dim=-2)
             self.gradient = -times(self.slopes.mT, self.residuals)
             self.general_curvature: Tensor | None = None
-            """`(rows, size, size)`: minus the Hessian of the general part, if there is one."""
             if not terms.all_normal:
-                pull = jacobian(self._general[:, None], window, graph=True)[:, 0]
-                self.gradient = self.gradient + pull
-                self.general_curvature = -jacobian(pull, window, graph)
+                self.general_gradient = jacobian(self.general[:, None], window, graph=True)[:, 0]
+                self.gradient = self.gradient + self.general_gradient
+                others = torch.where(self.normal[..., None], 0.0, self.slopes)
+                self._outer = others.mT @ others
+                # A peak with straight sides, as in a double exponential, still has a width.
+                curvature = -jacobian(self.general_gradient, window, graph)
+                straight = (curvature.abs() <= 1e-12 * self._outer.abs()).flatten(1).all(-1)
+                self.general_curvature = torch.where(
+                    straight[:, None, None], self._outer, curvature
+                )
 
     @cached_property
     def root(self) -> Tensor:
@@ -219,8 +228,7 @@ class Expansion(Heights):
     def _excess(self) -> tuple[Tensor, Tensor]:
         """What the general curvature has over Gauss-Newton's: a root, and the negative rest."""
         assert self.general_curvature is not None
-        others = torch.where(self.normal[..., None], 0.0, self.slopes.detach())
-        outer, curvature = others.mT @ others, self.general_curvature.detach()
+        outer, curvature = self._outer.detach(), self.general_curvature.detach()
         scale = (outer.abs() + curvature.abs()).diagonal(dim1=-2, dim2=-1).sqrt()[:, None, :]
         excess = curvature - outer
         values, vectors = torch.linalg.eigh((excess / scale / scale.mT).nan_to_num(0.0, 0.0, 0.0))
