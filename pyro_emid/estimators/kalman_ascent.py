@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from pyro_emid.data.tables import Labels
+from pyro_emid.errors import ModelError
 from pyro_emid.estimators import kalman_geometry as geometry
 from pyro_emid.estimators.acceleration import AcceleratedEM, Curvature
 from pyro_emid.estimators.kalman_checks import collapse
@@ -43,12 +44,22 @@ class KalmanAscent(AcceleratedEM):
         super().__init__(roots, iterate, curvature=curvature, nearest=roots.nearest)
         self._moments, self._tol, self._labels = moments, tol, labels
 
+    def step(self, state: State) -> tuple[State, Report]:
+        try:
+            return super().step(state)
+        except torch.linalg.LinAlgError:
+            raise ModelError(
+                "The noise has shrunk to rounding error, so the likelihood has no maximum. Lower "
+                "the order, or hold R at the sensors' precision."
+            ) from None
+
     def advance(self, state: State) -> tuple[State, Report]:
         with torch.no_grad():
             if state["point"] is None:
                 state = self.begin(self._placed(state["values"]))
             state, report = super().advance(state)
-        if report.abort is not None or report.gain < self._tol or state["age"] == 0:
+        pausing = report.abort is not None or report.gain < self._tol or state["age"] == 0
+        if pausing and state["point"] is not None:
             params = self._moments.layout.public(report.values)
             if cause := collapse(self._moments, params, self._labels):
                 report = dataclasses.replace(report, gain=math.inf, abort=cause)

@@ -128,7 +128,9 @@ class LinearModel(Structure):
         arguments: dict[str, Any] = {**self._params(), "priors": layout.priors, "delays": delays}
         arguments |= changes
         kept = {name: mask for name, mask in held.items() if arguments[name] is not None}
-        return type(self)(**arguments | {"fixed": kept | as_mapping(changes.get("fixed"))})
+        model = type(self)(**arguments | {"fixed": kept | as_mapping(changes.get("fixed"))})
+        model.singular_values, model.order_scores = self.singular_values, self.order_scores
+        return model
 
     def forward(self, y: Any, u: Any = None) -> Tensor | None:
         """The model as a Pyro program."""

@@ -11,7 +11,7 @@ from torch import Tensor
 from pyro_emid.errors import DataError, FitWarning, ModelError
 from pyro_emid.estimators.kalman_checks import check_inputs, check_outputs
 from pyro_emid.parameters import Values
-from pyro_emid.structures.linear_arguments import block_mask, read_delays, read_masks
+from pyro_emid.structures.linear_arguments import block_mask, read_delays
 from pyro_emid.structures.linear_orders import Search, parameter_count
 from pyro_emid.structures.linear_rows import Rows, Signals, check_signals
 
@@ -92,7 +92,6 @@ def find_start(
         params[name] = y_scale[:, None] * params[name]
     params |= {"R": params["R"] * y_scale, "y_offset": y_offset + y_scale * params["y_offset"]}
     forms = {"R": _noise_form(rows), **covariance}
-    read_masks(params, fixed, forms)
     arguments = {**params, "fixed": fixed, "covariance": forms, "delays": lags or None}
     return Start(arguments, search.singular_values, search.scores)
 

@@ -327,3 +327,20 @@ def test_data_without_noise_has_no_maximum():
         fit = emid.KalmanEM(emid.LinearModel(**params)).fit(y, u)
     assert not fit.converged
     assert all(value.isfinite().all() for value in fit.params.values())
+
+
+def test_plain_steps_name_a_collapse():
+    u = np.random.default_rng(13).normal(size=30)
+    y = np.r_[0.0, u[:-1]]
+    model = emid.LinearModel(A=0, B=1, C=1, Q=1e-3, R=1e-3, P0=0, fixed=("A", "B", "C", "x0", "P0"))
+    estimator = emid.KalmanEM(model, init={"Q": 1e-300, "R": 1e-300})
+    with pytest.raises(emid.ModelError, match="rounding"):
+        for _ in range(200):
+            estimator.step(y, u)
+
+
+def test_a_model_with_nothing_free_is_already_fitted():
+    params, y, u = example(rows=10)
+    fit = emid.KalmanEM(emid.LinearModel(**params, fixed=list(params))).fit(y, u)
+    assert fit.converged
+    assert fit.log_likelihood == pytest.approx(Dense(params, y, u).log_likelihood())
