@@ -14,6 +14,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -157,7 +158,7 @@ def statsmodels_fit(start: Matrices, y: np.ndarray, u: np.ndarray) -> float:
 
 
 def maximum(peers: list[str], clock: Clock) -> pd.DataFrame:
-    """Seconds to fit the paper's example from a poor start, and nats short of the best found."""
+    """Seconds to fit the paper's example from a poor start, with C held and diagonal noises."""
     table = []
     for seed in range(3):
         system, y, u = example(3, "multirate", seed)
@@ -166,13 +167,19 @@ def maximum(peers: list[str], clock: Clock) -> pd.DataFrame:
         forms = dict.fromkeys("QR", "diagonal")
         model = emid.LinearModel(**start, fixed=("C", "x0", "P0"), covariance=forms)
         begun = clock()
-        runs = {"KalmanEM": (emid.KalmanEM(model).fit(y, u).log_likelihood, clock() - begun)}
+        fit = emid.KalmanEM(model.replace()).fit(y, u)
+        row = {"seed": seed, "KalmanEM": f"{clock() - begun:.1f}"}
         if "statsmodels" in peers:
             begun = clock()
-            runs["statsmodels"] = statsmodels_fit(start, y, u), clock() - begun
-        best = max(height for height, _ in runs.values())
-        cells = {name: f"{s:.1f} s, {best - h:.2f} short" for name, (h, s) in runs.items()}
-        table.append({"seed": seed, **cells})
+            height = statsmodels_fit(start, y, u)
+            row["statsmodels"] = f"{clock() - begun:.1f}"
+            row["KalmanEM ends higher by, nats"] = f"{fit.log_likelihood - height:.2f}"
+            if (level := fit.history["log_likelihood"] > height - 0.01).any():
+                early = emid.KalmanEM(model, max_iters=int(level.idxmax()))
+                with warnings.catch_warnings(action="ignore"):
+                    seconds = timed(partial(early.fit, y, u), clock)
+                row["KalmanEM to statsmodels' value"] = f"{seconds:.1f}"
+        table.append(row)
     return pd.DataFrame(table)
 
 
