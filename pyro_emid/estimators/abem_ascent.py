@@ -120,7 +120,7 @@ class LaplaceAscent:
             start.whiten(curvature, reach),
             optim=self._optim,
             steps=_STEPS if len(box) <= _MOST_FOR_HESSIAN else 5 * _STEPS,
-            tol=0.01 * self._tol,
+            tol=1e-3 * self._tol,
         )
         return best
 

@@ -60,21 +60,7 @@ class Blocks(NamedTuple):
 
     def eliminate(self, future: Tensor | None = None) -> "Conditionals":
         """Condition each state on its past, given information `future` on the next row's past."""
-        d, onward = self.width, self.basis[:, : -self.width]
-        H = self.curvature if future is None else self.curvature + onward.mT @ future @ onward
-        if future is None:  # may be indefinite, even where the whole precision is not
-            covariance = torch.linalg.inv_ex(H[:, :d, :d]).inverse
-        else:
-            covariance = _positive_inverse(H[:, :d, :d])
-        gain = -covariance @ H[:, :d, d:]
-        entry = onward[..., :d]
-        return Conditionals(
-            covariance,
-            gain,
-            entry,
-            torch.baddbmm(onward[..., d:], entry, gain),
-            torch.baddbmm(H[:, d:, d:], H[:, d:, :d], gain),
-        )
+        return eliminate(self.basis, self.curvature, self.width, future)
 
 
 class Conditionals(NamedTuple):
@@ -100,6 +86,27 @@ class Conditionals(NamedTuple):
         cross = self.gain @ past
         own = torch.baddbmm(self.covariance, cross, self.gain.mT)
         return torch.cat([torch.cat([own, cross], -1), torch.cat([cross.mT, past], -1)], -2)
+
+
+def eliminate(
+    basis: Tensor, curvature: Tensor, d: int, future: Tensor | None = None
+) -> Conditionals:
+    """`Blocks.eliminate`, for states of width `d`."""
+    onward = basis[:, :-d]
+    H = curvature if future is None else curvature + onward.mT @ future @ onward
+    if future is None:  # may be indefinite, even where the whole precision is not
+        covariance = torch.linalg.inv_ex(H[:, :d, :d]).inverse
+    else:
+        covariance = _positive_inverse(H[:, :d, :d])
+    gain = -covariance @ H[:, :d, d:]
+    entry = onward[..., :d]
+    return Conditionals(
+        covariance,
+        gain,
+        entry,
+        torch.baddbmm(onward[..., d:], entry, gain),
+        torch.baddbmm(H[:, d:, d:], H[:, d:, :d], gain),
+    )
 
 
 def _positive_inverse(H: Tensor) -> Tensor:

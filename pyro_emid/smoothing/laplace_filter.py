@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from pyro_emid.errors import ModelError
-from pyro_emid.smoothing.banded import Blocks, times, windows
+from pyro_emid.smoothing.banded import Conditionals, eliminate, times, windows
 from pyro_emid.smoothing.chain import Densities
 from pyro_emid.smoothing.laplace import Laplace, approximate, climb
 from pyro_emid.smoothing.laplace_terms import Expansion, Heights, Terms
@@ -35,9 +35,7 @@ class Belief(NamedTuple):
 
     def handed_on(self, width: int) -> "Belief":
         """From beliefs about each row's window, those about the next row's past."""
-        mean = self.mean[:, :-width].roll(1, 0)
-        mean[0] = self.mean[0, width:]  # never read; any finite value does
-        return Belief(mean, delayed(self.covariance[:, :-width, :-width]))
+        return Belief(_handed_on(self.mean, width), delayed(self.covariance[:, :-width, :-width]))
 
     def axes(self) -> Tensor:
         """`(n, rows, n)`: principal axes, whose outer products sum to the covariance."""
@@ -45,6 +43,10 @@ class Belief(NamedTuple):
         correlation = (self.covariance / scale / scale.mT).nan_to_num(0.0, 0.0, 0.0)
         values, vectors = torch.linalg.eigh(correlation)
         return (scale * vectors * values.clamp_min(0).sqrt()[:, None]).permute(2, 0, 1)
+
+
+def _handed_on(window: Tensor, width: int) -> Tensor:
+    return torch.cat([window[:1, width:], window[:-1, :-width]])  # the first is never read
 
 
 class _Quadratic(NamedTuple):
@@ -61,18 +63,16 @@ class _Quadratic(NamedTuple):
         basis, curvature = here.safe.basis, here.safe.curvature
         if not terms.all_normal:  # the exact curvature, where that alone makes a proper density
             exact = here.blocks.curvature
-            d = terms.layout.width
-            margin = torch.diag(torch.where(torch.arange(len(exact[0])) < d, -1e-9, 1e-9))
-            bound = exact + margin.to(exact) * (1 + curvature.diagonal(dim1=-2, dim2=-1)[..., None])
-            convex = torch.linalg.cholesky_ex(bound).info == 0
+            margin = 1e-9 * (1 + curvature.diagonal(dim1=-2, dim2=-1))
+            margin[:, : terms.layout.width] *= -1
+            convex = torch.linalg.cholesky_ex(exact + margin.diag_embed()).info == 0
             curvature = torch.where(convex[:, None, None], exact, curvature)
         return cls(window, basis, curvature, times(basis.mT, here.gradient))
 
     def update(self, past: Belief) -> tuple[Belief, Tensor]:
         """The window given `past` and this row; and its past's move, over `past.covariance`."""
         d = self.window.shape[-1] - past.mean.shape[-1]
-        given = Blocks(d, self.basis, self.basis, self.curvature).eliminate()
-        pull = self.gradient[:, d:] + times(given.gain.mT, self.gradient[:, :d])
+        given, pull = self._eliminate(d)
         shrink = shrinkage(past.covariance, given.information)
         s = times(shrink, past.mean - self.window[:, d:] + times(past.covariance, pull))
         e = times(given.gain, s) + times(given.covariance, self.gradient[:, :d])
@@ -80,13 +80,17 @@ class _Quadratic(NamedTuple):
         covariance = self.basis @ given.joint(shrink @ past.covariance) @ self.basis.mT
         return Belief(mean, covariance), pull - times(given.information, s)
 
+    def _eliminate(self, d: int) -> tuple[Conditionals, Tensor]:
+        """The state given the past, and the gradient in the past with the state integrated out."""
+        given = eliminate(self.basis, self.curvature, d)
+        return given, self.gradient[:, d:] + times(given.gain.mT, self.gradient[:, :d])
+
     def pasts(self, d: int) -> Belief:
         """Each row's past, given the rows before it."""
-        given = Blocks(d, self.basis, self.basis, self.curvature).eliminate()
+        given, pull = self._eliminate(d)
         covariance = delayed(riccati(given.transition, given.noise, given.information))
-        pull = self.gradient[:, d:] + times(given.gain.mT, self.gradient[:, :d])
         through = given.transition @ shrinkage(covariance, given.information)
-        mean = Belief(self.window, self.basis).handed_on(d).mean
+        mean = _handed_on(self.window, d)
         move = times(through, mean - self.window[:, d:] + times(covariance, pull))
         move += times(given.entry @ given.covariance, self.gradient[:, :d])
         return Belief(mean + delayed(affine(through, move[..., None]))[..., 0], covariance)

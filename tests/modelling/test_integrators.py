@@ -43,7 +43,9 @@ def test_the_stiff_step_holds_where_the_classical_one_blows_up():
 
     x = tensor([1.0, 1.0])
     exact = solved(drift, x, None, 1.0, "Radau")
-    assert_close(emid.runge_kutta(drift, x, None, 1.0, steps=10, stiff=True), exact, atol=2e-3, rtol=0)
+    assert_close(
+        emid.runge_kutta(drift, x, None, 1.0, steps=10, stiff=True), exact, atol=2e-3, rtol=0
+    )
     assert not emid.runge_kutta(drift, x, None, 1.0, steps=10).abs().max() < 1e3
 
 
