@@ -26,14 +26,29 @@ _ROWS = 4000  # the head start and the centres use no more than this
 _STRETCHES = 8
 _CLEARANCE = 1.1  # a variance starts at no less than this times its floor
 
-# The priors' standard deviations. Those of the transition are in paces (see `_pace`), and that of
-# the weights is for their sum, so it does not grow with their number.
-_TRANSITION_LINEAR, _TRANSITION_WEIGHTS = 1.0, 2.0
-_EMISSION_LINEAR, _EMISSION_WEIGHTS = 0.1, 0.3
-_CENTRES, _LOG_WIDTHS = 0.5, 0.3
+_EMISSION_LINEAR, _EMISSION_WEIGHTS = 0.1, 0.3  # the priors' standard deviations, as in `_Basis`
+_CLOSE = 0.04  # a free-run error that leaves narrow basis functions nothing to add
 
 # The noise under which the free run is fitted: in paces, and in standard deviations of an output.
 _HELD_PROCESS, _HELD_MEASUREMENT = 0.2, 0.25
+
+
+class _Basis(NamedTuple):
+    """The first width, over the root of the dimension, and the standard deviations of the priors.
+
+    Those of the transition's `linear` terms and `weights` are in paces (see `_pace`). That of the
+    weights is for their sum, so it does not grow with their number.
+    """
+
+    width: float
+    linear: float
+    weights: float
+    centres: float
+    log_widths: float
+
+
+_NARROW = _Basis(1.0, 1.0, 2.0, 0.5, 0.3)  # follows kinks, and fades outside the data
+_WIDE = _Basis(3.0, 10.0, 40.0, 1.0, 0.1)  # like a polynomial of low degree: it extrapolates
 
 
 class Start(NamedTuple):
@@ -57,7 +72,7 @@ def find_start(rows: Rows, order: int | None, settings: Settings) -> Start:
     plant = _linear_fit(rows, order, settings.noise_floor)
     rows = _stretches(rows)
     linear = _standardised(laplace(plant, rows, rows.y.new_zeros(len(rows.y), len(plant.x0))), rows)
-    plain = _with_basis(linear, rows, settings)
+    plain = _with_basis(linear, rows, settings, _NARROW)
     if not (settings.head_start and rows.u.any()):
         return plain
     ahead = _fit_free_run(linear, rows, settings)
@@ -128,21 +143,25 @@ def _standardised(here: Laplace, rows: Rows) -> Laplace:
     return laplace(Plant(transition, emission, path[rows.first].mean(0)), rows, path)
 
 
-def _with_basis(linear: Laplace, rows: Rows, settings: Settings) -> Start:
+def _with_basis(linear: Laplace, rows: Rows, settings: Settings, basis: _Basis) -> Start:
     """Give a standardised linear model its basis functions, all of weight zero, and its priors."""
     count, pace = settings.num_basis, _pace(linear, rows)
     centres = _centres(torch.cat([linear.path, rows.u], 1), count)
     process_floor = settings.noise_floor * min(0.5, 5 * pace)  # less for a slow plant
     strength = settings.shrinkage * count
     scales = [
-        (_TRANSITION_LINEAR * pace, _TRANSITION_WEIGHTS * pace, process_floor),
+        (basis.linear * pace, basis.weights * pace, process_floor),
         (_EMISSION_LINEAR, _EMISSION_WEIGHTS, settings.noise_floor),
     ]
     equations, priors = [], []
     for old, (linear_scale, weight_scale, least) in zip(linear.plant[:2], scales):
-        equation = _blank(old.linear, _raised(old.covariance, least**2), centres)
+        equation = _blank(old.linear, _raised(old.covariance, least**2), centres, basis.width)
         precision = _precision(
-            equation, linear_scale**-2, strength / weight_scale**2, _CENTRES**-2, _LOG_WIDTHS**-2
+            equation,
+            linear_scale**-2,
+            strength / weight_scale**2,
+            basis.centres**-2,
+            basis.log_widths**-2,
         )
         equations.append(equation)
         priors.append(Prior(equation.vector(), precision, least**2))
@@ -150,7 +169,10 @@ def _with_basis(linear: Laplace, rows: Rows, settings: Settings) -> Start:
 
 
 def _fit_free_run(linear: Laplace, rows: Rows, settings: Settings) -> tuple[Start, Tensor]:
-    """The head start, and its path: first the linear terms alone, then everything."""
+    """The head start, and its path: first the linear terms alone, then everything.
+
+    Wide basis functions are kept unless narrow ones follow the data clearly better.
+    """
     R = linear.plant.emission.covariance
     R = R + _HELD_MEASUREMENT**2 * torch.ones_like(R[0]).diag()
 
@@ -163,8 +185,16 @@ def _fit_free_run(linear: Laplace, rows: Rows, settings: Settings) -> tuple[Star
 
     priors = linear_only(linear.plant.transition), linear_only(linear.plant.emission)
     here = _standardised(climb(held(linear.plant, linear), priors, rows, steps=15), rows)
-    plant, priors = _with_basis(here, rows, settings)
-    here = _fit_noise(climb(held(plant, here), priors, rows, steps=40), rows, priors)
+    fits = []
+    for basis in (_WIDE, _NARROW):
+        plant, priors = _with_basis(here, rows, settings, basis)
+        found = climb(held(plant, here), priors, rows, steps=40)
+        error = rows.y - found.plant.emission.mean(torch.cat([found.path, rows.u], 1))
+        fits.append((float(error.square().nanmean().sqrt()), found, priors))
+        if fits[-1][0] < _CLOSE:
+            break
+    _, here, priors = min(fits, key=lambda fit: fit[0])
+    here = _fit_noise(here, rows, priors)
     return Start(here.plant, priors), here.path
 
 
@@ -226,8 +256,8 @@ def _centres(points: Tensor, count: int) -> Tensor:
     return centres
 
 
-def _blank(linear: Tensor, covariance: Tensor, centres: Tensor) -> Equation:
-    widths = torch.full_like(centres[0], centres.shape[1] ** 0.5)
+def _blank(linear: Tensor, covariance: Tensor, centres: Tensor, width: float = 1.0) -> Equation:
+    widths = torch.full_like(centres[0], width * centres.shape[1] ** 0.5)
     return Equation(
         linear, linear.new_zeros(len(linear), len(centres)), centres, widths, covariance
     )

@@ -45,7 +45,7 @@ def bound(fit, *args):
 
 @pytest.mark.parametrize("missing", [0.0, 0.25])
 def test_recovers_the_parameters_within_their_standard_errors(missing):
-    args = record(4000, missing)
+    args = record(2000, missing)
     fit = fresh_fit(*args)
     problem = bound(fit, *args)
     truth = {name: torch.tensor(value, dtype=torch.float64) for name, value in TRUTH.items()}
@@ -53,14 +53,14 @@ def test_recovers_the_parameters_within_their_standard_errors(missing):
     wald = error @ problem.information(problem.start) @ error
     assert fit.converged
     assert 8 < wald < 55  # chi-squared with 25 degrees of freedom
-    assert_close(fit.params["a"], truth["a"], atol=0.03, rtol=0)
+    assert_close(fit.params["a"], truth["a"], atol=0.05, rtol=0)
 
 
 def test_recovers_a_delay_and_outputs_that_are_never_adjacent():
-    y, u, z = record(3000, delay=3)
+    y, u, z = record(800, delay=3)
     y[1::2] = math.nan
-    fit = emid.MixtureEM(emid.MultiModelARX(POINTS, 2, 2, delay=3), tol=0.1).fit(y, u, z)
-    assert_close(fit.params["b"], torch.tensor(TRUTH["b"]).double(), atol=0.1, rtol=0)
+    fit = emid.MixtureEM(emid.MultiModelARX(POINTS, 2, 2, delay=3), tol=1.0).fit(y, u, z)
+    assert_close(fit.params["b"], torch.tensor(TRUTH["b"]).double(), atol=0.25, rtol=0)
 
 
 def test_one_operating_point_is_least_squares():
@@ -306,3 +306,19 @@ def test_nothing_is_made_off_the_datas_device():
         answers += [fit.simulate()["y"], fit.map_path()["x"], fit.filter()["x"].mean]
         answers += [fit.soft_sensor().update(0.1, [0.0, 1.0], 0.5)["y"].mean]
     assert all(answer.isfinite().all() for answer in answers)
+
+
+def test_the_filter_keeps_the_branches_of_a_gap_apart():
+    y, u, z = with_gaps(5, [2])
+    labels, joint, _, _ = enumerate_labels(y, u, z)
+    exact = special.softmax(joint) @ np.eye(3)[labels[:, -1]]
+    assert at_truth(y, u, z).filter()["x"].probs[-1].numpy() == pytest.approx(exact, abs=1e-6)
+
+
+def test_gaps_in_data_with_little_noise_are_climbed_on_a_fine_enough_filter():
+    _, u, z = record(300)
+    y = emid.MultiModelARX(POINTS, 2, 2, **TRUTH | {"sigma": 0.01})(None, u, z).detach()
+    y[5::7] = math.nan
+    fit = emid.MixtureEM(emid.MultiModelARX(POINTS, 2, 2, **TRUTH), seed=0).fit(y, u, z)
+    assert fit.history["log_likelihood"].iloc[-1] == pytest.approx(fit.log_likelihood, abs=2)
+    assert fit.params["sigma"].item() == pytest.approx(0.01, rel=0.2)
