@@ -11,6 +11,7 @@ _HOMES = {
     "results.scores": "percent_fit relative_error rmse",
     "results.comparison": "compare",
     "storage": "load",
+    "bridge": "init_to_fit",
     "results.step_check": "check_step",
     "modelling.observe": "observe",
     "modelling.series": "state_space",

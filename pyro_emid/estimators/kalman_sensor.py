@@ -1,13 +1,11 @@
 """The Kalman filter one row at a time, for live use."""
 
-import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from pyro_emid.data.records import as_tensor
-from pyro_emid.errors import DataError
+from pyro_emid.data.live import read_row
 from pyro_emid.parameters import Values
 from pyro_emid.results.marginals import GaussianMarginals, Marginals
 from pyro_emid.smoothing.kalman import Gaussians
@@ -38,7 +36,7 @@ class KalmanSensor:
 
     def __init__(self, layout: Layout, params: Values, like: Signals) -> None:
         self._layout, self._params, self._flat = layout, params, like.flat
-        self._names = {"y": like.y_labels.columns, "u": like.u_labels.columns}
+        self._names = like.y_labels.columns, like.u_labels.columns
         self._lags = [lag for lags in layout.delays for lag in lags]
         self._next = Gaussians(params["x0"], params["P0"])
         self._inputs: Tensor | None = None  # the latest first
@@ -51,13 +49,8 @@ class KalmanSensor:
         A row that is refused leaves the sensor as it was.
         """
         layout, params = self._layout, self._params
-        y = self._read("y", [math.nan] * layout.outputs if y is None else y, layout.outputs)
-        u = self._read("u", [] if u is None else u, len(layout.delays))
-        if y.isinf().any() or not u.isfinite().all():
-            raise DataError(
-                f"Row {self._row} has y = {y.tolist()} and u = {u.tolist()}. An output is a number "
-                "or NaN, and an input is a number; repeat its last value if it is missing."
-            )
+        sizes = layout.outputs, len(layout.delays)
+        y, u = read_row(self._row, y, u, self._names, sizes, layout.device)
         if self._inputs is None:
             inputs = u.expand(max(self._lags, default=0) + 1, -1)
         else:
@@ -76,22 +69,3 @@ class KalmanSensor:
         self._next = Gaussians(A @ mean + push, (spread + spread.mT) / 2)
         self._inputs, self._row = inputs, self._row + 1
         return marginals(params, Gaussians(mean.clone(), covariance), level, self._flat)
-
-    def _read(self, name: str, given: Any, size: int) -> Tensor:
-        names = self._names[name]
-        if names is not None and hasattr(given, "items"):
-            named = {str(key): value for key, value in given.items()}
-            if not named.keys() <= set(names):
-                raise DataError(f"{name} has the columns {list(named)}; the fit has {list(names)}.")
-            given = [named.get(column) for column in names]
-        if isinstance(given, list | tuple):
-            given = [math.nan if value is None else value for value in given]
-        try:
-            row = torch.as_tensor(as_tensor(given), dtype=torch.float64, device=self._layout.device)
-        except (TypeError, ValueError, RuntimeError):
-            raise DataError(f"{name} must be one row of numbers; got {given!r}.") from None
-        if row.numel() != size:
-            raise DataError(
-                f"{name} has shape {tuple(row.shape)}; one row of the model has {size} values."
-            )
-        return row.reshape(-1).clone()

@@ -104,7 +104,9 @@ class ParticleAscent:
         if second > first + 0.25:
             return report
         values = setup.space.unpack(theta)
-        return dataclasses.replace(report, values=values, gain=gain, abort=abort, log_likelihood=None)
+        return dataclasses.replace(
+            report, values=values, gain=gain, abort=abort, log_likelihood=None
+        )
 
     def _restart(self, state: State) -> State:
         setup = self._setup
@@ -119,7 +121,10 @@ class ParticleAscent:
                 return {**state, **corrected}
         if self._height(point.theta)[0] < height + (0 if state["lost"] else 2 * error):
             return state
-        return {**state, **self._em.begin(setup.first_state(point.theta, setup.passes(point.theta)))}
+        return {
+            **state,
+            **self._em.begin(setup.first_state(point.theta, setup.passes(point.theta))),
+        }
 
     def _height(self, theta: Tensor) -> tuple[float, float]:
         """Log-likelihood plus log prior by a small filter, and its error."""

@@ -82,7 +82,9 @@ class Sampler:
             and can_guide(layout)
         ):
             change = {"kind": "guided"}
-        elif renewal < 0.5 and self.particles < (_MOST_TRACED if any(layout.carried) else _MOST_PARTICLES):
+        elif renewal < 0.5 and self.particles < (
+            _MOST_TRACED if any(layout.carried) else _MOST_PARTICLES
+        ):
             change = {"particles": 2 * self.particles}
         elif persistence > 0.7 and self.free and self.block and self.block < max(layout.lengths):
             change = {"block": 2 * self.block}

@@ -83,7 +83,9 @@ class Reading:
         past = (past * program.chain.layout.reach)[: program.chain.layout.reach]
         step = program.chain.bind(self.values).at(row)
         carried = step.carry(past, state).sum()
-        return torch.stack([step.log_transition(past, state), step.log_emission(past, state), carried])
+        return torch.stack(
+            [step.log_transition(past, state), step.log_emission(past, state), carried]
+        )
 
 
 def unpack(program: Program, state: Tensor) -> Parts:

@@ -187,7 +187,7 @@ def _named(node: Node) -> dict[str, Any]:
     return {f.name: given.get(f.name, f.default_value) for f in formal}
 
 
-@_rule("view", "_unsafe_view", "reshape", "squeeze", "unsqueeze")
+@_rule("reshape", "squeeze", "unsqueeze")
 def _reshape(node: Node) -> Function:
     rank, shape = _rank(node.args[0]), node.value.shape
     return lambda x, *_: x.reshape(_batch(x, rank) + shape)

@@ -132,6 +132,8 @@ class _Writer:
         op, rank = node.op, node.value.dim() if isinstance(node.value, Tensor) else None
         if (entry := _stacked_entry(node)) is not None:
             return self._variable(entry)
+        if op in (aten.clone.default, aten._to_copy.default) and node.like(node.args[0]):
+            return self._variable(node.args[0])
         args, kwargs = self._substitute(node.args), self._substitute(node.kwargs)
         if isinstance(op, Native) or (hasattr(op, "tags") and kind(op).random):
             return self._call(None, batching.sampler(node), args, kwargs, rank)

@@ -73,7 +73,10 @@ class Replayer(Handler):
         if not msg["is_observed"] and isinstance(gaps.unwrap(fn)[0], dist.Delta):
             msg["value"], msg["infer"]["_deterministic"] = fn.sample(), True
         if msg["infer"].get("_deterministic"):
-            self.scores[name] = self._exact(msg["value"])
+            if f"{name}_observed" in self.scores:  # `obs_mask` makes three sites of one
+                self.scores[name] = self.scores[f"{name}_observed"]
+            else:
+                self.scores[name] = self._exact(msg["value"])
         elif msg["value"] is None:
             msg["value"] = self._latent(name, fn)
             self.latent[name] = self._exact(msg["value"])

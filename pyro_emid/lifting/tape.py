@@ -20,7 +20,7 @@ from pyro_emid.lifting.objects import put_together, take_apart
 
 aten = torch.ops.aten
 
-_SAME_VALUES = {"alias", "clone", "detach", "expand", "view", "_unsafe_view", "_to_copy"}
+_ALIASES = {"alias", "detach", "expand", "reshape"}
 _SHAPE_ONLY = {"new_empty", "new_full", "new_ones", "new_zeros", "_is_all_true", "is_same_size"}
 _ESCAPES = {"_local_scalar_dense", "equal", "is_nonzero", "allclose"}
 _SHAPED_BY_VALUES = {"index", "index_put", "index_put_", "masked_select", "nonzero"}
@@ -191,10 +191,12 @@ class Tape(TorchDispatchMode):
             dim = args[1] if len(args) > 1 else 0
             size = args[0].value.shape[dim]
             return [self._apply(aten.select.int, (args[0], dim, i), {}) for i in range(size)]
+        if op in (aten.view.default, aten._unsafe_view.default):  # strides differ between runs
+            op = aten.reshape.default
         node = emit(op, args, kwargs)
         if isinstance(node.value, Tensor):
             first = args[0] if args else None
-            if kind(op).name in _SAME_VALUES and isinstance(first, Node) and first.like(node):
+            if kind(op).name in _ALIASES and isinstance(first, Node) and first.like(node):
                 self._nodes[id(node.value)] = (first, node.value)
                 return node.value
             return self.track(node.value, node)
@@ -360,7 +362,7 @@ def _escape(node: Node) -> Escape:
     names = [repr(str(n.label)) for n in ancestors([node]) if n.op is None]
     return Escape(
         f"A value that depends on {', '.join(names[-3:])} is used by Python: in an `if`, a list "
-        "index, a boolean mask, `float()`, `.item()` or a `math` function. The program is read once and then run "
-        "for all particles at once, so use `torch.where`, `torch.clamp`, `torch.stack` and "
-        "torch's own functions instead."
+        "index, a boolean mask, `float()`, `.item()` or a `math` function. The program is read "
+        "once and then run for all particles at once, so use `torch.where`, `torch.clamp`, "
+        "`torch.stack` and torch's own functions instead."
     )

@@ -31,9 +31,9 @@ class Case:
     def shortfall(self, fit):
         """The nats between the fit and the highest maximum near it or near the truth."""
         found = {name: fit.params[name].numpy() for name in self.truth}
-        return max(self._maximum(start) for start in (found, self.truth)) - self.exact(found)
+        return max(self.maximum(start) for start in (found, self.truth)) - self.exact(found)
 
-    def _maximum(self, start):
+    def maximum(self, start):
         sizes = np.cumsum([np.size(value) for value in start.values()])[:-1]
         bounds = [self.bounds.get(n, (None, None)) for n, v in start.items() for _ in np.ravel(v)]
 
@@ -143,14 +143,23 @@ def first_order_case(seed, rows=300, a=0.9, q=0.3, r=0.5, missing=0.25):
     u, x = rng.normal(size=rows), [rng.normal()]
     for push in u[:-1]:
         x.append(a * x[-1] + push + q * rng.normal())
-    y, one = with_gaps(rng.normal(x, r), missing, rng), np.eye(1)
+    y = with_gaps(rng.normal(x, r), missing, rng)
 
     def exact(p):
-        A, Q, R = p["a"] * one, p["q"] ** 2 * one, p["r"] ** 2 * one
-        return kalman_log_likelihood(A, p["b"], one, Q, R, np.zeros(1), one, y, u)
+        a, b, q, r = (float(p[name]) for name in "abqr")
+        mean, variance, total = 0.0, 1.0, 0.0
+        for value, push in zip(y.tolist(), u.tolist()):
+            if not math.isnan(value):
+                spread, error = variance + r * r, value - mean
+                total -= (error * error / spread + math.log(2 * math.pi * spread)) / 2
+                mean, variance = mean + variance / spread * error, variance * r * r / spread
+            mean, variance = a * mean + b * push, a * a * variance + q * q
+        return total
 
     bounds = {"a": (-1.1, 1.1), "q": (1e-5, 9), "r": (1e-5, 9)}
-    return Case(first_order, (y, torch.tensor(u)), exact, {"a": a, "b": 1.0, "q": q, "r": r}, bounds)
+    return Case(
+        first_order, (y, torch.tensor(u)), exact, {"a": a, "b": 1.0, "q": q, "r": r}, bounds
+    )
 
 
 def tracker(y):
@@ -193,7 +202,9 @@ def seals_case(path):
     def exact(p):
         one, centred = np.eye(1), y.numpy() - np.append(0, p["offsets"])
         Q, R, mean = p["q"] * one, p["r"] * np.eye(5), np.array([p["start"] + p["drift"]])
-        return kalman_log_likelihood(one, p["drift"], np.ones((5, 1)), Q, R, mean, Q, centred, np.ones(len(y)))
+        return kalman_log_likelihood(
+            one, p["drift"], np.ones((5, 1)), Q, R, mean, Q, centred, np.ones(len(y))
+        )
 
     truth = {"start": 6.4, "drift": 0.05, "offsets": np.zeros(4), "q": 0.004, "r": 0.045}
     return Case(seals, (y,), exact, truth, {"q": (1e-5, 1), "r": (1e-3, 1)})

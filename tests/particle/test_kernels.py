@@ -1,0 +1,96 @@
+import itertools
+import math
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from pyro_emid.data.records import as_records
+from pyro_emid.estimators.expectation import Joint
+from pyro_emid.estimators.particle_passes import proposal_of
+from pyro_emid.lifting.lift import lift
+from pyro_emid.parameters import ParameterSpace
+from pyro_emid.smoothing.chain import lagged
+from pyro_emid.smoothing.conditional import Kernel
+from pyro_emid.smoothing.lanes import run_forward
+from pyro_emid.smoothing.particle_filter import ParticleFilter
+from pyro_emid.smoothing.resampling import categorical, systematic
+from pyro_emid.smoothing.viterbi import viterbi
+from tests.lifting import programs
+from tests.particle.test_linear_gaussian import FULL, series, system
+
+
+def bound(model, *args):
+    program = lift(model, as_records(args, {})[0])
+    return program, program.chain.bind(program.start)
+
+
+@given(st.integers(1, 40), st.sampled_from([1, 7, 500]), st.integers(0, 1000))
+def test_systematic_counts_are_within_one_of_their_share(particles, count, seed):
+    torch.manual_seed(seed)
+    weights = torch.rand(3, particles).double() ** 4 * (torch.rand(3, particles) < 0.7)
+    weights[:, seed % particles] += 0.01
+    drawn = torch.nn.functional.one_hot(systematic(weights, count), particles).sum(1)
+    assert ((drawn - count * weights / weights.sum(1, keepdim=True)).abs() < 1).all()
+    assert not drawn[weights == 0].any()
+
+
+@given(st.sampled_from([2, 8, 50]), st.sampled_from([1, 5]), st.integers(0, 1000))
+def test_categorical_inverts_the_distribution_function(particles, draws, seed):
+    torch.manual_seed(seed)
+    weights, levels = torch.rand(particles, 4).double(), torch.rand(draws, 4).double()
+    edges = (weights.cumsum(0) / weights.sum(0)).numpy()
+    expected = [np.searchsorted(edges[:, lane], levels[:, lane]) for lane in range(4)]
+    assert categorical(weights, levels).mT.tolist() == np.array(expected).tolist()
+
+
+@pytest.mark.parametrize("kind", ["bootstrap", "guided", "lookahead"])
+@pytest.mark.parametrize(("block", "draws"), [(4, 1), (None, 2)])
+def test_conditional_smc_keeps_the_smoothing_distribution(kind, block, draws):
+    """Three particles would be far off if the kernel were only approximately right."""
+    y, u = system(FULL).simulate(11, seed=0)
+    _, densities = bound(series, y, u)
+    kernel = Kernel(3, block, proposal_of(kind, densities), draws)
+    paths = first = torch.tensor(system(FULL).posterior_draws(y, u, 1500))
+    for _ in range(12):
+        paths = kernel.sweep(densities, paths)[-1]
+    assert (paths != first).double().mean() > 0.8
+    mean, std = system(FULL).moments(y, u)["x"]
+    assert np.abs((paths.mean(0).numpy() - mean) / std).max() < 4 / math.sqrt(1500)
+    assert np.abs(paths.std(0).numpy() / std - 1).max() < 4 / math.sqrt(3000)
+
+
+def test_looking_ahead_makes_a_linear_filter_nearly_exact():
+    y, u = system(FULL).simulate(30, seed=1)
+    _, densities = bound(series, y, u)
+    result = ParticleFilter(densities, 200, proposal_of("lookahead", densities)).run()
+    assert result.log_likelihood == pytest.approx(system(FULL).log_likelihood(y, u), abs=0.3)
+
+
+@pytest.mark.parametrize("model", [programs.cosine, programs.switching])
+def test_viterbi_equals_enumeration(model):
+    _, densities = bound(model, *programs.record(5))
+    particles = run_forward(densities, lambda step, past: step.draw(past), 4)
+    choices = torch.tensor(list(itertools.product(range(4), repeat=5)))
+    paths, step = particles[choices, torch.arange(5)], densities.at(torch.arange(5))
+    past = lagged(paths, 1)
+    heights = (step.log_transition(past, paths) + step.log_emission(past, paths)).sum(-1)
+    assert torch.equal(viterbi(densities, particles), paths[heights.argmax()])
+
+
+@pytest.mark.parametrize("model", [programs.vector, programs.carried, programs.handlers])
+def test_scores_and_curvature_are_the_derivatives_of_q(model):
+    program, densities = bound(model, *programs.record(20))
+    space = ParameterSpace(program.start, program.supports)
+    joint = Joint(program.chain, space, run_forward(densities, lambda s, past: s.draw(past), 3))
+    theta, steps = space.pack(program.start), 1e-4 * torch.eye(space.size).double()
+
+    def slope(at):
+        return torch.stack([joint.at(at + h) - joint.at(at - h) for h in steps]) / 2e-4
+
+    scores = joint.scores(theta, 3).sum(1).mean(0) + joint.prior_score(theta)
+    torch.testing.assert_close(scores, slope(theta), rtol=1e-5, atol=1e-4)
+    bend = torch.stack([slope(theta - h) - slope(theta + h) for h in steps]) / 2e-4
+    torch.testing.assert_close(joint.curvature(theta), bend, rtol=1e-4, atol=1e-2)
