@@ -3,6 +3,8 @@
 import importlib
 from typing import Any
 
+import pyro
+
 from pyro_emid import archive
 from pyro_emid.errors import DataError, ModelError
 from pyro_emid.results import saving
@@ -40,7 +42,8 @@ def load(path: archive.FilePath, model: Any = None) -> Fit:
                 f"{path} is a fit of the program {recipe.model!r}, and a file holds no code. "
                 "Pass the program: `load(path, model)`."
             )
-        model = _class(path, "structures", _STRUCTURES, recipe.model).from_config(recipe.config)
+        with pyro.get_param_store().scope():
+            model = _class(path, "structures", _STRUCTURES, recipe.model).from_config(recipe.config)
     estimator = _class(path, "estimators", _ESTIMATORS, recipe.estimator)
     wrong = f"{path} is a fit of {recipe.model!r}, and the model given is another"
     values, records = saved.result.outcome.values, saved.records

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib import dates
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
@@ -46,6 +47,14 @@ def time_axis(ax: Axes, index: pd.Index) -> Any:
     numeric = index.dtype.kind in "iuf" and index.is_monotonic_increasing
     ax.set_xlabel(plain(index.name) if numeric and index.name else "row")
     return index.to_numpy() if numeric else np.arange(len(index))
+
+
+def band(ax: Axes, line: Line2D, ends: Tensor, label: str | None = None) -> None:
+    """Shade around `line`, between the two rows of `ends`."""
+    lower, upper = array(ends)
+    ax.fill_between(
+        line.get_xdata(), lower, upper, color=line.get_color(), alpha=0.25, lw=0, label=label
+    )
 
 
 def count_axis(ax: Axes, label: str) -> None:

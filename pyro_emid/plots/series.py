@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from pyro_emid.plots.axes import array, axes, choose, legend, plain, time_axis
+from pyro_emid.plots.axes import array, axes, band, choose, legend, plain, time_axis
 from pyro_emid.results.channels import Answer, Channels, columns, tails
 from pyro_emid.results.fit import Fit
 from pyro_emid.results.marginals import Marginals
@@ -105,7 +105,8 @@ def pick(answers: Any, experiment: int) -> Any:
 
 def _locate(answer: Answer, column: str | int | None) -> tuple[str, int, str]:
     """The series that has `column`, its position there, and its name."""
-    channels, places = answer.channels, {}
+    channels = answer.channels
+    places: dict[str, tuple[str, int, str]] = {}
     for series in sorted(answer, key=lambda name: name not in channels.names):
         values = answer[series].mean if isinstance(answer[series], Marginals) else answer[series]
         for position, name in enumerate(channels.split(series, values)):
@@ -122,9 +123,8 @@ def _draw(
     times = time_axis(ax, answer.channels.series(line).index)
     (drawn,) = ax.plot(times, array(line), linewidth=1.2, label=label, zorder=3)
     if level is not None:
-        lower, upper = (array(columns(end)[:, position]) for end in values.quantile(tails(level)))
-        style = {"color": drawn.get_color(), "alpha": 0.25, "linewidth": 0}
-        ax.fill_between(times, lower, upper, label=f"{100 * level:g}% band", **style)
+        ends = values.quantile(tails(level)).reshape(2, len(line), -1)[..., position]
+        band(ax, drawn, ends, f"{100 * level:g}% band")
     if series in answer.channels.names:
         _data(ax, times, answer.channels, name)
     ax.set_ylabel(plain(name))
@@ -139,5 +139,5 @@ def _data(ax: Axes, times: np.ndarray, channels: Channels, name: str) -> None:
     ax.plot(times, data, "k.", markersize=size, label="measured", zorder=4)
     if missing.any():
         floor = np.full(missing.sum(), 0.015)
-        style = {"color": "C3", "markersize": 6, "transform": ax.get_xaxis_transform()}
-        ax.plot(times[missing], floor, "|", label="missing", **style)
+        bottom = ax.get_xaxis_transform()
+        ax.plot(times[missing], floor, "C3|", markersize=6, transform=bottom, label="missing")

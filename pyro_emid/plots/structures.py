@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from pyro_emid.errors import ModelError
-from pyro_emid.plots.axes import array, axes, choose, count_axis, legend, plain, time_axis
+from pyro_emid.plots.axes import array, axes, band, choose, count_axis, legend, plain, time_axis
 from pyro_emid.plots.series import pick
 from pyro_emid.results.channels import tails
 from pyro_emid.results.fit import Fit
@@ -45,8 +45,7 @@ def step_response(
     for i, j in shown:
         (line,) = ax.plot(array(response[:, i, j]), label=plain(f"{inputs[j]} → {outputs[i]}"))
         if level is not None:
-            style = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
-            ax.fill_between(np.arange(steps), *array(ends[..., i, j]), **style)
+            band(ax, line, ends[..., i, j])
     count_axis(ax, "rows after a unit step")
     ax.set_ylabel("response" if level is None else f"response, with {100 * level:g}% band")
     legend(ax)

@@ -69,7 +69,7 @@ def curvature(model: object, point: Point) -> Curvature:
         ]
         raise ModelError(
             f"The likelihood has no finite curvature in {sorted(set(owners))}, so there are no "
-            "standard errors. Use `profile` or `bootstrap`."
+            "standard errors. Use `bootstrap`."
         )
     scale, kept, apart = _scales(information, error, theta)
 

@@ -194,7 +194,10 @@ class Fit:
         if not hasattr(replicates, "__index__") or replicates < 2:
             raise ValueError(f"replicates must be a whole number from 2 up; got {replicates!r}.")
         seed = randomness.derive(self._seed, "bootstrap") if seed is None else seed
-        loose = self._uncertainty.redundant
+        try:
+            loose = self._uncertainty.redundant
+        except ModelError:  # there is no curvature, which is one reason to bootstrap
+            loose = self._point.jacobian.new_zeros(len(self._point.names), dtype=torch.bool)
         batch = replicate(self._method, self._point, replicates, seed, self._workers(n_jobs))
         return Bootstrap(self._point, batch, loose, self._apply)
 
@@ -318,6 +321,7 @@ class Fit:
 def _own(model: Any, values: Values) -> Any:
     """A copy of a structure, holding `values`. Other programs hold nothing."""
     if isinstance(model, Structure):
-        model = copy.deepcopy(model)
-        model.load(values)
+        with pyro.get_param_store().scope():  # or every copy would leave its entries there
+            model = copy.deepcopy(model)
+            model.load(values)
     return model
