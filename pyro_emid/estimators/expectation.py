@@ -62,7 +62,7 @@ class Joint:
             theta = theta.detach().requires_grad_()
             height = self.q(self._space.unpack(theta), order=2)
             slope = _gradient(height, theta, create_graph=True)
-            rows = [_gradient(entry, theta, retain_graph=True) for entry in slope]
+            rows = [_gradient(entry, theta) for entry in slope]
         return -(torch.stack(rows) + torch.stack(rows).mT) / 2
 
     def scores(self, theta: Tensor, windows: int) -> Tensor:
@@ -117,7 +117,7 @@ class Joint:
         return (answer * counts).sum()
 
 
-def _gradient(value: Any, wrt: Tensor, **options: bool) -> Tensor:
+def _gradient(value: Any, wrt: Tensor, create_graph: bool = False) -> Tensor:
     if not value.requires_grad:
         return torch.zeros_like(wrt)
-    return torch.autograd.grad(value, wrt, materialize_grads=True, **options)[0]
+    return torch.autograd.grad(value, wrt, None, True, create_graph, materialize_grads=True)[0]

@@ -86,7 +86,7 @@ class NewtonAscent:
         self._setup, self._layout = setup, setup.chain.layout
 
     def begin(self, state: State) -> State:
-        fresh = {"surveys": [], "plain": None, "spent": 0, "pace": tuple(_Pace())}
+        fresh: State = {"surveys": [], "plain": None, "spent": 0, "pace": tuple(_Pace())}
         return {**state, **fresh, "origin": state["theta"]}
 
     def advance(self, state: State) -> tuple[State, Report]:

@@ -83,7 +83,9 @@ class CorrectedAscent:
         count = min(2 * count, _MOST_PARTICLES) if noise > setup.tol / 2 else count
         abort = None
         if rounds >= _ROUNDS and gain >= setup.tol:
-            abort = f"the particle correction to the Laplace maximum did not settle, with {gain:.2g} nats left"
+            abort = (
+                f"the correction to the Laplace maximum did not settle; {gain:.2g} nats are left"
+            )
         values = setup.space.unpack(point.theta)
         likelihood = height - float(setup.chain.log_prior(values))
         moved = {"theta": point.theta, "mode": point.laplace.path, "count": count, "rounds": rounds}

@@ -17,7 +17,7 @@ from pyro_emid.smoothing.proposals import Proposal, can_guide
 MOST_PARTICLES = 100_000
 """The cap on the default number of particles."""
 MOST_WORK = 2 * 10**8
-"""And on that number times the rows."""
+"""And on that number times the rows; a twentieth of it for a guided proposal."""
 
 _PILOT = 256
 _CHEAP = 10**6  # particles times rows that cost too little to save
@@ -37,7 +37,9 @@ class Passes:
         """A small filter with a "bootstrap", "guided" or "lookahead" proposal, if one can run."""
         if kind not in self._pilots:
             proposal = proposal_of(kind, self.densities)
-            self._pilots[kind] = proposal and self._try(proposal, kind == "bootstrap")
+            self._pilots[kind] = (
+                None if proposal is None else self._try(proposal, kind == "bootstrap")
+            )
         return self._pilots[kind]
 
     def choose(self, look_ahead: bool) -> ParticleFilter:
@@ -49,19 +51,26 @@ class Passes:
             other = self.pilot(kind)
             if other is not None and (best is None or self._better(other, best)):
                 best = other
-        return best or ParticleFilter(self.densities, self._most(), Proposal()).run()
+        return best or ParticleFilter(self.densities, self._most(Proposal()), Proposal()).run()
 
-    def filter(self, look_ahead: bool = False, most: int = MOST_PARTICLES) -> ParticleFilter:
-        """A filter, not yet run, with enough particles for a likelihood error under 0.5 nats."""
+    def filter(
+        self, look_ahead: bool = False, most: int | None = None, share: int = 5
+    ) -> ParticleFilter:
+        """A filter, not yet run, with enough particles for a likelihood error under 0.5 nats.
+
+        By default it has at most a fifth of the cap: moments need fewer than the likelihood does.
+        """
         pilot = self.choose(look_ahead)
+        most = min(most or MOST_PARTICLES, max(self._most(pilot.proposal) // share, _PILOT))
         count = self._given or min(self._enough(pilot), most)
         return ParticleFilter(self.densities, count, pilot.proposal)
 
     def likelihood(self) -> ParticleFilter:
         """The same, run; and run again with more particles if the pilot was too hopeful."""
-        result = self.filter(look_ahead=True).run()
-        if self._given is None and result.variance > 0.25 and result.count < self._most():
-            count = max(self._enough(result), min(2 * result.count, self._most()))
+        result = self.filter(look_ahead=True, share=1).run()
+        most = self._most(result.proposal)
+        if self._given is None and result.variance > 0.25 and 1.5 * result.count < most:
+            count = max(self._enough(result), min(2 * result.count, most))
             result = ParticleFilter(self.densities, count, result.proposal).run()
         return result
 
@@ -92,15 +101,16 @@ class Passes:
                 raise
             return None
 
-    def _most(self) -> int:
-        return self._given or max(min(MOST_PARTICLES, MOST_WORK // self.layout.rows), 64)
+    def _most(self, proposal: Proposal) -> int:
+        most = min(MOST_PARTICLES, MOST_WORK // self.layout.rows // (20 if proposal.guided else 1))
+        return self._given or max(most, 64)
 
     def _enough(self, pilot: ParticleFilter) -> int:
         if not self.layout.sampled.any():
             return 1
         needed = pilot.count * pilot.variance / _VARIANCE
-        most = self._most() // (int(_GUIDED_COST) if pilot.proposal.guided else 1)
-        return int(min(max(needed, min(_CHEAP / self.layout.rows, 20_000), _PILOT), max(most, 64)))
+        most = self._most(pilot.proposal)
+        return int(min(max(needed, min(_CHEAP / self.layout.rows, 20_000), _PILOT), most))
 
     def _cost(self, pilot: ParticleFilter) -> float:
         needed = pilot.count * pilot.variance / _VARIANCE

@@ -39,10 +39,10 @@ class ParticleAscent:
         setup, theta = self._setup, self._setup.space.pack(values)
         passes = setup.passes(theta)
         state = self._em.begin(setup.first_state(theta, passes))
-        plan = {"lost": self._small and _is_lost(passes), "tried": not self._small, "rival": None}
+        lost = self._small and _is_lost(passes)
         searches = self._small and setup.space.size <= _SEARCHED_PARAMETERS
         around = (theta, setup.joint(state["paths"][:8]).curvature(theta)) if searches else None
-        return {**state, **plan, "around": around}
+        return {**state, "lost": lost, "tried": not self._small, "rival": None, "around": around}
 
     def step(self, state: State) -> tuple[State, Report]:
         return self._drift.step(state)

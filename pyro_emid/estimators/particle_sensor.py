@@ -73,8 +73,11 @@ class Reading:
             lags = range(chain.layout.reach + 1)
             states = [unpack(fitted, fitted.trial.path[t + extra - lag]) for lag in lags]
             program, row = self.read([given[key][t - self.memory : t + 1] for key in self.keys])
-            answers = [self._answers(*at, states) for at in ((fitted, t + extra), (program, row))]
-            if extra < 0 or not torch.allclose(*answers, 1e-9, 1e-9, equal_nan=True):
+            whole, part = (
+                self._answers(fitted, t + extra, states),
+                self._answers(program, row, states),
+            )
+            if extra < 0 or not torch.allclose(whole, part, 1e-9, 1e-9, equal_nan=True):
                 return False
         return True
 

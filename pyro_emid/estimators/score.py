@@ -100,8 +100,7 @@ def pool(surveys: Sequence[Survey], rows: int) -> Quadratic:
     here = surveys[-1]
     whiten = whitener(here.complete)
     thetas, slopes, noises, missing, complete = (
-        torch.stack([survey[i] for survey in surveys])
-        for i in range(5)  # type: ignore[misc]
+        torch.stack(column) for column in list(zip(*surveys))[:5]
     )
     moves = torch.linalg.solve(whiten, (thetas - here.theta).mT).mT
     # Q's own curvature changes over moves of about one standard error for each row.

@@ -58,7 +58,10 @@ class Assembly:
         return self._transitions.templates(), self._outputs.templates(), self._priors.templates()
 
     def add(self, run: Run, timeline: Timeline) -> None:
-        parameters = {**run.params, **{s.value: s.name for s in timeline.parameters}}
+        parameters: dict[Any, str] = {
+            **run.params,
+            **{s.value: s.name for s in timeline.parameters},
+        }
         self._add_priors(parameters, timeline.parameters)
         self.latent.append({})
         if run.series is None:

@@ -321,7 +321,8 @@ def _index(node: Node) -> Function | None:
         if x.dim() == rank:
             return x[index[0]]
         if index[0].dim() == _rank(indices[0]):
-            return x[(..., index[0], *[slice(None)] * (rank - 1))]
+            rest: tuple[Any, ...] = (slice(None),) * (rank - 1)
+            return x[(..., index[0], *rest)]
         return general(x, index)
 
     return call

@@ -34,7 +34,8 @@ class Statement:
     role: Role
     form: Any
     leaves: tuple[Operand, ...]
-    value: Operand
+    value: Any
+    """A leaf for a latent site; otherwise a node or a constant."""
     mask: Operand | None = None
     scale: Operand | None = None
     gappy: bool = False

@@ -11,9 +11,8 @@ from pyro_emid.lifting import questions
 from pyro_emid.lifting.blocks import Block, Question, take
 from pyro_emid.lifting.data_checks import observations
 from pyro_emid.lifting.lift import Program
-from pyro_emid.lifting.steps import ProgramDensities
 from pyro_emid.results.marginals import Marginals, SampledMarginals
-from pyro_emid.smoothing.chain import Cloud, Past
+from pyro_emid.smoothing.chain import Cloud, Densities, Past
 from pyro_emid.smoothing.resampling import systematic
 
 _KEPT_DRAWS = 2 * 10**7  # over all rows and series, for quantiles
@@ -32,9 +31,9 @@ class Readout:
             if (block.template.places >= 0).all()
         ]
         self._latent = [
-            (name, self._setting.columns[key], *map(self._joined, found))
+            (name, self._setting.columns[key], self._joined(rows), self._joined(places))
             for name, index in self._series.items()
-            for key, found in index.latent.items()
+            for key, (rows, places) in index.latent.items()
         ]
         self._rows = torch.arange(self._setting.rows, device=self._device)
 
@@ -83,7 +82,7 @@ class Readout:
         return self._split({name: value[0] for name, value in found.items()}, 0)
 
     def marginals(
-        self, densities: ProgramDensities, clouds: Iterable[Cloud]
+        self, densities: Densities, clouds: Iterable[Cloud]
     ) -> list[dict[str, Marginals]]:
         """Summarise weighted particles as they come, keeping a bounded number for quantiles."""
         entries = sum(sum(index.lengths) * index.shape.numel() for index in self._series.values())

@@ -78,11 +78,11 @@ class Replayer(Handler):
             else:
                 self.scores[name] = self._exact(msg["value"])
         elif msg["value"] is None:
-            msg["value"] = self._latent(name, fn)
-            self.latent[name] = self._exact(msg["value"])
+            msg["value"] = value = self._latent(name, fn)
+            self.latent[name] = self._exact(value)
             inner = gaps.unwrap(fn)[0]
             scale = gaps.term_scale(msg["scale"], fn)
-            self._score(name, inner, msg["value"], scale)
+            self._score(name, inner, value, scale)
         else:
             self._score(name, fn, self._observe(name, msg["value"]), msg["scale"], msg["mask"])
 
@@ -186,6 +186,7 @@ def _compare(chain: ProgramChain, block: Block, question: Question, trial: Trial
         low, high = torch.searchsorted(rows, rows.new_tensor([offset, offset + length])).tolist()
         for site, (answer, header) in enumerate(zip(answers, block.template.sites())):
             name = block.name(0, site)
+            found: list[tuple[int, Any]]
             if len(block.template.names) == 1 and name not in scores:
                 sampled = [key for key in scores if isinstance(key, tuple) and key[0] == name]
                 found = [(int(block.host_positions[offset + key[1]]), key) for key in sampled]

@@ -4,8 +4,8 @@ import torch
 
 from pyro_emid.errors import ModelError
 from pyro_emid.lifting import questions, sites
-from pyro_emid.lifting.blocks import Block
 from pyro_emid.lifting.lift import Program
+from pyro_emid.lifting.templates import Template
 from pyro_emid.parameters import Values
 
 
@@ -22,24 +22,28 @@ def check_fixed_supports(program: Program) -> None:
             for site, (a, b) in enumerate(zip(before, after)):
                 if not torch.allclose(a, b, 1e-12, 0, equal_nan=True):
                     raise _moving(name, block.name(0, site))
+    _check_priors(program)
+
+
+def _check_priors(program: Program) -> None:
+    start, trial = program.start, program.trial
     for template in program.chain.priors:
-        block = Block(template, program.chain.setting)
-        before = _prior_bounds(block, start)
+        before = _prior_bounds(template, start)
         for name in start if any(before.values()) else ():
-            for site, ends in _prior_bounds(block, {**start, name: trial.values[name]}).items():
+            for site, ends in _prior_bounds(template, {**start, name: trial.values[name]}).items():
                 if not all(map(torch.equal, ends, before[site])):
                     raise _moving(name, site)
 
 
-def _prior_bounds(block: Block, values: Values) -> dict[str, list[torch.Tensor]]:
+def _prior_bounds(template: Template, values: Values) -> dict[str, list[torch.Tensor]]:
     found = {}
 
     def visit(site: sites.Site) -> torch.Tensor:
         found[site.key] = sites.bounds(site.fn)
         return values[site.key]
 
-    row = [column[0] for column in block.template.data]
-    questions.Frame(block.template, {}, values, row, []).run(visit)
+    row = [column[0] for column in template.data]
+    questions.Frame(template, {}, values, row, []).run(visit)
     return found
 
 

@@ -123,12 +123,13 @@ class Template:
                 (key, _, shape, dtype, gappy, *_), form, leaves, given = operands
                 fn = put_together(form, tensors := get(leaves))
                 call = context.caller(form, tensors, fn)
-                result = context.site(Site(key, fn, shape, dtype, *get(given), gappy, call))
+                value, mask, scale = get(given)
+                result = context.site(Site(key, fn, shape, dtype, value, mask, scale, gappy, call))
             elif what == "read":
                 key, lag, shape, dtype = operands
                 result = context.read(key, lag).reshape(shape).to(dtype)
             elif what == "carry":
-                result = context.carry(operands[0], get(operands[1]))
+                context.carry(operands[0], result := get(operands[1]))
             elif what == "parameter":
                 result = context.parameter(operands[0])
             elif what == "static":
@@ -346,7 +347,7 @@ def _varying(values: Sequence[Any], device: torch.device, as_data: bool) -> Tens
         return None if same and not (as_data and type(first) is float) else _numbers(values, device)
     if first.numel() > _LARGE and all(value is first for value in values):
         return None
-    column = torch.stack(values).to(device)
+    column = torch.stack(list(values)).to(device)
     return column if as_data or (column != column[0]).any() or first.isinf().any() else None
 
 

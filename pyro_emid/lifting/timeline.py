@@ -4,7 +4,7 @@ import bisect
 import dataclasses
 import math
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import torch
@@ -69,7 +69,7 @@ class Layouter:
 
     def timeline(self) -> Timeline:
         timed = self._timed()
-        times = sorted({self._stamps[s].time for s in timed if s.role != "deterministic"})
+        times = sorted({self._stamps[s].time or 0.0 for s in timed if s.role != "deterministic"})
         rows = self._rows(timed, times)
         when, late = self._when(rows, timed)
         states = {s.value for s in timed if s.role == "latent"}
@@ -114,7 +114,7 @@ class Layouter:
             timed.update(members if counts else ())
         return timed
 
-    def _need(self, rows: dict[Statement, float]) -> dict[Node, float]:
+    def _need(self, rows: Mapping[Statement, float]) -> dict[Node, float]:
         """The earliest of `rows` that needs each node, also through a latent site."""
         need: dict[Node, float] = {}
         for s, row in rows.items():
@@ -134,11 +134,11 @@ class Layouter:
             counts[self._stamps[s].series] += 1
         last = max(len(times) - 1, 0)
         rows = {
-            s: min(bisect.bisect_left(times, self._stamps[s].time), last)
+            s: min(bisect.bisect_left(times, self._stamps[s].time or 0.0), last)
             for s in timed
             if s.role != "latent" or 2 * counts[self._stamps[s].series] >= len(times)
         }
-        need = self._need(rows)  # type: ignore[arg-type]
+        need = self._need(rows)
         earliest: dict[Node, int] = {}
         nodes = iter(self._nodes)
         node = next(nodes, None)
@@ -160,7 +160,7 @@ class Layouter:
     ) -> tuple[dict[Node, int], dict[Node, int]]:
         """The row that computes each node, and the last row that uses it directly."""
         counted = {s: row for s, row in rows.items() if s.role != "deterministic" or s in timed}
-        need = self._need(counted)  # type: ignore[arg-type]
+        need = self._need(counted)
         clock = [s for s in self._statements if s in timed]
         orders = [s.order for s in clock]
         when: dict[Node, int] = {}

@@ -159,7 +159,7 @@ class _Genealogy:
     """
 
     def __init__(self, lanes: int, count: int, device: torch.device) -> None:
-        groups = min(_GROUPS, count)
+        groups = min(max(count // 64, 4), _GROUPS, count)  # rounding blurs a small one
         self._start = (torch.arange(groups + 1, device=device) * count // groups).repeat(lanes, 1)
         self._bounds, self._age, self._count = self._start, 0, count
         self._ends: list[Tensor] = []

@@ -110,7 +110,7 @@ class Proposal:
     def _linearise(
         self, step: Step, rows: Tensor | int, past: Past, noise: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """Residuals at zero noise, `(outputs, ...)`, and their secants, `(outputs, noises, ...)`."""
+        """Residuals at zero noise, `(outputs, ...)`, and secants, `(outputs, noises, ...)`."""
         width, batch = noise.shape[-1], noise.shape[:-1]
         probes = torch.eye(width + 1, width, dtype=noise.dtype, device=noise.device)
         probes = probes[[width, *self.guided]].reshape(-1, *[1] * len(batch), width)

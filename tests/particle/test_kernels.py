@@ -42,7 +42,7 @@ def test_categorical_inverts_the_distribution_function(particles, draws, seed):
     torch.manual_seed(seed)
     weights, levels = torch.rand(particles, 4).double(), torch.rand(draws, 4).double()
     edges = (weights.cumsum(0) / weights.sum(0)).numpy()
-    expected = [np.searchsorted(edges[:, lane], levels[:, lane]) for lane in range(4)]
+    expected = [np.searchsorted(edges[:, lane], levels[:, lane].numpy()) for lane in range(4)]
     assert categorical(weights, levels).mT.tolist() == np.array(expected).tolist()
 
 
