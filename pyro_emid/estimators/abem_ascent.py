@@ -21,6 +21,7 @@ from pyro_emid.estimators.optimise import maximise, whitener
 from pyro_emid.parameters import ParameterSpace, Values
 from pyro_emid.results.problem import Report, State
 from pyro_emid.smoothing.chain import Chain
+from pyro_emid.smoothing.laplace_check import doubt
 
 _STEPS = 4
 _ROUGHNESS = (
@@ -36,13 +37,15 @@ def laplace_maximum(
 
     The point has `theta`, `log_likelihood`, the path and its Gaussian in `laplace`, and
     `information()`, of which `gauss_newton` is a cheap approximation. Raises `ModelError` if the
-    states are discrete or the density is not finite at `start`.
+    states are discrete or the density is not finite at `start`. It gives up early where clamps
+    make the approximation both poor and slow to climb.
     """
     ascent = LaplaceAscent(chain, space, tol)
     state, converged = ascent.begin(start), False
     for _ in range(max_iters):
         state, report = ascent.advance(state)
-        if (converged := report.gain < tol) or report.abort:
+        laplace = ascent.point(state).laplace
+        if (converged := report.gain < tol) or report.abort or (laplace.pinned and doubt(laplace)):
             break
     return ascent.point(state), converged
 
@@ -131,7 +134,8 @@ class LaplaceAscent:
         certain = _promise(point, point.whiten(reach=10.0)) < 0.03 * tol
         curvature = point.curvature() if smooth and not certain else point.gauss_newton
         directions = whitener(curvature, floor=1e-14)
-        positive = torch.linalg.inv(directions @ directions.mT)
+        root = torch.linalg.inv(directions)
+        positive = root.mT @ root
         gain = _promise(point, point.whiten(positive, reach=10.0))
         best = self._round(point, positive) if gain >= tol and smooth else point
         if best.value > min(enough, point.value + gain / 4):

@@ -115,19 +115,16 @@ def climb(terms: Terms, path: Tensor, iterations: int = _ITERATIONS, tol: float 
             return best.laplace(None)
         if downhill > _PATIENCE or not here.sound:
             here, downhill, wary = best, 0, 2
-        # Gauss-Newton crawls where residuals are large; near the mode, the Hessian is safe.
         brake = None if here is best and here.decrement < 0.02 else brake
+        # Gauss-Newton crawls where residuals are large; near the mode, the Hessian is safe.
         slow = brake is None and (slow or 0.05 * last < here.decrement < len(path))
         gaussian = here.exact() if slow else here.braked(brake)
         step, last = here.step(gaussian), here.decrement
         promise = (step * here.expansion.gradient).sum().item()
         settled = promise < 0.1 and here.height > best.height - 0.1
-        span = _STALL if settled else 3 * _STALL
-        height, decrement = records[max(len(records) - 1 - span, 0)]
-        stalled = best.height < height + max(tol, 0.02) and best.decrement > 0.1 * decrement
-        if stalled and len(records) > span:
+        if _stalled(records, _STALL if settled else 3 * _STALL, tol):
             break
-        if here is best and promise > 0.7 * last:
+        if here is best and promise > 0.7 * last:  # the brake holds nothing back
             brake = None
         if wary:
             wary -= 1
@@ -142,6 +139,14 @@ def climb(terms: Terms, path: Tensor, iterations: int = _ITERATIONS, tol: float 
         here = there
         records.append((best.height, best.decrement))
     return best.laplace(brake)
+
+
+def _stalled(records: list[tuple[float, float]], span: int, tol: float) -> bool:
+    """Whether neither the best height nor its decrement has improved over `span` steps."""
+    if len(records) <= span:
+        return False
+    (old_height, old_decrement), (height, decrement) = records[-1 - span], records[-1]
+    return height < old_height + max(tol, 0.02) and decrement > 0.1 * old_decrement
 
 
 class _Site:
