@@ -17,6 +17,7 @@ _UNUSED = 1e-14  # but this is the curvature of a coordinate in units of its own
 _WEAK = 0.05  # under this, a direction may be a curved ridge
 _NOISY = 0.2  # Monte Carlo error of an eigenvalue, over which more estimates are averaged
 _REPLICATES = 5
+_MOST_REPLICATED = 20  # parameters: with more, some axis is always noisy, and each estimate slow
 
 
 @dataclass(frozen=True)
@@ -81,8 +82,10 @@ def curvature(model: object, point: Point) -> Curvature:
     rest = redundancy.null_space((estimate[:, :0] if null is None else null).T, 0.5)
     values, vectors = _decompose(estimate, rest)
     noise = _noise(error, vectors)
-    if null is not None and (noise > _NOISY * values).any():
-        # The entries' errors largely cancel along a weak axis; only replicates show how far.
+    mixed = vectors.square().amax(0) < 0.8
+    doubtful = (mixed & (noise > _NOISY * values)).any()
+    if null is not None and len(theta) <= _MOST_REPLICATED and doubtful:
+        # The entries' errors largely cancel along a weak combination; replicates show how far.
         draws = [
             scaled(point.ask(problem.information, theta, "information", n).detach())
             for n in range(1, _REPLICATES)

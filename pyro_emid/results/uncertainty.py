@@ -130,9 +130,10 @@ class Uncertainty:
         pull = self.point.jacobian @ root @ root.T
         from_prior = ((pull @ prior_precision(self.point)) * pull).sum(1) > self.errors.square() / 2
         # A coefficient near zero has a large relative error, however well it is known.
-        signed = torch.tensor(
-            [self.limits(i)[0] < 0 for i in range(len(relative))], device=root.device
-        )
+        signed = relative > _POOR
+        for entry in (signed & ~self.loose).nonzero()[:, 0].tolist():
+            beyond = self.trace(entry, -1.1 * float(self.estimates[entry] / self.errors[entry]))
+            signed[entry] = self.point.entries(beyond)[entry] * self.estimates[entry] <= 0
         poor = (relative > _POOR) & ~signed
         zero = signed & (relative > 1 / 1.96)
         doubtful = ((relative > _PROBED) & ~(poor | zero | from_prior | self.loose)).nonzero()[:, 0]
