@@ -5,7 +5,8 @@ from typing import Any
 
 _HOMES = {
     "data.records": "Experiments",
-    "data.align": "align merge_times fill_inputs",
+    "data.align": "align merge_times",
+    "data.fill": "fill_inputs",
     "errors": "ConvergenceWarning DataError FitWarning ModelError",
     "results.fit": "Fit",
     "results.scores": "percent_fit relative_error rmse",

@@ -4,7 +4,6 @@ Pyro's handler stack and param store, and torch's random stream, belong to a pro
 takes a lock, and carries the caller's share of that state with it.
 """
 
-import copyreg
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -20,10 +19,6 @@ from joblib.parallel import get_active_backend
 from tqdm.auto import tqdm
 
 from pyro_emid.errors import FitWarning, ModelError
-from pyro_emid.structures.linear_sites import covariance
-
-# Linear models know this constraint by identity, so a copy of one must keep the same object.
-copyreg.pickle(type(covariance), lambda _: "covariance")
 
 _PROCESS = threading.RLock()
 _INTERRUPTED = "KeyboardInterrupt: stopped before this task ended"

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyro_emid.data.fill import fill_inputs as fill_inputs
 from pyro_emid.data.signals import Layout, Signal, read_signals
 from pyro_emid.data.stamps import Clock
 from pyro_emid.errors import DataError

@@ -91,7 +91,7 @@ class AcceleratedEM:
         curvature: Curvature | None = None,
         nearest: Callable[[Tensor, Tensor], Tensor] = lambda packed, _: packed,
     ) -> None:
-        self._space, self._iterate = space, iterate
+        self._space, self.iterate = space, iterate
         self._curvature, self._nearest = curvature, nearest
 
     def begin(self, values: Values) -> State:
@@ -101,7 +101,7 @@ class AcceleratedEM:
 
     def step(self, state: State) -> tuple[State, Report]:
         """One plain EM iteration."""
-        iteration = self._iterate(state["values"])
+        iteration = self.iterate(state["values"])
         return self.begin(iteration.updated), Report(iteration.updated, iteration.loss, math.inf)
 
     def advance(self, state: State) -> tuple[State, Report]:
@@ -170,7 +170,7 @@ class AcceleratedEM:
 
     def _visit(self, theta: Tensor) -> _Point | None:
         try:
-            iteration = self._iterate(self._space.unpack(theta))
+            iteration = self.iterate(self._space.unpack(theta))
             packed = self._space.pack(iteration.updated).to(theta.device)
             em_step = self._nearest(packed, theta) - theta
             gradient = torch.zeros_like(theta)

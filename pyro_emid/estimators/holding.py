@@ -146,7 +146,7 @@ def _climb(
             if on is None:
                 return trial.sum() * math.nan
             with torch.no_grad():
-                iteration = ascent._iterate(point.at(on))
+                iteration = ascent.iterate(point.at(on))
             leaf = on.detach().requires_grad_()
             (gradient,) = torch.autograd.grad(iteration.tangent(point.at(leaf)), leaf)
             slope = _slope(point, entry, on)[1]

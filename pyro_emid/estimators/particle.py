@@ -52,7 +52,7 @@ class ParticleEM(Estimator):
     """
 
     default_max_iters = 500
-    default_tol = 0.1
+    default_tol = 0.5
 
     def __init__(
         self,

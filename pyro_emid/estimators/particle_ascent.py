@@ -5,6 +5,7 @@ step is therefore stretched, direction by direction, towards the Newton step of 
 stretched step that loses likelihood is replaced by the plain one, as in the paper.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,8 +17,8 @@ from torch import Tensor
 from pyro_emid.estimators import score
 from pyro_emid.estimators.expectation import Joint
 from pyro_emid.estimators.optimise import maximise, whitener
-from pyro_emid.estimators.particle_passes import Passes, proposal_of
-from pyro_emid.estimators.particle_sampler import Sampler, renewal
+from pyro_emid.estimators.particle_passes import Passes, collapses, proposal_of
+from pyro_emid.estimators.particle_sampler import Renewal, Sampler, renewal
 from pyro_emid.estimators.score import Quadratic, Survey
 from pyro_emid.lifting.chain import ProgramChain
 from pyro_emid.parameters import ParameterSpace, Values
@@ -26,7 +27,8 @@ from pyro_emid.smoothing.proposals import Proposal
 
 _REMEMBERED = 16
 _MOST_SWEEPS = 48
-_PATIENCE = 25  # iterations at the most sweeps, before the noise is called too large
+_PATIENCE = 10  # iterations at the most sweeps, before the noise is called too large
+_CHEAP = 200  # sweeps
 _STALE = 0.3  # standard errors for each row, that the parameters move before paths are drawn anew
 
 
@@ -51,6 +53,8 @@ class Setup:
     def first_state(self, theta: Tensor, passes: Passes) -> State:
         sampler = Sampler.first(self.chain.layout, self.smoother, self.particles)
         pilot = passes.choose(look_ahead=False)
+        if pilot.proposal.guided and collapses(passes.pilot("bootstrap")):
+            sampler = dataclasses.replace(sampler, kind="guided")
         paths = sampler.begin(passes.densities, pilot.proposal, pilot.count)
         return {"theta": theta, "paths": paths, "sampler": sampler.state()}
 
@@ -61,7 +65,7 @@ class Setup:
 
     def survey(
         self, theta: Tensor, paths: Tensor, sampler: Sampler, burn: int, sweeps: int
-    ) -> tuple[Survey, Joint, Tensor, float]:
+    ) -> tuple[Survey, Joint, Tensor, Renewal]:
         """Sweep at `theta`; also return the last paths' Q and its slope, and the renewal."""
         layout, densities = self.chain.layout, self.chain.bind(self.space.unpack(theta))
         kernel, scores = sampler.kernel(densities, paths), []
@@ -87,7 +91,7 @@ class NewtonAscent:
 
     def begin(self, state: State) -> State:
         fresh: State = {"surveys": [], "plain": None, "spent": 0, "pace": tuple(_Pace())}
-        return {**state, **fresh, "origin": state["theta"]}
+        return {**state, **fresh, "origin": state["theta"], "stale": _STALE}
 
     def advance(self, state: State) -> tuple[State, Report]:
         setup, layout, theta = self._setup, self._layout, state["theta"]
@@ -97,7 +101,7 @@ class NewtonAscent:
         )
         surveys = [Survey(*kept) for kept in state["surveys"]]
         boost, lost = _judge(surveys[-1], here, pace.boost) if surveys else (pace.boost, False)
-        state = {**state, "spent": state["spent"] + pace.burn + pace.sweeps}
+        state = {**state, "spent": state["spent"] + sampler.cost() * (pace.burn + pace.sweeps)}
         if state["plain"] is not None and (lost or not _is_finite(here)):
             theta, paths, loss = state["plain"]
             pace = pace._replace(boost=max(boost / 2, 1.0))
@@ -114,19 +118,27 @@ class NewtonAscent:
         theta = plain + _within_reach(move, shape, plain, joint, layout.rows)
         signal, noise = shape.gain()
         gain = signal + noise if pace.sweeps >= 4 else math.inf
+        if state["spent"] < _CHEAP and gain > setup.tol / 5:
+            gain = gain if gain >= setup.tol else math.inf  # go on while precision is cheap
         far = _is_far(here)
         following = pace.following(boost, stretch.max().item(), signal, noise, here, far)
         paths, origin = joint.paths[: len(state["paths"])], state["origin"]
         fallback = (plain, paths, -height) if boost > 1 else None
         travelled = torch.linalg.solve(shape.axes, theta - origin).norm()
-        if travelled > _STALE * layout.rows**0.5 and not far and len(surveys) > 2:
+        stale = state["stale"]
+        if travelled > stale * layout.rows**0.5 and not far and len(surveys) > 2:
             # Blocks cannot free a long stretch of path from a mode that the old values favoured.
-            paths, origin, surveys, gain = setup.fresh_paths(theta, sampler), theta, [], math.inf
-            following = following._replace(burn=max(following.burn, 2))
+            fresh, origin = setup.fresh_paths(here.theta, sampler), theta
+            if setup.joint(fresh).at(here.theta) > joint.at(here.theta):
+                paths, surveys, gain = fresh, [], math.inf
+                following = following._replace(burn=max(following.burn, 2))
+            else:
+                stale *= 3
         moved = {
             "theta": theta,
             "paths": paths,
             "origin": origin,
+            "stale": stale,
             "plain": fallback,
             "surveys": [tuple(kept) for kept in surveys],
             "sampler": sampler.retuned(layout, renewed, here.persistence).state(),
@@ -137,7 +149,7 @@ class NewtonAscent:
             "over_relaxation": min(boost, stretch.max().item()),
             "em_rate": 1 - shape.curvature.abs().min().item(),
             "noise": noise,
-            "renewal": renewed,
+            "renewal": renewed.share,
             "persistence": following.persistence,
             "block": sampler.block or max(layout.lengths),
             "particles": sampler.particles,
@@ -175,7 +187,7 @@ class _Pace(NamedTuple):
         amplified = min(boost, stretch) * (1 if far else 2)
         burn = math.log(amplified) / -math.log(min(max(persistence, 0.2), 0.9))
         stalled = self.stalled + (sweeps == _MOST_SWEEPS)
-        return _Pace(min(boost, 2 * stretch), min(int(burn), 30), sweeps, persistence, stalled)
+        return _Pace(min(boost, 2 * stretch), min(int(burn), 16), sweeps, persistence, stalled)
 
 
 _NO_GRADIENT = (

@@ -51,7 +51,7 @@ class DriftAscent:
             "sampler": sampler.retuned(layout, renewed, 0.0).state(),
         }
         report = Report(
-            setup.space.unpack(theta), -height, math.inf, diagnostics={"renewal": renewed}
+            setup.space.unpack(theta), -height, math.inf, diagnostics={"renewal": renewed.share}
         )
         return {**state, **moved}, report
 

@@ -3,12 +3,18 @@
 import torch
 from torch import Tensor
 
+from pyro_emid.errors import DataError, ModelError
 from pyro_emid.estimators import score
+from pyro_emid.estimators.abem_objective import Point
 from pyro_emid.estimators.particle_ascent import Setup
 from pyro_emid.estimators.particle_sampler import Sampler
+from pyro_emid.smoothing.laplace_check import doubt
+from pyro_emid.smoothing.lookahead import can_look_ahead, from_laplace
+from pyro_emid.smoothing.particle_filter import ParticleFilter
+from pyro_emid.smoothing.proposals import Proposal
 
 _PRECISION = 0.06  # of each curvature, so half that of its standard error
-_MOST_WORK = 2 * 10**7  # paths times rows
+_MOST_WORK = 10**7  # paths times rows
 _SWEEPS = 24
 
 
@@ -16,16 +22,20 @@ def observed_information(setup: Setup, theta: Tensor) -> tuple[Tensor, Tensor]:
     """By Louis' identity, with the Monte Carlo standard error of each entry.
 
     Where nearly all of the information is missing, the identity is lost in noise. Along such an
-    axis the curvature is measured instead, from the slopes one standard error to either side.
+    axis the curvature is measured instead, from the slopes one standard error to either side;
+    or, where the process noise is so low that the path is nearly Gaussian, by Laplace's method.
     """
     layout = setup.chain.layout
     state = setup.first_state(theta, setup.passes(theta))
     paths, sampler = state["paths"], Sampler(**state["sampler"])
-    for _ in range(6):
+    for _ in range(4):
         found, joint, _, renewed = setup.survey(theta, paths, sampler, 2, 3)
         paths = joint.paths[: len(paths)]
         sampler = sampler.retuned(layout, renewed, found.persistence)
-    cost = _SWEEPS * len(paths) * layout.rows * max(sampler.particles / 8, 1)
+    shape = score.pool([found], layout.rows)
+    if shape.curvature.min() < 0.1 and (laplace := _by_laplace(setup, theta, paths)) is not None:
+        return laplace
+    cost = _SWEEPS * len(paths) * layout.rows * sampler.cost()
     rounds = max(int(_MOST_WORK / cost), 4)
 
     def survey(at: Tensor, start: Tensor) -> tuple[score.Survey, Tensor]:
@@ -55,3 +65,21 @@ def observed_information(setup: Setup, theta: Tensor) -> tuple[Tensor, Tensor]:
         variance[worst] = variance[:, worst] = variance[worst] * (1 - share)
     back = torch.linalg.inv(axes)
     return back.mT @ curvature @ back, (back.square().mT @ variance @ back.square()).sqrt()
+
+
+def _by_laplace(setup: Setup, theta: Tensor, paths: Tensor) -> tuple[Tensor, Tensor] | None:
+    """Laplace's information, if a particle filter finds his likelihood right to within a nat."""
+    if not can_look_ahead(setup.chain.layout):
+        return None
+    try:
+        point = Point.at(setup.chain, setup.space, theta, paths.median(0).values)
+        if doubt(point.laplace) is not None:
+            return None
+        proposal = Proposal.guiding(setup.chain.layout, from_laplace(point.laplace))
+        check = ParticleFilter(setup.passes(theta).densities, 256, proposal).run()
+    except (DataError, ModelError, torch.linalg.LinAlgError):
+        return None
+    if abs(check.log_likelihood - point.log_likelihood) > 1 or check.variance > 0.5:
+        return None
+    information = point.information()
+    return information, torch.zeros_like(information)

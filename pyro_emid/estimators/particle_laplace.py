@@ -20,7 +20,7 @@ from pyro_emid.smoothing.particle_filter import ParticleFilter
 from pyro_emid.smoothing.proposals import Proposal
 
 _PARTICLES = 128
-_MOST_PARTICLES = 4096
+_MOST_WORK = 6 * 10**6  # particles times rows, over the passes of one round
 _ROUNDS = 8
 
 
@@ -45,7 +45,7 @@ class CorrectedAscent:
             return None
         height, variance = self._height(point, _PARTICLES)
         count = max(_PARTICLES, math.ceil(_PARTICLES * variance / self._allowed()))
-        if not (count <= _MOST_PARTICLES and height > to_beat):
+        if not (count <= self._most() and height > to_beat):
             return None
         return {"theta": point.theta, "mode": point.laplace.path, "count": count, "rounds": 0}
 
@@ -80,7 +80,7 @@ class CorrectedAscent:
             gain = min(gain, noise)  # the filter itself sees nothing higher that way
         height, point = best
         rounds = state["rounds"] + 1
-        count = min(2 * count, _MOST_PARTICLES) if noise > setup.tol / 2 else count
+        count = min(2 * count, self._most()) if noise > setup.tol / 2 else count
         abort = None
         if rounds >= _ROUNDS and gain >= setup.tol:
             abort = (
@@ -91,9 +91,15 @@ class CorrectedAscent:
         moved = {"theta": point.theta, "mode": point.laplace.path, "count": count, "rounds": rounds}
         return {**state, **moved}, Report(values, -height, gain, likelihood, abort)
 
+    def _most(self) -> int:
+        passes = 2 * self._setup.space.size + 2
+        return min(
+            max(_MOST_WORK // (passes * self._setup.chain.layout.rows), 2 * _PARTICLES), 4096
+        )
+
     def _allowed(self) -> float:
-        """The variance of one pass at which the slopes' noise costs half of `tol`."""
-        return max(2 * self._setup.tol / self._setup.space.size, 1e-4)
+        """The variance of one pass at which the slopes' noise costs a quarter of `tol`."""
+        return max(self._setup.tol / self._setup.space.size, 1e-4)
 
     def _height(self, point: Point, count: int) -> tuple[float, float]:
         """The filter's log-likelihood plus the log prior, and its variance."""

@@ -126,6 +126,14 @@ class Passes:
         return self._cost(new) < self._cost(old)
 
 
+def collapses(pilot: ParticleFilter | None) -> bool:
+    """Whether one particle takes all the weight so often that the filter has lost track."""
+    if pilot is None:
+        return True
+    sizes = pilot.sample_sizes[:-1][pilot.densities.layout.measured]
+    return float((sizes < 2).double().mean()) > 0.1
+
+
 def proposal_of(kind: str, densities: Densities, near: Tensor | None = None) -> Proposal | None:
     """None if the model does not allow it. `near` is a path to look ahead from."""
     if kind == "bootstrap":

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,7 +11,7 @@ from pyro_emid.errors import DataError, ModelError
 from pyro_emid.estimators.particle_ascent import NewtonAscent, Setup
 from pyro_emid.estimators.particle_drift import DriftAscent
 from pyro_emid.estimators.particle_laplace import CorrectedAscent, laplace_start
-from pyro_emid.estimators.particle_passes import Passes
+from pyro_emid.estimators.particle_passes import collapses
 from pyro_emid.estimators.particle_search import explore
 from pyro_emid.parameters import Values
 from pyro_emid.results.problem import Report, State
@@ -19,8 +20,13 @@ from pyro_emid.smoothing.chain import lagged
 _FEW_PARAMETERS = 64
 _SEARCHED_PARAMETERS = 12
 _SHORT = 256  # rows
-_LOST = 0.1  # the share of measured rows at which a filter that has lost track collapses
-_SLOW = 250  # sweeps, after which EM is taken to crawl
+_SLOW, _MANY = 200, 30  # the sweeps, or iterations, after which EM is taken to crawl
+_MOST = 4000  # sweeps
+_CRAWLING = (
+    "EM crawls: the last third of its work gained {:.1f} ± {:.1f} nats. A noise scale may be "
+    "heading for zero, or the data may say little about some parameter; give that one a prior or "
+    "hold it fixed"
+)
 
 
 class ParticleAscent:
@@ -39,21 +45,25 @@ class ParticleAscent:
         setup, theta = self._setup, self._setup.space.pack(values)
         passes = setup.passes(theta)
         state = self._em.begin(setup.first_state(theta, passes))
-        lost = self._small and _is_lost(passes)
+        lost = self._small and collapses(passes.choose(look_ahead=False))
         searches = self._small and setup.space.size <= _SEARCHED_PARAMETERS
         around = (theta, setup.joint(state["paths"][:8]).curvature(theta)) if searches else None
-        return {**state, "lost": lost, "tried": not self._small, "rival": None, "around": around}
+        plan = {"lost": lost, "tried": not self._small, "iterations": 0, "mark": None}
+        return {**state, **plan, "rival": None, "around": around}
 
     def step(self, state: State) -> tuple[State, Report]:
         return self._drift.step(state)
 
     def advance(self, state: State) -> tuple[State, Report]:
-        if not state["tried"] and (state["lost"] or state["spent"] > _SLOW):
+        state = {**state, "iterations": state["iterations"] + 1}
+        if not state["tried"] and (state["lost"] or _crawls(state)):
             state = self._restart(state)
         if "mode" in state:
             state, report = self._corrected.advance(state)
         else:
             state, report = self._em.advance(state)
+            if self._small and report.gain >= self._setup.tol and report.abort is None:
+                state, report = self._watch(state, report)
         if report.gain >= self._setup.tol and report.abort is None:
             return state, report
         if state["rival"] is not None:
@@ -62,9 +72,37 @@ class ParticleAscent:
             passes = self._setup.passes(other)
             fresh = self._em.begin(self._setup.first_state(other, passes))
             rival = state["theta"], report.gain, report.abort
-            state = {**fresh, "lost": False, "tried": False, "around": None, "rival": rival}
+            plan = {"lost": False, "tried": False, "iterations": 0, "mark": None}
+            state = {**fresh, **plan, "around": None, "rival": rival}
             return state, dataclasses.replace(report, gain=math.inf, abort=None)
         return state, report
+
+    def _watch(self, state: State, report: Report) -> tuple[State, Report]:
+        """In a long fit the scores are too noisy to judge by; the likelihood itself is asked."""
+        setup, mark, spent = self._setup, state["mark"], state["spent"]
+        if spent < (_SLOW if mark is None else 1.5 * mark["spent"]):
+            return state, report
+        result = setup.passes(state["theta"]).filter(look_ahead=True).run()
+        height = result.log_likelihood + self._log_prior(state["theta"])
+        here = {
+            "spent": spent,
+            "theta": state["theta"],
+            "height": height,
+            "variance": result.variance,
+        }
+        report = dataclasses.replace(report, log_likelihood=result.log_likelihood)
+        if mark is None:
+            return {**state, "mark": here}, report
+        gained, error = height - mark["height"], math.sqrt(result.variance + mark["variance"])
+        change: dict[str, Any] = {}
+        if gained < -2 * error:
+            state = {**state, "theta": mark["theta"]}
+            change = {"values": setup.space.unpack(mark["theta"]), "log_likelihood": None}
+        if max(gained, 0.0) + error / 2 < setup.tol:
+            change["gain"] = max(gained, 0.0) + error / 2
+        elif (gained < error and error > 2 * setup.tol) or spent > _MOST:
+            change["abort"] = _CRAWLING.format(gained, error)
+        return {**state, "mark": here}, dataclasses.replace(report, **change)
 
     def _other_hill(self, state: State) -> Tensor | None:
         """A point that is higher than this maximum, or nearly as high and beyond a valley."""
@@ -124,6 +162,7 @@ class ParticleAscent:
         return {
             **state,
             **self._em.begin(setup.first_state(point.theta, setup.passes(point.theta))),
+            "mark": None,
         }
 
     def _height(self, theta: Tensor) -> tuple[float, float]:
@@ -138,7 +177,6 @@ class ParticleAscent:
         return float(self._setup.chain.log_prior(self._setup.space.unpack(theta)))
 
 
-def _is_lost(passes: Passes) -> bool:
-    pilot = passes.choose(look_ahead=False)
-    measured = passes.layout.measured
-    return float((pilot.sample_sizes[:-1][measured] < 2).double().mean()) > _LOST
+def _crawls(state: State) -> bool:
+    sharp = state["sampler"]["kind"] != "bootstrap"
+    return sharp or state["spent"] > _SLOW or state["iterations"] > _MANY

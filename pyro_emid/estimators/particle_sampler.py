@@ -2,7 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,6 +16,7 @@ from pyro_emid.smoothing.proposals import Proposal, can_guide
 
 _PATH_CELLS = 16_000  # chains times rows: enough that arithmetic outweighs the cost of a call
 _BLOCK = 16
+_LONGEST = 128
 _MOST_PARTICLES = 64
 _MOST_TRACED = 1024  # without backward sampling
 _PAIR_DRAWS = 4
@@ -51,6 +52,11 @@ class Sampler:
     def state(self) -> dict[str, Any]:
         return dataclasses.asdict(self)
 
+    def cost(self) -> float:
+        """Roughly the time of a sweep, against the first settings'."""
+        blocked = self.particles / 8 + (self.block or 0) / 64 if self.free else 1.0
+        return max(blocked - 0.25, 1.0) * (1 if self.kind == "bootstrap" else 2)
+
     def chains(self, layout: Layout) -> int:
         count = _PATH_CELLS // layout.rows
         return min(max(count, 4), 128, max(4, 2**14 // self.particles))
@@ -72,32 +78,42 @@ class Sampler:
         proposal = proposal or proposal_of("guided", densities) or Proposal()
         return Kernel(self.particles, self.block, proposal, self.draws)
 
-    def retuned(self, layout: Layout, renewal: float, persistence: float) -> "Sampler":
+    def retuned(self, layout: Layout, renewal: "Renewal", persistence: float) -> "Sampler":
         """Stronger settings if a sweep replaces few states, or leaves the scores much the same."""
         change: dict[str, Any] = {}
-        if (
-            renewal < 0.4
-            and self.kind == "bootstrap"
-            and self.particles >= 16
-            and can_guide(layout)
-        ):
-            change = {"kind": "guided"}
-        elif renewal < 0.5 and self.particles < (
-            _MOST_TRACED if any(layout.carried) else _MOST_PARTICLES
-        ):
+        slow, carried = persistence > 0.7, any(layout.carried)
+        # Scores persist where some rows never move, or else where memory outlasts a block.
+        sticky = renewal.share < 0.5 or (slow and renewal.stuck > 0.005)
+        plain = self.kind == "bootstrap" and not carried and can_guide(layout)
+        if sticky and plain and self.particles >= 16:
+            change = {"kind": "guided", "particles": self.particles // (1 + self.free)}
+        elif sticky and self.particles < self._most_particles(carried):
             change = {"particles": 2 * self.particles}
-        elif persistence > 0.7 and self.free and self.block and self.block < max(layout.lengths):
+        elif slow and self.free and self.block and self.block < min(max(layout.lengths), _LONGEST):
             change = {"block": 2 * self.block}
         return dataclasses.replace(self, **change)
 
+    def _most_particles(self, carried: bool) -> int:
+        return (
+            _MOST_TRACED if carried else _MOST_PARTICLES // (1 if self.kind == "bootstrap" else 4)
+        )
 
-def renewal(layout: Layout, before: Tensor, after: Tensor) -> float:
-    """The share of rows whose continuous states a sweep replaced; 1 if there are none."""
+
+class Renewal(NamedTuple):
+    """The share of continuous states that a sweep replaced, and of rows where hardly any was."""
+
+    share: float
+    stuck: float
+
+
+def renewal(layout: Layout, before: Tensor, after: Tensor) -> Renewal:
     counted = layout.sampled & ~torch.tensor(layout.discrete, device=before.device)
-    rows = counted.any(-1).sum()
-    return (
-        float(((before != after) & counted).any(-1).sum() / (rows * len(before))) if rows else 1.0
-    )
+    if not counted.any():
+        return Renewal(1.0, 0.0)
+    rates = ((before != after) & counted).any(-1).double().mean(0)[counted.any(-1)]
+    # Rows between blocks are held on purpose; only a longer run is stuck.
+    runs = (rates < 0.15) & (rates.roll(layout.reach) < 0.15)
+    return Renewal(float(rates.mean()), float(runs.double().mean()))
 
 
 def blocked_paths(passes: Passes, count: int) -> Tensor:

@@ -12,7 +12,7 @@ from torch import Tensor
 from pyro_emid.lifting.chain import ProgramChain
 from pyro_emid.parameters import ParameterSpace
 from pyro_emid.smoothing.lanes import blank
-from pyro_emid.smoothing.resampling import pick, systematic
+from pyro_emid.smoothing.resampling import never_nan, pick, systematic
 
 _POPULATION = 256
 _PARTICLES = 32
@@ -53,7 +53,7 @@ def _heights(chain: ProgramChain, space: ParameterSpace, thetas: Tensor) -> Tens
         step = densities.at(row)
         state = step.draw(past)
         if measured:
-            log_weights = step.log_emission(past, state).nan_to_num(-math.inf, -math.inf, -math.inf)
+            log_weights = never_nan(step.log_emission(past, state))
             peak = log_weights.amax(-1, keepdim=True)
             weights = (log_weights - peak).exp_()
             total = total + peak + weights.mean(-1, keepdim=True).log()

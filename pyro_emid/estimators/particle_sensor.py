@@ -4,7 +4,6 @@ Each new row is read with the few before it, so the model's own code prepares it
 right only if a row's densities depend on nothing older, which is checked on the fitted record.
 """
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -22,7 +21,7 @@ from pyro_emid.parameters import Values
 from pyro_emid.results.marginals import Marginals, SampledMarginals
 from pyro_emid.smoothing.chain import Cloud, standard_normal
 from pyro_emid.smoothing.proposals import Proposal
-from pyro_emid.smoothing.resampling import systematic
+from pyro_emid.smoothing.resampling import never_nan, systematic
 
 _MEMORIES = (2, 6, 16, 64)  # the rows before the present one that are tried
 _CACHED = 256
@@ -135,7 +134,7 @@ class ParticleSensor:
                 past = [pack(program, parts, (self._count, 1)) for parts in older]
                 noise = standard_normal(past[0].shape, past[0])
                 state, log_weights = proposal.move(densities.at(row), row, past, noise)
-                weights = log_weights.nan_to_num(-math.inf, -math.inf, -math.inf).softmax(0)
+                weights = never_nan(log_weights).softmax(0)
                 if weights.isnan().any():
                     raise DataError(
                         f"No particle can explain y = {given[0].tolist()} at row {self._row}. "

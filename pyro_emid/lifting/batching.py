@@ -190,6 +190,8 @@ def _named(node: Node) -> dict[str, Any]:
 @_rule("reshape", "squeeze", "unsqueeze")
 def _reshape(node: Node) -> Function:
     rank, shape = _rank(node.args[0]), node.value.shape
+    if shape == (*node.args[0].value.shape, 1):
+        return lambda x, *_: x.unsqueeze(-1)
     return lambda x, *_: x.reshape(_batch(x, rank) + shape)
 
 
@@ -222,7 +224,7 @@ def _permute(node: Node) -> Function:
 @_rule(
     *("sum", "mean", "amax", "amin", "logsumexp", "linalg_vector_norm", "cumsum", "cumprod"),
     *("_softmax", "_log_softmax", "slice", "transpose", "diagonal", "flip", "any", "all"),
-    *("split", "split_with_sizes"),
+    *("split", "split_with_sizes", "unsafe_split", "unsafe_split_with_sizes"),
 )
 def _along_dims(node: Node) -> Function | None:
     op, rank, named = node.op, _rank(node.args[0]), _named(node)

@@ -1,12 +1,12 @@
 """A block: the rows of one template, with its questions compiled as they are first asked."""
 
+import array
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -65,8 +65,8 @@ class Block:
         return positions
 
     @cached_property
-    def host_positions(self) -> np.ndarray:
-        return self.positions.cpu().numpy()
+    def host_positions(self) -> Sequence[int]:
+        return array.array("q", self.positions.cpu().numpy().tobytes())
 
     def name(self, position: int, site: int = 0) -> str:
         """The name of a site at one of `rows`."""

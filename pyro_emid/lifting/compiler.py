@@ -6,6 +6,7 @@ on them and the row's data, is computed once and not at every step of a filter.
 """
 
 import itertools
+from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -73,7 +74,9 @@ class _Writer:
         }
 
     def write(self, outputs: list[Node | Const]) -> Compiled:
-        for node in ancestors(outputs):
+        nodes = ancestors(outputs)
+        self._users = Counter([*outputs, *(arg for node in nodes for arg in node.tensors())])
+        for node in nodes:
             if node.op is not None:
                 self._variables[node] = self._translate(node)
         results = [self._variable(output) for output in outputs]
@@ -130,10 +133,12 @@ class _Writer:
 
     def _translate(self, node: Node) -> _Variable:
         op, rank = node.op, node.value.dim() if isinstance(node.value, Tensor) else None
-        if (entry := _stacked_entry(node)) is not None:
-            return self._variable(entry)
         if op in (aten.clone.default, aten._to_copy.default) and node.like(node.args[0]):
             return self._variable(node.args[0])
+        if op is aten.sum.default and node.like(node.args[0]):
+            return self._variable(node.args[0])
+        if (fused := self._fused(node)) is not None:
+            return fused
         args, kwargs = self._substitute(node.args), self._substitute(node.kwargs)
         if isinstance(op, Native) or (hasattr(op, "tags") and kind(op).random):
             return self._call(None, batching.sampler(node), args, kwargs, rank)
@@ -141,6 +146,23 @@ class _Writer:
             args = tuple(self._align(arg, rank) for arg in args)
             return self._call(op, _quickest(node), args, kwargs, rank)
         return self._call(op, batching.batched(node), args, kwargs, rank)
+
+    def _fused(self, node: Node) -> _Variable | None:
+        """`c ± a * b` in one pass over the particles, if nothing else needs the product."""
+        if node.op not in (aten.add.Tensor, aten.sub.Tensor) or node.kwargs:
+            return None
+        adding = node.op is aten.add.Tensor
+        for other, product in (node.args, node.args[::-1])[: 1 + adding]:
+            if not isinstance(product, Node) or product.op is not aten.mul.Tensor:
+                continue
+            parts = (other, *product.args)
+            real = all(isinstance(x, Node | Const) and x.value.is_floating_point() for x in parts)
+            if real and self._users[product] == 1 and self._variable(product).stage == _STATES:
+                rank = node.value.dim()
+                args = tuple(self._align(self._variable(x), rank) for x in parts)
+                sign = {} if adding else {"value": -1}
+                return self._call("fused", torch.addcmul, args, sign, rank)
+        return None
 
     def _substitute(self, args: Any) -> Any:
         if isinstance(args, dict):
@@ -175,18 +197,6 @@ class _Writer:
         self._shared[key] = variable = _Variable(next(self._names), stage, rank)
         self._lines.append((variable, call, uses))
         return variable
-
-
-def _stacked_entry(node: Node) -> Node | Const | None:
-    """`stack(parts)[i]` is `parts[i]`."""
-    if node.op is not aten.select.int:
-        return None
-    source, dim, index = node.args
-    if not isinstance(source, Node) or source.op is not aten.stack.default:
-        return None
-    stacked = source.args[1] if len(source.args) > 1 else 0
-    part = source.args[0][index] if (dim - stacked) % source.value.dim() == 0 else None
-    return part if part is not None and part.value.dtype == node.value.dtype else None
 
 
 def _quickest(node: Node) -> Any:

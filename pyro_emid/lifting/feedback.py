@@ -162,6 +162,8 @@ class _Writer(Handler):
             if msg["mask"] is not None:
                 mask = gaps.both(mask, gaps.per_entry(msg["mask"], msg["fn"]))
             self._write(name, msg["value"], self.chosen[name], mask)
+            if not self._strict:
+                msg["value"] = self.chosen[name].reshape(msg["value"].shape).to(msg["value"])
 
     def _pyro_emid_series(self, msg: Any) -> None:
         series, msg["value"] = msg["args"][0], True

@@ -1,8 +1,10 @@
 """`lift`: from a Pyro program and its records to a checked chain."""
 
 import dataclasses
+import gc
 import warnings
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,7 +20,7 @@ from pyro_emid.lifting.assembly import Assembly, SeriesIndex, reach_of
 from pyro_emid.lifting.blocks import Block, Setting
 from pyro_emid.lifting.chain import ProgramChain
 from pyro_emid.lifting.data_checks import check_inputs, check_masked_states, measured_blocks
-from pyro_emid.lifting.objects import put_together, take_apart
+from pyro_emid.lifting.objects import widened
 from pyro_emid.lifting.questions import Frame
 from pyro_emid.lifting.reader import Reader, Run
 from pyro_emid.lifting.replay import Trial, compare, replay
@@ -41,6 +43,7 @@ class Program:
         trial: Arbitrary values at which the chain agreed with Pyro.
         mixed: Whether the program needs a tape to run in float64.
         whole: Whether it is a `state_space` or an `sde`, and not a loop.
+        latent: For each record, the key and the chain row of each latent site of a loop.
     """
 
     chain: ProgramChain
@@ -52,6 +55,7 @@ class Program:
     trial: Trial
     mixed: bool
     whole: bool
+    latent: Sequence[Mapping[str, tuple[Key, int]]]
 
 
 def lift(
@@ -71,9 +75,9 @@ def lift(
         parameters: Latent sites to take as parameters.
         prefix: What to take off the sites' names.
     """
-    with store_untouched(), randomness.seeded(0, device_of(records)):
-        program, runs, assembly = _read(model, records, values, init or {}, parameters, prefix)
-        trial = replay(model, runs, assembly.latent, program.chain, program.supports, prefix)
+    with store_untouched(), randomness.seeded(0, device_of(records)), _no_collection():
+        program, runs = _read(model, records, values, init or {}, parameters, prefix)
+        trial = replay(model, runs, program.latent, program.chain, program.supports, prefix)
         check_inputs(program.chain, trial, records)
         compare(program.chain, program.outputs, trial)
         check_masked_states(runs)
@@ -89,6 +93,18 @@ def lift_again(
         return _read(model, [record], values, {}, (), prefix, cache)[0]
 
 
+@contextmanager
+def _no_collection() -> Iterator[None]:
+    """Reading makes many objects and frees none, so Python's collector would only cost time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
 def _read(
     model: Callable[..., Any],
     records: Sequence[Record],
@@ -97,7 +113,7 @@ def _read(
     parameters: Collection[str],
     prefix: str,
     cache: dict[Any, Any] | None = None,
-) -> tuple[Program, list[Run], Assembly]:
+) -> tuple[Program, list[Run]]:
     device = device_of(records)
     given = {name: value.to(device) for name, value in (values or {}).items()}
     readers = [Reader(given, prefix, device) for _ in records]
@@ -129,8 +145,10 @@ def _read(
     chain = ProgramChain(setting, places, moves, measured_blocks(shown, places), priors)
     flags = any(run.mixed for run in runs), any(run.series for run in runs)
     unchecked = Trial(start, state.expand(setting.rows, -1), ())
-    program = Program(chain, shown, assembly.series, start, supports, slots, unchecked, *flags)
-    return program, runs, assembly
+    program = Program(
+        chain, shown, assembly.series, start, supports, slots, unchecked, *flags, assembly.latent
+    )
+    return program, runs
 
 
 def _timelines(runs: Sequence[Run], named: set[str], values: Values | None) -> list[Timeline]:
@@ -188,7 +206,7 @@ def _start_parameters(
 
     def visit(site: sites.Site) -> Tensor:
         name, like = site.key, torch.zeros(site.shape, dtype=torch.float64, device=device)
-        supports[name] = _widened(sites.support(site.fn), device)
+        supports[name] = widened(sites.support(site.fn), device)
         value = given.get(name, init.pop(name, None))
         value = sites.centre(site.fn, like) if value is None else value
         start[name] = value if name in given else starting_value(name, value, like, supports[name])
@@ -197,14 +215,6 @@ def _start_parameters(
     for template in priors:
         Frame(template, {}, start, [column[0] for column in template.data], []).run(visit)
     override(start, supports, init)  # refuses the names that are left
-
-
-def _widened(support: constraints.Constraint, device: torch.device) -> constraints.Constraint:
-    tensors: list[Tensor] = []
-    form = take_apart(support, tensors)
-    return (
-        put_together(form, [t.to(device, torch.float64) for t in tensors]) if tensors else support
-    )
 
 
 def _columns(

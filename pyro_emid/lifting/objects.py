@@ -72,3 +72,11 @@ def _build(form: Any, tensors: Iterator[Tensor], batch: torch.Size) -> Any:
     built = object.__new__(cls)
     vars(built).update(fields)
     return built
+
+
+def widened(value: Any, device: torch.device) -> Any:
+    """A distribution or a constraint with its float tensors in float64, on `device`."""
+    tensors: list[Tensor] = []
+    form = take_apart(value, tensors)
+    wide = [x.to(device, torch.float64) if x.is_floating_point() else x for x in tensors]
+    return value if all(a is b for a, b in zip(tensors, wide)) else put_together(form, wide)

@@ -16,6 +16,7 @@ from pyro_emid.lifting import questions
 from pyro_emid.lifting.blocks import Block, Question
 from pyro_emid.lifting.chain import ProgramChain
 from pyro_emid.lifting.handler import Handler
+from pyro_emid.lifting.objects import widened
 from pyro_emid.lifting.reader import Run
 from pyro_emid.lifting.tape import Tape
 from pyro_emid.lifting.templates import Key
@@ -53,8 +54,7 @@ class Replayer(Handler):
             return (value if self.tape is None else self.tape.read(value).value).clone()
 
     def _score(self, key: Any, fn: Any, value: Tensor, scale: Any = 1.0, mask: Any = None) -> None:
-        if self.tape is not None:  # the distribution is scored in float64, as the chain has it
-            fn = self.tape.exact(fn)
+        fn = widened(fn, self.device) if self.tape is None else self.tape.exact(fn)
         value = self._exact(value)
         with self.paused():
             if mask is not None and not isinstance(fn, dist.Unit):

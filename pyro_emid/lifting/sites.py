@@ -10,6 +10,7 @@ from torch import Tensor
 from torch import distributions as td
 from torch.distributions import constraints
 
+from pyro_emid.errors import ModelError
 from pyro_emid.lifting.objects import take_apart
 from pyro_emid.modelling import gaps
 from pyro_emid.modelling.gaussians import as_gaussian
@@ -68,7 +69,14 @@ class Site:
 
     def typical(self) -> Tensor:
         """The mean, or the mode of a discrete site."""
-        return self.call(typical)
+        try:
+            return self.call(typical)
+        except NotImplementedError as error:
+            series = self.key[0][0] if isinstance(self.key, tuple) else self.key
+            raise ModelError(
+                f"The {type(self.fn).__name__} of site {series!r} has no mean, which a noise-free "
+                "run needs. Give its class a `mean` property, or use `predict`."
+            ) from error
 
     def moments(self) -> tuple[Tensor, Tensor]:
         return self.call(lambda fn: fn.mean), self.call(lambda fn: fn.variance)

@@ -21,13 +21,13 @@ class Part(NamedTuple):
     """A block's share of some rows.
 
     Attributes:
-        positions: The rows' places in the block; None if they are all of it, in order.
+        positions: The rows' places in the block.
         lanes: Which of the rows are the block's, if it is run on those alone.
         keep: Which are, if it is run on all of them because that is quicker.
     """
 
     block: Block
-    positions: Tensor | int | None
+    positions: Tensor
     lanes: Tensor | None = None
     keep: Tensor | None = None
 
@@ -39,7 +39,7 @@ class ProgramDensities(Densities):
         self._prepared: dict[tuple[Block, Question], Any] = {}
 
     def at(self, rows: Tensor | int) -> "ProgramStep":
-        return ProgramStep(self, rows)
+        return RowStep(self, rows) if isinstance(rows, int) else ProgramStep(self, rows)
 
     def along(self, grid: Tensor) -> list[Step]:
         steps = [ProgramStep(self, rows) for rows in grid]
@@ -69,16 +69,14 @@ class ProgramDensities(Densities):
 class ProgramStep(Step):
     """A tensor of `rows` has one dimension, which unit ones may precede or follow."""
 
-    def __init__(self, densities: ProgramDensities, rows: Tensor | int) -> None:
+    def __init__(self, densities: ProgramDensities, rows: Tensor) -> None:
         self._densities, self._chain, self._rows = densities, densities.chain, rows
         self.found: dict[Block, Any] = {}
         self._parts: dict[tuple[Block, bool], Part | None] = {}
         self._tables: dict[tuple[Block, Question, bool], Sequence[Tensor]] = {}
-        self._shape: tuple[int, ...] = ()
-        if isinstance(rows, Tensor):
-            self._shape = tuple(rows.shape)
-            sizes = [i for i, size in enumerate(rows.shape) if size != 1]
-            self._axis = (sizes[0] if sizes else 0) - max(rows.dim(), 1)
+        self._shape: tuple[int, ...] = tuple(rows.shape)
+        sizes = [i for i, size in enumerate(rows.shape) if size != 1]
+        self._axis = (sizes[0] if sizes else 0) - max(rows.dim(), 1)
 
     def draw(self, past: Past, noise: Tensor | None = None) -> Tensor:
         noise = standard_normal(past[0].shape, past[0]) if noise is None else noise
@@ -127,7 +125,6 @@ class ProgramStep(Step):
         self, block: Block, question: Question, past: Past, state: Tensor
     ) -> Iterator[tuple[Tensor, Tensor, tuple[Tensor, ...]]]:
         """A block's answers at the rows that it holds, if any: lanes, positions, answers."""
-        assert isinstance(self._rows, Tensor)
         states = (*past, state)
         if (part := self._part(block, dense=False)) is not None:
             every = torch.arange(self._rows.numel(), device=state.device)
@@ -150,16 +147,10 @@ class ProgramStep(Step):
         return [setting.state] * setting.reach
 
     def _batch(self, states: Sequence[Tensor]) -> torch.Size:
-        shape = states[0].shape
-        if len(states) == 2 and shape == states[1].shape and not self._shape:
-            return shape[:-1]
         return common_shape(self._shape, *(x.shape[:-1] for x in states))
 
     def _part(self, block: Block, dense: bool) -> Part | None:
         rows = self._rows
-        if isinstance(rows, int):
-            position = int(block.host_positions[rows])
-            return Part(block, position) if position >= 0 else None
         if (block, dense) not in self._parts:
             if block not in self.found:
                 positions = block.positions[rows]
@@ -180,11 +171,11 @@ class ProgramStep(Step):
         self, part: Part, question: Question, states: Sequence[Tensor], batch: torch.Size
     ) -> tuple[Tensor, ...]:
         on_states, shared, tables = self._densities.prepared(part.block, question)
-        if isinstance(part.positions, int):
-            return on_states(shared, [table[part.positions] for table in tables], batch, *states)
         key = (part.block, question, part.lanes is None)
         if key not in self._tables or torch.is_grad_enabled():
-            self._tables[key] = [table[part.positions] for table in tables]
+            flat = part.positions.reshape(-1)
+            found = (table.index_select(0, flat) for table in tables)
+            self._tables[key] = [x.view(part.positions.shape + x.shape[1:]) for x in found]
         if part.lanes is not None:
             states = [take(x, part.lanes, self._axis - 1) for x in states]
             batch = self._narrowed(batch, part.lanes)
@@ -244,3 +235,48 @@ class ProgramStep(Step):
             total = result if total is None else total + result
             total = total if total.shape == batch else total.expand(batch)
         return states[0].new_zeros(batch) if total is None else total
+
+
+class RowStep(ProgramStep):
+    """One row, which each block either holds or does not. A filter makes one for every row."""
+
+    def __init__(self, densities: ProgramDensities, row: int) -> None:
+        self._densities, self._chain, self._row = densities, densities.chain, row
+
+    def _batch(self, states: Sequence[Tensor]) -> torch.Size:
+        shape = states[0].shape
+        if len(states) == 2 and shape == states[1].shape:
+            return shape[:-1]
+        return common_shape(*(x.shape[:-1] for x in states))
+
+    def _answer(
+        self, block: Block, question: Question, states: Sequence[Tensor], batch: Any
+    ) -> Any:
+        if (position := block.host_positions[self._row]) < 0:
+            return None
+        on_states, shared, tables = self._densities.prepared(block, question)
+        return on_states(shared, [table[position] for table in tables], batch, *states)
+
+    def _merge(
+        self,
+        blocks: Sequence[Block],
+        question: Question,
+        states: Sequence[Tensor],
+        batch: torch.Size,
+        size: int,
+    ) -> Tensor:
+        for block in blocks:
+            if (found := self._answer(block, question, states, batch)) is not None:
+                return found[0] if found[0].shape[:-1] == batch else found[0].expand(*batch, size)
+        return states[0].new_zeros((*batch, size))
+
+    def _sum(
+        self, terms: Sequence[tuple[Block, Question]], states: Sequence[Tensor], output: int = 0
+    ) -> Tensor:
+        batch, total = self._batch(states), None
+        for block, question in terms:
+            if (found := self._answer(block, question, states, batch)) is not None:
+                total = found[output] if total is None else total + found[output]
+        if total is None:
+            return states[0].new_zeros(batch)
+        return total if total.shape == batch else total.expand(batch)

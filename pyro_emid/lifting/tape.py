@@ -21,6 +21,7 @@ from pyro_emid.lifting.objects import put_together, take_apart
 aten = torch.ops.aten
 
 _ALIASES = {"alias", "detach", "expand", "reshape"}
+_HIDDEN_VIEWS = {"detach", "unsafe_split", "unsafe_split_with_sizes"}  # these set no `_base`
 _SHAPE_ONLY = {"new_empty", "new_full", "new_ones", "new_zeros", "_is_all_true", "is_same_size"}
 _ESCAPES = {"_local_scalar_dense", "equal", "is_nonzero", "allclose"}
 _SHAPED_BY_VALUES = {"index", "index_put", "index_put_", "masked_select", "nonzero"}
@@ -37,6 +38,7 @@ class _Kind(NamedTuple):
     random: bool
     pointwise: bool
     untracked: bool
+    views: bool
 
 
 @functools.cache
@@ -45,7 +47,8 @@ def kind(op: Any) -> _Kind:
     name = op.overloadpacket.__name__
     random = torch.Tag.nondeterministic_seeded in op.tags and "attention" not in name
     untracked = name in _SHAPE_ONLY or (name.endswith("_like") and not random)
-    return _Kind(name, op._schema.is_mutable, random, torch.Tag.pointwise in op.tags, untracked)
+    pointwise, views = torch.Tag.pointwise in op.tags, op.is_view or name in _HIDDEN_VIEWS
+    return _Kind(name, op._schema.is_mutable, random, pointwise, untracked, views)
 
 
 class Tape(TorchDispatchMode):
@@ -66,6 +69,7 @@ class Tape(TorchDispatchMode):
         self._nodes: dict[int, tuple[Node, Tensor]] = {}  # holding the tensor keeps its id taken
         self._consts: dict[int, tuple[Const, Tensor, int]] = {}
         self._buffers: dict[int, _Buffer] = {}
+        self._owners: dict[int, Tensor] = {}
         self._index: tuple[Node, Any] | None = None
 
     @classmethod
@@ -123,7 +127,7 @@ class Tape(TorchDispatchMode):
         if not (what.random and self._random):
             if what.untracked or not self._touches(args, kwargs):
                 return op(*args, **kwargs)
-            if self._buffers and op.is_view and _storage(args[0]) in self._buffers:
+            if self._buffers and what.views and _storage(args[0]) in self._buffers:
                 return op(*args, **kwargs)  # resolved when it is read
         if what.name == "_linalg_check_errors":
             return None  # values here are arbitrary; batched code gives NaN instead
@@ -139,7 +143,9 @@ class Tape(TorchDispatchMode):
             return self._leave(op, args)
         if what.name == "_to_copy" and kwargs.get("dtype") == torch.float32:
             kwargs, self.mixed = {**kwargs, "dtype": torch.float64}, True
-        self.mixed |= not what.pointwise and _has_float32(args)
+        if what.name in _HIDDEN_VIEWS:
+            self._owners.setdefault(_storage(args[0]), _root(args[0]))
+        self.mixed = self.mixed or _has_float32(args, rank=what.pointwise)
         return self._apply(op, self._resolve(args), self._resolve_keywords(kwargs))
 
     def _refuse_tracked_mask(self, name: str, args: Any) -> None:
@@ -167,7 +173,7 @@ class Tape(TorchDispatchMode):
         known = self._consts.get(id(tensor))
         if known and known[2] == tensor._version:
             return known[0]
-        if isinstance(tensor if tensor._base is None else tensor._base, torch.nn.Parameter):
+        if isinstance(_root(tensor), torch.nn.Parameter):
             self.strays += [tensor] if tensor.requires_grad else []
         const = Const(tensor.detach().to(_wide(tensor.dtype), copy=True))
         self._consts[id(tensor)] = (const, tensor, tensor._version)
@@ -196,6 +202,9 @@ class Tape(TorchDispatchMode):
         node = emit(op, args, kwargs)
         if isinstance(node.value, Tensor):
             first = args[0] if args else None
+            if op is aten.select.int and (entry := _stacked_entry(node)) is not None:
+                self._nodes[id(node.value)] = (entry, node.value)
+                return node.value
             if kind(op).name in _ALIASES and isinstance(first, Node) and first.like(node):
                 self._nodes[id(node.value)] = (first, node.value)
                 return node.value
@@ -263,7 +272,7 @@ class Tape(TorchDispatchMode):
 
     def _buffer(self, tensor: Tensor) -> "_Buffer":
         if (buffer := self._buffers.get(_storage(tensor))) is None:
-            root = tensor if tensor._base is None else tensor._base
+            root = self._owners.get(_storage(tensor), _root(tensor))
             buffer = _Buffer(root)
             for alias in (root, tensor):
                 if node := self._find(alias):
@@ -316,6 +325,16 @@ def emit(op: Callable[..., Any], args: tuple[Any, ...], kwargs: Any = None) -> N
     return node
 
 
+def _stacked_entry(node: Node) -> Node | None:
+    """`stack(parts)[i]` is `parts[i]`, and depends on no other part."""
+    source, dim, index = node.args
+    if not isinstance(source, Node) or source.op is not aten.stack.default:
+        return None
+    stacked = source.args[1] if len(source.args) > 1 else 0
+    part = source.args[0][index] if (dim - stacked) % source.value.dim() == 0 else None
+    return part if isinstance(part, Node) and part.like(node) else None
+
+
 def _values(args: Any) -> list[Any]:
     return [
         arg.value if type(arg) in (Node, Const) else _values(arg) if type(arg) is tuple else arg
@@ -354,8 +373,13 @@ def _fills_by_mask(args: Any) -> bool:
     return by_mask and not value.dim() and not any(accumulate)
 
 
-def _has_float32(args: Any) -> bool:
-    return any(isinstance(arg, Tensor) and arg.dtype == torch.float32 for arg in args)
+def _root(tensor: Tensor) -> Tensor:
+    return tensor if tensor._base is None else tensor._base
+
+
+def _has_float32(args: Any, rank: int) -> bool:
+    """Whether a tensor of at least `rank` is float32; a scalar gives way in pointwise work."""
+    return any(isinstance(x, Tensor) and x.dtype == torch.float32 and x.dim() >= rank for x in args)
 
 
 def _escape(node: Node) -> Escape:

@@ -109,7 +109,7 @@ class Layouter:
                 counts = (
                     any(s.role != "latent" for s in members)
                     or len({gaps[s] for s in members}) > 2
-                    or (len(members) >= max(rows - 1, 2) and in_order)
+                    or (len(members) >= max(rows - 1, 2) and (in_order or len(members) > 8))
                 )
             timed.update(members if counts else ())
         return timed

@@ -28,8 +28,7 @@ def observe(name: str, fn: Any, value: Tensor | float) -> Tensor:
     if not isinstance(value, Tensor):
         value = torch.as_tensor(value, dtype=torch.float64)
     if _taken_by_reader(name=name):
-        pyro.sample(name, Gappy(fn, name), obs=value)
-        return value
+        return pyro.sample(name, Gappy(fn, name), obs=value)
     if value.isinf().any():
         raise DataError(f"Site {name!r} is given infinity. Mark a missing value with NaN.")
     if not value.isnan().all():

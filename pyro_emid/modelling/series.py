@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import pyro
-import torch
 from pyro.poutine.runtime import am_i_wrapped, effectful
 from torch import Tensor
 

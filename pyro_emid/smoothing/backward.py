@@ -1,8 +1,8 @@
 """Smoothing after a filter pass: backward simulation, and the all-pairs weights."""
 
-import math
 from collections import deque
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,7 +10,7 @@ from torch import Tensor
 from pyro_emid.smoothing.chain import Cloud, Densities, Layout, Past, Step
 from pyro_emid.smoothing.lanes import by_row, steps_of
 from pyro_emid.smoothing.particle_filter import ParticleFilter, Row, as_cloud
-from pyro_emid.smoothing.resampling import pick, systematic
+from pyro_emid.smoothing.resampling import never_nan, pick, systematic
 
 PAIR_CELLS = 2**18
 """The most pairs of particles that are held at once."""
@@ -53,18 +53,18 @@ def backward_paths(particle_filter: ParticleFilter, count: int) -> tuple[Tensor,
         ancestors = lineage[t]
         return index if ancestors is None else ancestors.gather(1, index)
 
+    carried, lanes = any(layout.carried), len(index)
     steps: deque[Step] = deque(maxlen=layout.reach)
+    chances = _chances(lanes, count, particle_filter.count, index.device)
     path, spreads = [pick(states[-1], index, 1)], []
     for t, step in zip(range(len(grid) - 1, 0, -1), steps_of(densities, grid, backwards=True)):
-        if any(layout.carried):
+        if carried:
             index = parents(t, index)
-            path.append(pick(states[t - 1], index, 1))
         else:
             # A uniform draw among the resampled particles is a draw by weight.
-            both = parents(
-                t, torch.cat([index, torch.randint_like(index, particle_filter.count)], 1)
-            )
-            history, older = [pick(states[t - 1], both, 1)], both
+            other, threshold = next(chances)
+            both = older = parents(t, torch.cat([index, other], 1))
+            history = [pick(states[t - 1], both, 1)]
             for back in range(t - 1, t - layout.reach, -1):
                 older = parents(max(back, 0), older)
                 history.append(pick(states[max(back - 1, 0)], older, 1))
@@ -73,14 +73,21 @@ def backward_paths(particle_filter: ParticleFilter, count: int) -> tuple[Tensor,
             density = log_future(layout, steps, future, history)
             if lookahead is not None:
                 density = density - lookahead.log_value(grid[t - 1, :, None], history[0])
-            own, other = density.split(count, 1)
-            accept = torch.rand_like(own) < (other - own).exp_()
-            index = torch.where(accept, both[:, count:], both[:, :count])
-            path.append(pick(states[t - 1], index, 1))
-        if t % 8 == 1:
+            (own, offered), (index, other) = density.chunk(2, 1), both.chunk(2, 1)
+            index = torch.where(offered - own > threshold, other, index)
+        path.append(pick(states[t - 1], index, 1))
+        if t % 16 == 1:
             spreads.append(_effective_count(index, particle_filter.count))
     effective = float(torch.stack(spreads).quantile(0.1)) if spreads else count
     return by_row(torch.stack(path[::-1]), grid, layout), effective
+
+
+def _chances(lanes: int, count: int, particles: int, device: Any) -> Iterator[tuple[Tensor, ...]]:
+    """For each row, proposals and the logs of uniform levels; drawn for many rows at once."""
+    shape = (max(2**16 // (lanes * count), 1), lanes, count)
+    while True:
+        spots, levels = torch.rand((2, *shape), dtype=torch.float32, device=device)
+        yield from zip((spots.double() * particles).long(), levels.log().double())
 
 
 def _effective_count(index: Tensor, particles: int) -> Tensor:
@@ -129,7 +136,7 @@ def _reweigh(
     size = max(1, PAIR_CELLS // filtered.numel())
     for later, weights in zip(after.split(size, 1), smoothed.split(size, 1)):
         pairs = log_future(densities.layout, [step], [later.transpose(0, 1)[:, :, None]], [before])
-        kernel = (pairs + log_weights).nan_to_num_(-math.inf, -math.inf, -math.inf).softmax(-1)
+        kernel = never_nan(pairs + log_weights).softmax(-1)
         kernel = kernel.nan_to_num_(0.0)
         total += torch.einsum("jli,lj->li", kernel, weights)
         levels = torch.rand_like(kernel[..., :1])

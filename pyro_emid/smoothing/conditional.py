@@ -5,7 +5,6 @@ all chains run at once, each in a lane. The Python loop is then as long as one b
 States are `(particles, lanes, width)`.
 """
 
-import math
 from dataclasses import dataclass
 
 import torch
@@ -15,7 +14,7 @@ from pyro_emid.smoothing.backward import log_future
 from pyro_emid.smoothing.chain import Densities, Layout, Past, Step, standard_normal
 from pyro_emid.smoothing.lanes import record_grid
 from pyro_emid.smoothing.proposals import Pin, Proposal
-from pyro_emid.smoothing.resampling import categorical, pick, systematic_from
+from pyro_emid.smoothing.resampling import categorical, never_nan, pick, systematic_from
 
 _LANE_CELLS = 2**23  # states held at once, over rows, particles and lanes
 _STEP_CELLS = 2**15  # and in one step, which then stays in the cache
@@ -133,7 +132,7 @@ class Kernel:
 
 def _weights(log_weights: Tensor) -> Tensor:
     """Weights to choose by, for which float32 is enough. NaN is a particle gone astray."""
-    log_weights = log_weights.nan_to_num(-math.inf, -math.inf, -math.inf)
+    log_weights = never_nan(log_weights)
     return log_weights.sub_(log_weights.amax(0)).float().exp_()
 
 

@@ -7,18 +7,18 @@ every measured row, so that no decision waits for a value on the device.
 import math
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from pyro_emid.errors import DataError, FitWarning, ModelError
-from pyro_emid.smoothing.chain import Cloud, Densities, Past, standard_normal
+from pyro_emid.smoothing.chain import Cloud, Densities, Past, Step, standard_normal
 from pyro_emid.smoothing.lanes import blank, record_grid, steps_of
 from pyro_emid.smoothing.proposals import Proposal
-from pyro_emid.smoothing.resampling import pick, systematic_from
+from pyro_emid.smoothing.resampling import never_nan, pick, resampler
 
-_CHUNK_CELLS = 2**19
+_CHUNK_CELLS = 2**17
 _WINDOW = 32  # rows over which the likelihood's variance is read from the genealogy
 _GROUPS = 32
 _TOLERATED_NAN = 0.01
@@ -29,13 +29,21 @@ class Row(NamedTuple):
 
     Attributes:
         ancestors: Which particles of the row before `past` came from; None for the same ones.
-        weights: `(records, particles)`, not normalised; None if they are equal.
+        weights: `(records, particles)`, summing to one; None if they are equal.
     """
 
     past: Past
     state: Tensor
     ancestors: Tensor | None
     weights: Tensor | None
+
+
+class _Front(NamedTuple):
+    """What one row hands to the next: resampled particles, whose they were, their lookahead."""
+
+    past: Past
+    ancestors: Tensor | None
+    twist: Tensor | None
 
 
 class ParticleFilter:
@@ -62,69 +70,70 @@ class ParticleFilter:
         return self
 
     def __iter__(self) -> Iterator[tuple[Tensor, list[Row]]]:
-        layout, count, proposal = self.densities.layout, self.count, self.proposal
+        layout, count = self.densities.layout, self.count
         lanes = self.grid.shape[1]
         padded = torch.cat([layout.measured, layout.measured.new_zeros(1)])
-        weighed = (padded[self.grid].any(1) | (proposal.lookahead is not None)).tolist()
+        weighed = (padded[self.grid].any(1) | (self.proposal.lookahead is not None)).tolist()
         steps = steps_of(self.densities, self.grid)
-        past: Past = [blank(layout, lanes, count)] * layout.reach
-        ancestors, twist = None, None
+        front = _Front([blank(layout, lanes, count)] * layout.reach, None, None)
         genealogy = _Genealogy(lanes, count, self.grid.device)
         size = max(1, min(_CHUNK_CELLS // (lanes * count * layout.width), 256))
         for first in range(0, len(self.grid), size):
-            grid = self.grid[first : first + size]
-            noises = standard_normal((len(grid), lanes, count, layout.width), past[0])
-            offsets = torch.rand((len(grid), lanes, 1), dtype=noises.dtype, device=noises.device)
-            chunk, raw, peaks, totals = [], [], [], []
+            grid, flags = self.grid[first : first + size], weighed[first : first + size]
+            rows = range(first, first + len(grid)) if lanes == 1 else grid[..., None]
+            plan = list(zip(rows, flags, steps))
             with torch.no_grad():
-                for t, (noise, offset) in enumerate(zip(noises, offsets), first):
-                    step = next(steps)
-                    if not weighed[t]:
-                        state = step.draw(past, noise)
-                        chunk.append(Row(past, state, ancestors, None))
-                        past, ancestors = [state, *past[:-1]], None
-                        continue
-                    rows = t if lanes == 1 else self.grid[t, :, None]
-                    state, log_weights = proposal.move(step, rows, past, noise)
-                    if proposal.lookahead is not None:
-                        log_weights = log_weights if twist is None else log_weights - twist
-                        twist = proposal.lookahead.log_value(rows, state)
-                        log_weights = log_weights + twist
-                    raw.append(log_weights)
-                    log_weights = log_weights.nan_to_num(-math.inf, -math.inf, -math.inf)
-                    peaks.append(log_weights.amax(-1, keepdim=True))
-                    weights = log_weights.sub_(peaks[-1]).exp_()
-                    edges = weights.cumsum(-1)
-                    totals.append(edges[:, -1:])
-                    chunk.append(Row(past, state, ancestors, weights))
-                    ancestors = systematic_from(edges, count, offset)
-                    past = [pick(x, ancestors, 1) for x in (state, *past[:-1])]
-                    twist = twist if twist is None else twist.gather(1, ancestors)
-                    genealogy.follow(ancestors)
+                # NaN is rare, so it is looked for once in a chunk, which is then run again.
+                for careful in (False, True):
+                    moved, chunk, raw, lineage = self._advance(front, plan, careful)
+                    peaks = torch.stack([x.amax(-1) for x in raw]) if raw else grid[:0]
+                    if careful or peaks.isfinite().all():
+                        break
                 if raw:
-                    self._account(grid[weighed[first : first + size]], chunk, raw, peaks, totals)
+                    self._account(grid[flags], [r for r, f in zip(chunk, flags) if f], raw, peaks)
+                    genealogy.follow(lineage)
+            front = moved
             yield grid, chunk
         self.variance += genealogy.variance()
 
-    def _account(
-        self,
-        rows: Tensor,
-        chunk: list[Row],
-        raw: list[Tensor],
-        peaks: list[Tensor],
-        totals: list[Tensor],
-    ) -> None:
-        peak, total = torch.stack(peaks)[..., 0], torch.stack(totals)[..., 0]
-        log_weights = torch.stack(raw)
-        if not (log_weights.amax(-1).isfinite().all()):
-            self._diagnose(rows, log_weights, [row for row in chunk if row.weights is not None])
+    def _advance(
+        self, front: _Front, plan: Sequence[tuple[Any, bool, Step]], careful: bool
+    ) -> tuple[_Front, list[Row], list[Tensor], list[Tensor]]:
+        """Go through some rows; also return the weighed ones' log weights and their survivors."""
+        (past, ancestors, twist), proposal = front, self.proposal
+        noises = standard_normal((len(plan), *past[0].shape), past[0])
+        resample = resampler(len(plan), len(past[0]), self.count, past[0])
+        chunk, raw, lineage = [], [], []
+        for (rows, weighed, step), noise in zip(plan, noises):
+            if not weighed:
+                state = step.draw(past, noise)
+                chunk.append(Row(past, state, ancestors, None))
+                past, ancestors = [state, *past[:-1]], None
+                continue
+            state, log_weights = proposal.move(step, rows, past, noise)
+            if proposal.lookahead is not None:
+                log_weights = log_weights if twist is None else log_weights - twist
+                twist = proposal.lookahead.log_value(rows, state)
+                log_weights = log_weights + twist
+            raw.append(log_weights)
+            weights = (never_nan(log_weights) if careful else log_weights).softmax(-1)
+            chunk.append(Row(past, state, ancestors, weights))
+            lineage.append(ancestors := resample(weights))
+            past = [pick(x, ancestors, 1) for x in (state, *past[:-1])]
+            twist = twist if twist is None else twist.gather(1, ancestors)
+        return _Front(past, ancestors, twist), chunk, raw, lineage
+
+    def _account(self, rows: Tensor, chunk: list[Row], raw: list[Tensor], peaks: Tensor) -> None:
+        if not peaks.isfinite().all():
+            self._diagnose(rows, torch.stack(raw), chunk)
+            raw = [never_nan(x) for x in raw]
+            peaks = torch.stack([x.amax(-1) for x in raw])
         weights = torch.stack([row.weights for row in chunk if row.weights is not None])
-        sizes = (total / torch.linalg.vector_norm(weights, dim=-1)).square()
-        self.sample_sizes[rows] = sizes
-        self.log_likelihood += float((peak + (total / self.count).log()).sum())
+        self.sample_sizes[rows] = sizes = torch.linalg.vector_norm(weights, dim=-1) ** -2
+        self.log_likelihood += float((peaks - (weights.amax(-1) * self.count).log()).sum())
         if (collapsed := sizes < 2).any() and self.count > 1:
             # One particle has it all, and the genealogy cannot show by how much.
-            best = log_weights[collapsed].nan_to_num(-math.inf).topk(min(self.count, 3)).values
+            best = torch.stack(raw)[collapsed].topk(min(self.count, 3)).values
             self.variance += float((best[:, 0] - best[:, -1]).nan_to_num(0, 3.0).square().sum())
 
     def _diagnose(self, rows: Tensor, log_weights: Tensor, chunk: Sequence[Row]) -> None:
@@ -164,12 +173,13 @@ class _Genealogy:
         self._bounds, self._age, self._count = self._start, 0, count
         self._ends: list[Tensor] = []
 
-    def follow(self, ancestors: Tensor) -> None:
-        self._bounds = torch.searchsorted(ancestors, self._bounds)
-        self._age += 1
-        if self._age == _WINDOW:
-            self._ends.append(self._bounds)
-            self._bounds, self._age = self._start, 0
+    def follow(self, lineage: Sequence[Tensor]) -> None:
+        for ancestors in lineage:
+            self._bounds = torch.searchsorted(ancestors, self._bounds)
+            self._age += 1
+            if self._age == _WINDOW:
+                self._ends.append(self._bounds)
+                self._bounds, self._age = self._start, 0
 
     def variance(self) -> float:
         def diversity(bounds: Tensor) -> Tensor:

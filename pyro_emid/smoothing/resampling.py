@@ -1,9 +1,12 @@
 """Drawing particles by their weights. Weights need not sum to one."""
 
+import math
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
-_SEARCHED = 400  # up to this many draws, one search costs less than counting
+_SEARCHED = 600  # up to this many draws, one search costs less than counting
 _COMPARED = 32  # up to this many particles, comparing with every edge costs less than a search
 
 
@@ -19,16 +22,29 @@ def systematic(weights: Tensor, count: int, offset: Tensor | None = None) -> Ten
 
 def systematic_from(edges: Tensor, count: int, offset: Tensor) -> Tensor:
     """`systematic`, from cumulative weights."""
-    ends = torch.addcdiv(offset.neg(), edges[:, :-1], edges[:, -1:], value=count)
-    if len(edges) * count <= _SEARCHED:
-        draws = torch.arange(count, dtype=ends.dtype, device=ends.device)
-        return torch.searchsorted(
-            ends, draws.repeat(len(ends), 1) if len(ends) > 1 else draws[None], right=True
-        )
-    # Count the draws under each edge, which takes linear time.
-    below = ends.ceil_().long().clamp_(0, count)
+    return _count_below(torch.addcdiv(-offset, edges, edges[:, -1:], value=count), count)
+
+
+def _count_below(ends: Tensor, count: int) -> Tensor:
+    """For each `i` below `count`, how many of the ascending `ends` are at most `i`; linear time."""
+    below = ends[:, :-1].ceil().long().clamp_(0, count)
     starts = below.new_zeros((len(below), count + 1))
     return starts.scatter_add_(1, below, below.new_ones(()).expand_as(below))[:, :count].cumsum(-1)
+
+
+def resampler(rows: int, lanes: int, count: int, like: Tensor) -> Callable[[Tensor], Tensor]:
+    """`systematic` for up to `rows` calls on normalised weights, its randomness drawn at once."""
+    offsets = torch.rand((rows, lanes, 1), dtype=like.dtype, device=like.device)
+    if lanes * count > _SEARCHED:
+        shifts = iter(-offsets)
+        return lambda w: _count_below(torch.add(next(shifts), w.cumsum(-1), alpha=count), count)
+    levels = iter((torch.arange(count, device=like.device) + offsets) / count)
+    return lambda w: torch.searchsorted(w.cumsum(-1), next(levels)).clamp_max_(count - 1)
+
+
+def never_nan(log_weights: Tensor) -> Tensor:
+    """A particle whose weight is not a number has gone astray, and gets none."""
+    return log_weights.nan_to_num(-math.inf, -math.inf, -math.inf)
 
 
 def categorical(weights: Tensor, levels: Tensor) -> Tensor:

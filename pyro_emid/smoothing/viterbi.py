@@ -1,14 +1,12 @@
 """The most probable path through given particles."""
 
-import math
-
 import torch
 from torch import Tensor
 
 from pyro_emid.smoothing.backward import PAIR_CELLS
 from pyro_emid.smoothing.chain import Densities, Past
 from pyro_emid.smoothing.lanes import blank, by_row, record_grid, steps_of
-from pyro_emid.smoothing.resampling import pick
+from pyro_emid.smoothing.resampling import never_nan, pick
 
 
 def viterbi(densities: Densities, particles: Tensor) -> Tensor:
@@ -31,12 +29,12 @@ def viterbi(densities: Densities, particles: Tensor) -> Tensor:
             pairs = step.log_transition(past, part)
             if layout.emission_looks_back or any(layout.carried):
                 pairs = pairs + step.log_emission(past, step.carry(past, part))
-            found.append((pairs + best).nan_to_num_(-math.inf, -math.inf, -math.inf).max(-1))
+            found.append(never_nan(pairs + best).max(-1))
         best, parents = (torch.cat(parts).mT for parts in zip(*found))
         past = [pick(x, parents, 1) for x in past]
         state = step.carry(past, state.transpose(0, 1))
         if not (layout.emission_looks_back or any(layout.carried)):
-            best = best + step.log_emission(past, state).nan_to_num(-math.inf, -math.inf, -math.inf)
+            best = best + never_nan(step.log_emission(past, state))
         past = [state, *past[:-1]]
         states.append(state)
         lineage.append(parents)

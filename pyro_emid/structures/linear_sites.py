@@ -12,6 +12,9 @@ from torch.distributions import Transform, biject_to, constraints, transform_to
 class _Covariance(type(constraints.positive_definite)):  # type: ignore[misc]
     """Positive definite, with a bijection. torch's own has none, which NUTS needs."""
 
+    def __reduce__(self) -> str:
+        return "covariance"  # it is known by identity, so a copy must be the same object
+
 
 covariance = _Covariance()
 

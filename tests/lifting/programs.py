@@ -116,6 +116,28 @@ def odd_distributions(y, u):
         emid.observe(f"y_{t}", dist.Cauchy(count * on, 1.0), y[t])
 
 
+def two_loops(y, u):
+    a, xs = param("a", 0.5), [torch.tensor(0.0)]
+    for t in range(len(y)):
+        xs.append(pyro.sample(f"x_{t}", dist.Normal(a * xs[-1], 1.0)))
+    path = torch.stack(xs[1:])
+    for t in pyro.plate("time", len(y)):
+        emid.observe(f"y_{t}", dist.Normal(path[t], 0.5), y[t])
+
+
+class Recurrent(PyroModule):
+    def __init__(self):
+        super().__init__()
+        self.cell = torch.nn.GRUCell(1, 3)
+
+    def forward(self, y, u):
+        hidden = torch.zeros(3)
+        for t in range(len(y)):
+            x = pyro.sample(f"x_{t}", dist.Normal(hidden[0], 1.0))
+            hidden = self.cell(x[None], hidden)
+            emid.observe(f"y_{t}", dist.Normal(x, 0.5), y[t])
+
+
 class Neural(PyroModule):
     def __init__(self):
         super().__init__()

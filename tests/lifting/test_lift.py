@@ -30,9 +30,9 @@ def float64():
     torch.set_default_dtype(torch.float32)
 
 
-@pytest.mark.parametrize("name", [*LOOPS.split(), "in_place", "Neural"])
+@pytest.mark.parametrize("name", [*LOOPS.split(), "in_place", "two_loops", "Neural", "Recurrent"])
 def test_the_chain_scores_its_own_draws_as_pyro_does(name, float64):
-    model = programs.Neural() if name == "Neural" else getattr(programs, name)
+    model = getattr(programs, name)() if name.istitle() else getattr(programs, name)
     records = [Record(programs.record(rows, rows)) for rows in (20, 9)]
     program = lift(model, records)
     densities, layout = program.chain.bind(program.start), program.chain.layout
@@ -46,6 +46,7 @@ def test_the_chain_scores_its_own_draws_as_pyro_does(name, float64):
         trace = poutine.trace(poutine.condition(model, given)).get_trace(*record.args)
         theirs += trace.log_prob_sum() - program.chain.log_prior(program.start)
     assert ours.item() == pytest.approx(theirs.item(), rel=1e-10)
+    assert not any(name.startswith("x_") for name in program.start)
     assert len(program.chain.blocks()) <= 10
 
 

@@ -44,7 +44,7 @@ def test_missing_channels_are_integrated_out(seen, seed):
 
 
 def test_channels_that_cannot_be_integrated_out_are_refused():
-    with pytest.raises(ValueError, match="'y'.*Dirichlet"):
+    with pytest.raises(ValueError, match=r"'y'.*Dirichlet"):
         score(dist.Dirichlet(torch.ones(3)), torch.tensor([0.2, 0.3, math.nan]))
 
 
