@@ -29,7 +29,7 @@ from pyro_emid.structures.rbf_sites import Priors, site_priors, to_plant, to_sit
 from pyro_emid.structures.rbf_start import Settings, find_start
 
 _VITERBI_DRAWS = 32
-_TOL = 0.01  # nats a measurement, which is 1% of the one-step error
+_TOL = 0.025  # nats a measurement, which is 2.5% of the one-step error
 
 
 class RBFModel(Structure):
@@ -46,7 +46,7 @@ class RBFModel(Structure):
     has no units: it starts with a standard deviation of about one.
 
     Attributes:
-        default_tol: The `tol` of `ParticleEM` where none is given: 0.01 nats a measurement. The
+        default_tol: The `tol` of `ParticleEM` where none is given: 0.025 nats a measurement. The
             likelihood goes on creeping up long after the predictions have stopped changing.
     """
 

@@ -17,7 +17,8 @@ Priors = tuple[Prior, Prior]
 
 def to_sites(plant: Plant, priors: Priors) -> Values:
     """The site of a covariance is its excess over the floor. Without inputs there is no B or D."""
-    values, n = {}, len(plant.x0)
+    values: Values = {}
+    n = len(plant.x0)
     for names, (linear, *basis, covariance), prior in zip(_NAMES, plant[:2], priors):
         excess = (covariance + covariance.mT) / 2 - prior.floor * _identity(covariance)
         values |= zip(names, (linear[:, :n], linear[:, n:-1], linear[:, -1], *basis, excess))
