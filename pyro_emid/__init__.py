@@ -1,38 +1,57 @@
 """Identify state-space models, written as Pyro programs, from records with gaps."""
 
-import importlib
-from typing import Any
+from pyro_emid import plots
+from pyro_emid.bridge import init_to_fit
+from pyro_emid.data.align import align, merge_times
+from pyro_emid.data.fill import fill_inputs
+from pyro_emid.data.records import Experiments
+from pyro_emid.errors import ConvergenceWarning, DataError, FitWarning, ModelError
+from pyro_emid.estimators.abem.estimator import ABEM
+from pyro_emid.estimators.kalman.estimator import KalmanEM
+from pyro_emid.estimators.mixture.estimator import MixtureEM
+from pyro_emid.estimators.particle.estimator import ParticleEM
+from pyro_emid.modelling.integrators import runge_kutta
+from pyro_emid.modelling.observe import observe
+from pyro_emid.modelling.sde import sde
+from pyro_emid.modelling.series import state_space
+from pyro_emid.results.comparison import compare
+from pyro_emid.results.fit import Fit
+from pyro_emid.results.scores import percent_fit, relative_error, rmse
+from pyro_emid.results.step_check import check_step
+from pyro_emid.storage import load
+from pyro_emid.structures.linear.model import LinearModel
+from pyro_emid.structures.multi_model.jump import MarkovJumpModel
+from pyro_emid.structures.multi_model.model import MultiModelARX
+from pyro_emid.structures.rbf.model import RBFModel
 
-_HOMES = {
-    "data.records": "Experiments",
-    "data.align": "align merge_times",
-    "data.fill": "fill_inputs",
-    "errors": "ConvergenceWarning DataError FitWarning ModelError",
-    "results.fit": "Fit",
-    "results.scores": "percent_fit relative_error rmse",
-    "results.comparison": "compare",
-    "storage": "load",
-    "bridge": "init_to_fit",
-    "results.step_check": "check_step",
-    "modelling.observe": "observe",
-    "modelling.series": "state_space",
-    "modelling.sde": "sde",
-    "modelling.integrators": "runge_kutta",
-    "estimators.particle": "ParticleEM",
-    "estimators.abem": "ABEM",
-    "estimators.kalman": "KalmanEM",
-    "estimators.mixture": "MixtureEM",
-    "structures.linear": "LinearModel",
-    "structures.rbf": "RBFModel",
-    "structures.multi_model": "MultiModelARX",
-    "structures.jump": "MarkovJumpModel",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name == "plots":
-        return importlib.import_module("pyro_emid.plots")
-    for home, names in _HOMES.items():
-        if name in names.split():
-            return getattr(importlib.import_module(f"pyro_emid.{home}"), name)
-    raise AttributeError(name)
+__all__ = [
+    "ABEM",
+    "ConvergenceWarning",
+    "DataError",
+    "Experiments",
+    "Fit",
+    "FitWarning",
+    "KalmanEM",
+    "LinearModel",
+    "MarkovJumpModel",
+    "MixtureEM",
+    "ModelError",
+    "MultiModelARX",
+    "ParticleEM",
+    "RBFModel",
+    "align",
+    "check_step",
+    "compare",
+    "fill_inputs",
+    "init_to_fit",
+    "load",
+    "merge_times",
+    "observe",
+    "percent_fit",
+    "plots",
+    "relative_error",
+    "rmse",
+    "runge_kutta",
+    "sde",
+    "state_space",
+]

@@ -1,6 +1,5 @@
 """`init_to_fit`: a `Fit` as the starting point of NUTS or an autoguide."""
 
-import copy
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -13,14 +12,11 @@ from torch.distributions import biject_to
 
 from pyro_emid.errors import DataError, ModelError
 from pyro_emid.estimators.program import ProgramProblem
-from pyro_emid.lifting.lift import _read
-from pyro_emid.lifting.readout import Readout
-from pyro_emid.lifting.store import store_untouched
 from pyro_emid.parameters import Values
 from pyro_emid.results.fit import Fit
 from pyro_emid.results.problem import Problem
 from pyro_emid.structures.base import Structure
-from pyro_emid.structures.multi_model import MultiModelARX
+from pyro_emid.structures.multi_model.model import MultiModelARX
 
 Strategy = Callable[[Mapping[str, Any]], Tensor]
 
@@ -101,13 +97,6 @@ def _inside(name: str, value: Tensor, support: Any) -> Tensor:
     return transform(free.nan_to_num(posinf=-edge, neginf=edge)) if free.isinf().any() else value
 
 
-class _WholeChain(Readout):
-    """Reports every row and column of the chain, also those between an `sde`'s times."""
-
-    def states(self, state: Tensor) -> list[dict[str, Tensor]]:
-        return [{"x": state}]
-
-
 def _states(model: Any, problem: Problem, values: Values) -> Values:
     """The latent sites that are no parameters, under the names that Pyro sees."""
     if not isinstance(problem, ProgramProblem):
@@ -115,13 +104,9 @@ def _states(model: Any, problem: Problem, values: Values) -> Values:
             outputs = problem.smooth(values)[0]["y"].mean
             return {f"y_{t}": value for t, value in enumerate(outputs)}
         return problem.map_path(values)[0]
-    whole = copy.copy(problem)
-    whole.readout = _WholeChain(problem.program)
-    path = whole.map_path(values)[0]["x"]
+    path = problem.best_chain(values)
     if problem.program.whole:
         return {"x": path}
     columns = problem.chain.setting.columns
-    prefix = model.prefix if isinstance(model, Structure) else ""
-    with store_untouched():
-        (places,) = _read(model, problem.records, values, {}, (), prefix)[2].latent
+    (places,) = problem.program.latent
     return {name: path[row, columns[key]] for name, (key, row) in places.items()}

@@ -1,29 +1,26 @@
 """`load`: a `Fit` back from the file that `Fit.save` wrote."""
 
-import importlib
 from typing import Any
 
 import pyro
 
 from pyro_emid import archive
 from pyro_emid.errors import DataError, ModelError
+from pyro_emid.estimators.abem.estimator import ABEM
+from pyro_emid.estimators.kalman.estimator import KalmanEM
+from pyro_emid.estimators.mixture.estimator import MixtureEM
+from pyro_emid.estimators.particle.estimator import ParticleEM
 from pyro_emid.results import saving
 from pyro_emid.results.fit import Fit
 from pyro_emid.results.problem import likelihood_at
+from pyro_emid.structures.linear.model import LinearModel
+from pyro_emid.structures.multi_model.jump import MarkovJumpModel
+from pyro_emid.structures.multi_model.model import MultiModelARX
+from pyro_emid.structures.rbf.model import RBFModel
 
 # A file can name these and nothing else, so it cannot have anything else imported or called.
-_ESTIMATORS = {
-    "ABEM": "abem",
-    "KalmanEM": "kalman",
-    "MixtureEM": "mixture",
-    "ParticleEM": "particle",
-}
-_STRUCTURES = {
-    "LinearModel": "linear",
-    "MarkovJumpModel": "jump",
-    "MultiModelARX": "multi_model",
-    "RBFModel": "rbf",
-}
+_ESTIMATORS = (ABEM, KalmanEM, MixtureEM, ParticleEM)
+_STRUCTURES = (LinearModel, MarkovJumpModel, MultiModelARX, RBFModel)
 
 
 def load(path: archive.FilePath, model: Any = None) -> Fit:
@@ -43,8 +40,8 @@ def load(path: archive.FilePath, model: Any = None) -> Fit:
                 "Pass the program: `load(path, model)`."
             )
         with pyro.get_param_store().scope():
-            model = _class(path, "structures", _STRUCTURES, recipe.model).from_config(recipe.config)
-    estimator = _class(path, "estimators", _ESTIMATORS, recipe.estimator)
+            model = _class(path, _STRUCTURES, recipe.model).from_config(recipe.config)
+    estimator = _class(path, _ESTIMATORS, recipe.estimator)
     wrong = f"{path} is a fit of {recipe.model!r}, and the model given is another"
     values, records = saved.result.outcome.values, saved.records
     try:
@@ -76,7 +73,8 @@ def load(path: archive.FilePath, model: Any = None) -> Fit:
         raise ModelError(f"{wrong}. {error}") from error
 
 
-def _class(path: archive.FilePath, package: str, homes: dict[str, str], name: str) -> Any:
-    if name not in homes:
-        raise DataError(f"{path} needs {name!r}, which this release of pyro_emid does not have.")
-    return getattr(importlib.import_module(f"pyro_emid.{package}.{homes[name]}"), name)
+def _class(path: archive.FilePath, classes: tuple[type, ...], name: str) -> Any:
+    for cls in classes:
+        if cls.__name__ == name:
+            return cls
+    raise DataError(f"{path} needs {name!r}, which this release of pyro_emid does not have.")

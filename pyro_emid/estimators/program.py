@@ -1,5 +1,6 @@
 """What the estimators of any Pyro program share: the program, read and bound to its records."""
 
+from abc import abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
@@ -9,8 +10,8 @@ from torch import Tensor
 from pyro_emid import randomness
 from pyro_emid.data.records import Record, device_of
 from pyro_emid.errors import DataError, ModelError
-from pyro_emid.estimators.particle_passes import Passes
-from pyro_emid.estimators.particle_sensor import ParticleSensor, Reading
+from pyro_emid.estimators.particle.passes import Passes
+from pyro_emid.estimators.particle.sensor import ParticleSensor, Reading
 from pyro_emid.lifting.feedback import Rerunner
 from pyro_emid.lifting.lift import lift
 from pyro_emid.lifting.readout import Readout
@@ -101,6 +102,13 @@ class ProgramProblem(Problem):
 
     def observed(self) -> list[dict[str, Tensor]]:
         return self.readout.observed()
+
+    @abstractmethod
+    def best_chain(self, values: Values) -> Tensor:
+        """The most probable `(rows, width)` path of the chain."""
+
+    def map_path(self, values: Values) -> list[dict[str, Tensor]]:
+        return self.readout.path(self.best_chain(values))
 
     def check_horizon(self, horizon: int) -> None:
         """Refuse a prediction into which later measurements would leak."""

@@ -44,6 +44,10 @@ class Readout:
             self._put(found, name, places, take(state, rows, -2)[..., span], len(state))
         return self._split(self._typed(found), 1)
 
+    def path(self, state: Tensor) -> list[dict[str, Tensor]]:
+        """The latent series of one `(rows, width)` path."""
+        return [{n: value[0] for n, value in found.items()} for found in self.states(state[None])]
+
     def moments(
         self, densities: Any, past: Past, state: Tensor
     ) -> list[dict[str, tuple[Tensor, Tensor]]]:

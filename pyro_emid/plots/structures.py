@@ -10,8 +10,8 @@ from pyro_emid.plots.axes import array, axes, band, choose, count_axis, legend, 
 from pyro_emid.plots.series import pick
 from pyro_emid.results.channels import tails
 from pyro_emid.results.fit import Fit
-from pyro_emid.structures.linear import LinearModel
-from pyro_emid.structures.multi_model import MultiModelARX
+from pyro_emid.structures.linear.model import LinearModel
+from pyro_emid.structures.multi_model.model import MultiModelARX
 
 
 def step_response(

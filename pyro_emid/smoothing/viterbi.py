@@ -9,6 +9,7 @@ from pyro_emid.smoothing.lanes import blank, by_row, record_grid, steps_of
 from pyro_emid.smoothing.resampling import never_nan, pick
 
 
+@torch.no_grad()
 def viterbi(densities: Densities, particles: Tensor) -> Tensor:
     """The `(rows, width)` path of highest density through `(count, rows, width)` particles.
 

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 import pyro_emid as emid
 from pyro_emid.data.records import Record
-from pyro_emid.estimators.abem_objective import Point
+from pyro_emid.estimators.abem.objective import Point
 from tests.estimators.abem_cases import NAN, positive, tensor
 
 FORMS = {

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 import pyro_emid as emid
 from models.datasets import read_blood
 from pyro_emid.data.records import as_records
-from pyro_emid.estimators import kalman_ascent
+from pyro_emid.estimators.kalman import ascent as kalman_ascent
 from tests.structures.linear_oracle import Dense, draw, statsmodels_smoother, system
 
 ENTRY = [[True, False], [False, False]]

@@ -60,7 +60,7 @@ def cosine_case(seed, rows=1000, missing=0.25):
         (y, u),
         lambda p: quadrature.cosine_log_likelihood([float(v) for v in p.values()], y, u),
         cosine.TRUTH,
-        {"a": (-1.02, 1.02), "Q": (2e-3, 5), "R": (2e-3, 5)},
+        {"a": (-1.02, 1.02), "Q": (1e-4, 5), "R": (2e-3, 5)},
     )
 
 

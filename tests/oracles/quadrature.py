@@ -12,7 +12,7 @@ def cosine_log_likelihood(params, y, u, step=0.1):
     step = min(step, 0.7 * np.sqrt(Q), 0.7 * np.sqrt(R) / abs(c))
     grid = np.arange(-half, half, max(step, half / 400))
     width = grid[1] - grid[0]
-    kernel = stats.norm.pdf(grid[:, None], a * grid, np.sqrt(Q)) * width
+    kernel = stats.norm.pdf(grid[:, None], a * grid, max(np.sqrt(Q), 0.6 * width)) * width
     belief, drift, total = stats.norm.pdf(grid) * width, 0.0, 0.0
     for t in range(len(y)):
         if t:

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pyro_emid.data.records import as_records
-from pyro_emid.estimators.expectation import Joint
-from pyro_emid.estimators.particle_passes import proposal_of
+from pyro_emid.estimators.particle.expectation import Joint
+from pyro_emid.estimators.particle.passes import proposal_of
 from pyro_emid.lifting.lift import lift
 from pyro_emid.parameters import ParameterSpace
 from pyro_emid.smoothing.chain import lagged

@@ -11,7 +11,7 @@ from pyro.infer.autoguide import AutoNormal
 from pyro.nn import PyroSample
 
 import pyro_emid as emid
-from pyro_emid.structures.linear_sites import covariance, from_triangle
+from pyro_emid.structures.linear.sites import covariance, from_triangle
 from tests.structures.linear_oracle import Dense, draw, system
 
 PARAMS = system(np.random.default_rng(0), states=3)

@@ -11,7 +11,7 @@ from pyro import poutine
 from torch.testing import assert_close
 
 import pyro_emid as emid
-from pyro_emid.structures.rbf_equation import viterbi
+from pyro_emid.structures.rbf.equation import viterbi
 from tests.structures.test_rbf_equation import equation, normal
 
 

@@ -8,8 +8,8 @@ from torch.distributions import MultivariateNormal
 from torch.func import jacrev, vmap
 from torch.testing import assert_close
 
-from pyro_emid.structures.rbf_equation import Equation, Prior, Sample, maximise
-from pyro_emid.structures.rbf_laplace import Plant, Rows, climb, laplace
+from pyro_emid.structures.rbf.equation import Equation, Prior, Sample, maximise
+from pyro_emid.structures.rbf.laplace import Plant, Rows, climb, laplace
 
 
 def normal(*shape):

@@ -7,8 +7,8 @@ import torch
 from numpy.testing import assert_allclose
 
 import pyro_emid as emid
-from pyro_emid.structures.linear_rows import Rows
-from pyro_emid.structures.subspace import Realisation
+from pyro_emid.structures.linear.rows import Rows
+from pyro_emid.structures.linear.subspace import Realisation
 from tests.structures.linear_oracle import draw, statsmodels_smoother, system
 
 

@@ -1,0 +1,1 @@
+"""Approximate Bayesian EM, by the Laplace approximation."""

@@ -1,0 +1,1 @@
+"""Kalman EM, for linear models."""

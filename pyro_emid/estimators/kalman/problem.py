@@ -1,0 +1,189 @@
+"""A linear model bound to records."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyro_emid.data.records import Record, device_of
+from pyro_emid.errors import DataError, ModelError
+from pyro_emid.estimators.kalman.ascent import KalmanAscent
+from pyro_emid.estimators.kalman.checks import check_inputs, check_outputs, check_size
+from pyro_emid.estimators.kalman.geometry import information
+from pyro_emid.estimators.kalman.moments import Moments
+from pyro_emid.estimators.kalman.sensor import KalmanSensor, marginals
+from pyro_emid.parameters import Values
+from pyro_emid.results.marginals import Marginals
+from pyro_emid.results.problem import Ascent, Likelihood, Problem, SoftSensor
+from pyro_emid.smoothing.kalman import Gaussians, Sweep
+from pyro_emid.smoothing.kalman_forecast import ahead, run, square_root
+from pyro_emid.structures.linear.model import LinearModel
+from pyro_emid.structures.linear.rows import Rows, check_signals, input_effects, read_signals
+
+
+class KalmanProblem(Problem):
+    """Everything here is exact."""
+
+    def __init__(
+        self, model: LinearModel, records: Sequence[Record], start: Values, optim: Any
+    ) -> None:
+        self.records, self.device = records, device_of(records)
+        self._model, self._optim = model, optim
+        self._layout = layout = model.layout.to(self.device)
+        self._signals = read_signals(records, self.device)
+        for signals in self._signals:
+            check_signals(signals, layout.outputs, layout.delays, "D" in layout.held)
+        self.start = {name: start[name].to(self.device) for name in layout.sites}
+        self.space = layout.space(self.start)
+
+    @cached_property
+    def _rows(self) -> Rows:
+        return Rows.join([(s.y, s.u) for s in self._signals], self._layout.delays)
+
+    @cached_property
+    def _moments(self) -> Moments:
+        return Moments(self._layout, Rows.measured(self._signals, self._layout.delays))
+
+    def public(self, values: Values) -> Values:
+        return self._layout.public(values)
+
+    def ascent(self, tol: float) -> Ascent:
+        layout, rows, labels = self._layout, self._moments.rows, self._signals[0].y_labels
+        if not rows.seen.any():
+            raise DataError("y has no measurement: every value is missing.")
+        loose = layout.free["R"].clone()
+        for site in (layout.sites[name] for name in layout.priors):
+            loose &= ~site.mask if site.matrix == "R" else True  # a prior keeps it from zero
+        check_outputs(rows, labels, loose.diagonal().nonzero()[:, 0].tolist())
+        columns = [layout.free[name].any(0).tolist() for name in "BD" if name in layout.free]
+        estimated = {i for free in columns for i, f in zip(layout.sources, free) if f}
+        check_inputs(self._signals, sorted(estimated), "y_offset" in layout.held)
+        check_size(rows, self.space.size, layout.states)
+        self.likelihood(self.start)
+        return KalmanAscent(self._moments, self.start, tol, self._optim, labels)
+
+    def commit(self, values: Values) -> None:
+        self._model.load(values)
+
+    def stored(self) -> Values:
+        return {name: value.to(self.device) for name, value in self._model.values().items()}
+
+    def likelihood(self, values: Values) -> Likelihood:
+        rows = self._moments.rows
+        with _explained():
+            sweep = Sweep(rows.tree, rows.system(self.public(values)))
+            value = float(sweep.log_likelihood(sweep.means()))
+        if not math.isfinite(value):
+            raise ModelError(
+                "The likelihood is lost to rounding or overflow. Either A is unstable across a "
+                "long gap, or Q and R are both far too small for the data. Start from a stable A "
+                "and larger noises, or cut the record at the gap into Experiments."
+            )
+        return Likelihood(value)
+
+    def log_prior(self, values: Values) -> Tensor:
+        return self._layout.log_prior(values)
+
+    def information(self, values: Values) -> Tensor:
+        return information(self._moments, self.space, self.space.pack(values).to(self.device))
+
+    def observed(self) -> list[dict[str, Tensor]]:
+        return [{"y": s.y[:, 0] if s.flat else s.y} for s in self._signals]
+
+    def filter(self, values: Values) -> list[dict[str, Marginals]]:
+        return self._marginals(values, self._states(values, Sweep.filtered))
+
+    def smooth(self, values: Values) -> list[dict[str, Marginals]]:
+        return self._marginals(values, self._states(values, Sweep.smoothed))
+
+    def predict(self, values: Values, horizon: int) -> list[dict[str, Marginals]]:
+        params, delays = self.public(values), self._layout.delays
+        early = Rows.join([(s.y[:horizon], s.u[:horizon]) for s in self._signals], delays).blank()
+        drives = self._each(self._rows.system(params).drive)
+        states = []
+        for prior, known, drive in zip(
+            self._states(values, Sweep.filtered, early),
+            self._states(values, Sweep.filtered),
+            drives,
+        ):
+            later = ahead(params["A"], params["Q"], drive, known, min(horizon, len(drive)))
+            states.append(Gaussians(*map(torch.cat, zip(prior, later))))
+        return self._marginals(values, states)
+
+    def simulate(self, values: Values) -> list[dict[str, Tensor]]:
+        params = self.public(values)
+        return self._run(params, self._rows.system(params).drive, 0.0)
+
+    def map_path(self, values: Values) -> list[dict[str, Tensor]]:
+        rows = self._rows
+        with _explained():
+            means = Sweep(rows.tree, rows.system(self.public(values))).means()
+        return [{"x": x} for x in self._each(means.x)]
+
+    def resample(self, values: Values) -> list[Record]:
+        params, rows = self.public(values), self._rows
+        drive = rows.system(params).drive
+        shocks = torch.randn_like(drive)
+        first, later = (shocks @ square_root(params[name]).mT for name in ("P0", "Q"))
+        noise = torch.randn_like(rows.y) @ square_root(params["R"]).mT
+        drive = drive + torch.where(rows.first[:, None], first, later)
+        runs = self._run(params, drive, torch.where(rows.seen, noise, math.nan))
+        return [
+            r.replace({0 if r.args else "y": drawn["y"]}) for r, drawn in zip(self.records, runs)
+        ]
+
+    def soft_sensor(self, values: Values, seed: int) -> SoftSensor:
+        return KalmanSensor(self._layout, self.public(values), self._signals[0])
+
+    def _each(self, joined: Tensor) -> tuple[Tensor, ...]:
+        return joined.split([len(s.y) for s in self._signals])
+
+    def _levels(self, params: Values) -> Tensor:
+        return input_effects(params, self._rows.u, self._rows.sources)[1]
+
+    def _states(
+        self, values: Values, ask: Callable[[Sweep], Gaussians], rows: Rows | None = None
+    ) -> list[Gaussians]:
+        rows = rows or self._rows
+        with _explained():
+            joined = ask(Sweep(rows.tree, rows.system(self.public(values))))
+        cuts = rows.starts[1:].tolist()
+        return [Gaussians(*pair) for pair in zip(*(part.tensor_split(cuts) for part in joined))]
+
+    def _marginals(self, values: Values, states: list[Gaussians]) -> list[dict[str, Marginals]]:
+        params = self.public(values)
+        if any(state.mean.isnan().any() or state.covariance.isnan().any() for state in states):
+            raise ModelError(
+                "The state overflows: A is unstable, and the data has a gap or a horizon that is "
+                "too long for that. Cut the record at the gap into Experiments."
+            )
+        return [
+            marginals(params, state, level, signals.flat)
+            for state, level, signals in zip(
+                states, self._each(self._levels(params)), self._signals
+            )
+        ]
+
+    def _run(self, params: Values, drive: Tensor, noise: Any) -> list[dict[str, Tensor]]:
+        runs = []
+        levels = self._each(self._levels(params) + noise)
+        for part, level, signals in zip(self._each(drive), levels, self._signals):
+            x = run(params["A"], part)
+            y = x @ params["C"].mT + level
+            runs.append({"x": x, "y": y[:, 0] if signals.flat else y})
+        return runs
+
+
+@contextmanager
+def _explained() -> Iterator[None]:
+    try:
+        yield
+    except torch.linalg.LinAlgError:
+        raise ModelError(
+            "C Q C' + R, or C P0 C' + R, is singular: some output has no noise at all. Give it a "
+            "positive variance in R."
+        ) from None

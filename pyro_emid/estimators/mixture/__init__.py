@@ -1,0 +1,1 @@
+"""EM for mixtures of local ARX models."""

@@ -1,0 +1,1 @@
+"""Particle EM, for any program."""

@@ -1,0 +1,239 @@
+"""Particle EM: an E-step on chains of paths, an M-step on their Q, and over-relaxation.
+
+Plain EM goes only a share of the way to the maximum, and that share differs by direction. Each
+step is therefore stretched, direction by direction, towards the Newton step of `score.pool`. A
+stretched step that loses likelihood is replaced by the plain one, as in the paper.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_emid.estimators.optimise import maximise, whitener
+from pyro_emid.estimators.particle import score
+from pyro_emid.estimators.particle.expectation import Joint
+from pyro_emid.estimators.particle.passes import Passes, collapses, proposal_of
+from pyro_emid.estimators.particle.sampler import Renewal, Sampler, renewal
+from pyro_emid.estimators.particle.score import Quadratic, Survey
+from pyro_emid.lifting.chain import ProgramChain
+from pyro_emid.parameters import ParameterSpace, Values
+from pyro_emid.results.problem import Report, State
+from pyro_emid.smoothing.proposals import Proposal
+
+_REMEMBERED = 16
+_MOST_SWEEPS = 48
+_PATIENCE = 10  # iterations at the most sweeps, before the noise is called too large
+_CHEAP = 200  # sweeps
+_STALE = 0.3  # standard errors for each row, that the parameters move before paths are drawn anew
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What the particle ascents of one fit share."""
+
+    chain: ProgramChain
+    space: ParameterSpace
+    tol: float
+    smoother: str
+    particles: int | None
+    optim: Any
+    own_m_step: Callable[[Values, Tensor], Values] | None = None
+
+    def passes(self, theta: Tensor) -> Passes:
+        return Passes(self.chain.bind(self.space.unpack(theta)), self.particles)
+
+    def joint(self, paths: Tensor) -> Joint:
+        return Joint(self.chain, self.space, paths)
+
+    def first_state(self, theta: Tensor, passes: Passes) -> State:
+        sampler = Sampler.first(self.chain.layout, self.smoother, self.particles)
+        pilot = passes.choose(look_ahead=False)
+        if pilot.proposal.guided and collapses(passes.pilot("bootstrap")):
+            sampler = dataclasses.replace(sampler, kind="guided")
+        paths = sampler.begin(passes.densities, pilot.proposal, pilot.count)
+        return {"theta": theta, "paths": paths, "sampler": sampler.state()}
+
+    def fresh_paths(self, theta: Tensor, sampler: Sampler) -> Tensor:
+        densities = self.chain.bind(self.space.unpack(theta))
+        proposal = proposal_of(sampler.kind, densities) or Proposal()
+        return sampler.begin(densities, proposal, 1024)
+
+    def survey(
+        self, theta: Tensor, paths: Tensor, sampler: Sampler, burn: int, sweeps: int
+    ) -> tuple[Survey, Joint, Tensor, Renewal]:
+        """Sweep at `theta`; also return the last paths' Q and its slope, and the renewal."""
+        layout, densities = self.chain.layout, self.chain.bind(self.space.unpack(theta))
+        kernel, scores, kept = sampler.kernel(densities, paths), [], []
+        for sweep in range(burn + sweeps):
+            before, drawn = paths, kernel.sweep(densities, paths)
+            paths = drawn[0]
+            if sweep >= burn:
+                joint = self.joint(drawn.flatten(0, 1))
+                scores.append(
+                    joint.scores(theta, sampler.windows(layout)).unflatten(0, drawn.shape[:2])
+                )
+                kept += (
+                    [joint.paths] if (burn + sweeps - 1 - sweep) % max(4, sweeps // 4) == 0 else []
+                )
+        prior, some = joint.prior_score(theta), self.joint(torch.cat(kept))
+        terms = len(some.paths) // sampler.draws * layout.rows
+        complete = some.curvature(theta)
+        found = score.survey(theta, torch.cat(scores), prior, complete, terms, sampler.draws)
+        slope = scores[-1].mean((0, 1)).sum(0) + prior
+        return found, joint, slope, renewal(layout, before, paths)
+
+
+class NewtonAscent:
+    """For models with few enough parameters that Q's curvature is cheap."""
+
+    def __init__(self, setup: Setup) -> None:
+        self._setup, self._layout = setup, setup.chain.layout
+
+    def begin(self, state: State) -> State:
+        fresh: State = {"surveys": [], "plain": None, "spent": 0, "pace": tuple(_Pace())}
+        return {**state, **fresh, "origin": state["theta"], "stale": _STALE}
+
+    def advance(self, state: State) -> tuple[State, Report]:
+        setup, layout, theta = self._setup, self._layout, state["theta"]
+        sampler, pace = Sampler(**state["sampler"]), _Pace(*state["pace"])
+        here, joint, own_slope, renewed = setup.survey(
+            theta, state["paths"], sampler, pace.burn, pace.sweeps
+        )
+        surveys = [Survey(*kept) for kept in state["surveys"]]
+        boost, lost = _judge(surveys[-1], here, pace.boost) if surveys else (pace.boost, False)
+        state = {**state, "spent": state["spent"] + sampler.cost() * (pace.burn + pace.sweeps)}
+        if state["plain"] is not None and (lost or not _is_finite(here)):
+            theta, paths, loss = state["plain"]
+            pace = pace._replace(boost=max(boost / 2, 1.0))
+            back = {"theta": theta, "paths": paths, "plain": None, "pace": tuple(pace)}
+            return {**state, **back}, Report(setup.space.unpack(theta), loss, math.inf)
+        if not _is_finite(here):
+            return state, Report(setup.space.unpack(theta), math.nan, math.inf, abort=_NO_GRADIENT)
+
+        surveys = [*surveys[1 - _REMEMBERED :], here]
+        shape = score.pool(surveys, layout.rows)
+        plain, height = maximise(joint.at, theta, shape.axes, optim=setup.optim, tol=0.02)
+        stretch = shape.stretch()
+        move = stretch.clamp_max(boost) * shape.slope - own_slope @ shape.axes
+        theta = plain + _within_reach(move, shape, plain, joint, layout.rows)
+        signal, noise = shape.gain()
+        gain = signal + noise if pace.sweeps >= 4 else math.inf
+        if state["spent"] < _CHEAP and gain > setup.tol / 5:
+            gain = gain if gain >= setup.tol else math.inf  # go on while precision is cheap
+        far = _is_far(here)
+        following = pace.following(boost, stretch.max().item(), signal, noise, here, far)
+        paths, origin = joint.paths[: len(state["paths"])], state["origin"]
+        fallback = (plain, paths, -height) if boost > 1 else None
+        travelled = torch.linalg.solve(shape.axes, theta - origin).norm()
+        stale = state["stale"]
+        if travelled > stale * layout.rows**0.5 and not far and len(surveys) > 2:
+            # Blocks cannot free a long stretch of path from a mode that the old values favoured.
+            fresh, origin = setup.fresh_paths(here.theta, sampler), theta
+            if setup.joint(fresh).at(here.theta) > joint.at(here.theta):
+                paths, surveys, gain = fresh, [], math.inf
+                following = following._replace(burn=max(following.burn, 2))
+            else:
+                stale *= 3
+        moved = {
+            "theta": theta,
+            "paths": paths,
+            "origin": origin,
+            "stale": stale,
+            "plain": fallback,
+            "surveys": [tuple(kept) for kept in surveys],
+            "sampler": sampler.retuned(layout, renewed, here.persistence).state(),
+            "pace": tuple(following),
+        }
+        diagnostics = {
+            "sweeps": pace.burn + pace.sweeps,
+            "over_relaxation": min(boost, stretch.max().item()),
+            "em_rate": 1 - shape.curvature.abs().min().item(),
+            "noise": noise,
+            "renewal": renewed.share,
+            "persistence": following.persistence,
+            "block": sampler.block or max(layout.lengths),
+            "particles": sampler.particles,
+        }
+        hopeless = following.stalled > _PATIENCE and gain >= setup.tol
+        abort = _TOO_NOISY.format(signal + noise) if hopeless else None
+        report = Report(setup.space.unpack(theta), -height, gain, None, abort, diagnostics)
+        return {**state, **moved}, report
+
+
+class _Pace(NamedTuple):
+    """How much the next iteration samples, and how far it may stretch its step.
+
+    Attributes:
+        burn: Sweeps that are discarded, for the paths to forget the last parameters.
+        stalled: The iterations so far at the most sweeps.
+    """
+
+    boost: float = 1.0
+    burn: int = 0
+    sweeps: int = 1
+    persistence: float = 0.4
+    stalled: int = 0
+
+    def following(
+        self, boost: float, stretch: float, signal: float, noise: float, found: Survey, far: bool
+    ) -> "_Pace":
+        persistence = self.persistence if math.isnan(found.persistence) else found.persistence
+        sweeps = self.sweeps
+        if not far and noise > signal / 3:
+            sweeps = min(2 * sweeps, _MOST_SWEEPS)
+        elif noise < signal / 30:
+            sweeps = max(sweeps // 2, 1 if far else 2)
+        # What the paths remember of the last parameters is stretched along with the step.
+        amplified = min(boost, stretch) * (1 if far else 2)
+        burn = math.log(amplified) / -math.log(min(max(persistence, 0.2), 0.9))
+        stalled = self.stalled + (sweeps == _MOST_SWEEPS)
+        return _Pace(min(boost, 2 * stretch), min(int(burn), 16), sweeps, persistence, stalled)
+
+
+_NO_GRADIENT = (
+    "Q has no finite gradient on the smoothed paths; look for a root or a power at exactly zero, "
+    "and clamp its argument to a small positive number"
+)
+_TOO_NOISY = (
+    "Monte Carlo noise hides the last {:.2g} nats, because the data says little about some "
+    "parameter; raise tol, give that parameter a prior, or hold it fixed"
+)
+
+
+def _is_finite(found: Survey) -> bool:
+    return bool(found.slope.isfinite().all() and found.missing.isfinite().all())
+
+
+def _judge(last: Survey, here: Survey, boost: float) -> tuple[float, bool]:
+    """The next limit on over-relaxation, and whether the last step lost likelihood."""
+    move = here.theta - last.theta
+    before, after = float(last.slope @ move), float(here.slope @ move)
+    error = abs(float(move @ (last.noise + here.noise) @ move)) ** 0.5
+    if before + after < -(1 + 2 * error):
+        return max(boost / 2, 1.0), True
+    if after < -0.5 * abs(before) - 2 * error:
+        return max(boost / 2, 1.0), False
+    # Far off, the chains still trail the parameters, and long steps would strand them.
+    return boost * (1.15 if _is_far(here) else 2.0), False
+
+
+def _is_far(found: Survey) -> bool:
+    """Whether a plain EM step still gains several nats."""
+    return float((found.slope @ whitener(found.complete)).square().sum()) / 2 > 2
+
+
+def _within_reach(
+    extra: Tensor, shape: Quadratic, plain: Tensor, joint: Joint, rows: int
+) -> Tensor:
+    """Shorten the stretch to where the quadratic may hold, and the paths keep a density."""
+    extra = shape.axes @ (extra * (0.5 * rows**0.5 / extra.norm()).clamp_max(1).nan_to_num(0.0))
+    for _ in range(8):
+        if joint.at(plain + extra).isfinite():
+            return extra
+        extra = extra / 4
+    return 0 * extra

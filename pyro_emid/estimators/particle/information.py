@@ -1,0 +1,81 @@
+"""The observed information of a particle fit."""
+
+import torch
+from torch import Tensor
+
+from pyro_emid.errors import DataError, ModelError
+from pyro_emid.estimators.particle import score
+from pyro_emid.estimators.particle.ascent import Setup
+from pyro_emid.estimators.particle.laplace import trusted_point
+from pyro_emid.estimators.particle.sampler import Sampler
+from pyro_emid.smoothing.lookahead import from_laplace
+from pyro_emid.smoothing.particle_filter import ParticleFilter
+from pyro_emid.smoothing.proposals import Proposal
+
+_PRECISION = 0.06  # of each curvature, so half that of its standard error
+_MOST_WORK = 10**7  # paths times rows
+_SWEEPS = 24
+
+
+def observed_information(setup: Setup, theta: Tensor) -> tuple[Tensor, Tensor]:
+    """By Louis' identity, with the Monte Carlo standard error of each entry.
+
+    Where nearly all of the information is missing, the identity is lost in noise. Along such an
+    axis the curvature is measured instead, from the slopes one standard error to either side;
+    or, where the process noise is so low that the path is nearly Gaussian, by Laplace's method.
+    """
+    layout = setup.chain.layout
+    state = setup.first_state(theta, setup.passes(theta))
+    paths, sampler = state["paths"], Sampler(**state["sampler"])
+    for _ in range(4):
+        found, joint, _, renewed = setup.survey(theta, paths, sampler, 2, 3)
+        paths = joint.paths[: len(paths)]
+        sampler = sampler.retuned(layout, renewed, found.persistence)
+    shape = score.pool([found], layout.rows)
+    if shape.curvature.min() < 0.1 and (laplace := _by_laplace(setup, theta, paths)) is not None:
+        return laplace
+    cost = _SWEEPS * len(paths) * layout.rows * sampler.cost()
+    rounds = max(int(_MOST_WORK / cost), 4)
+
+    def survey(at: Tensor, start: Tensor) -> tuple[score.Survey, Tensor]:
+        found, joint, *_ = setup.survey(at, start, sampler, _SWEEPS // 3, _SWEEPS)
+        return found, joint.paths[: len(start)]
+
+    surveys = []
+    for _ in range(min(rounds // 4, 4)):
+        found, paths = survey(theta, paths)
+        surveys.append(found)
+    shape = score.pool(surveys, layout.rows)
+    axes, curvature, variance = shape.axes, torch.diag(shape.curvature), shape.doubt.square()
+    for _ in range(rounds // 2):
+        errors = variance.diagonal().sqrt()
+        sizes = torch.maximum(curvature.diagonal(), errors)
+        worst = int((errors / sizes).argmax())
+        if errors[worst] < _PRECISION * sizes[worst]:
+            break
+        length = min(float(sizes[worst].rsqrt()), 0.3 * layout.rows**0.5)
+        low, high = (survey(theta + side * length * axes[:, worst], paths)[0] for side in (-1, 1))
+        column = (low.slope - high.slope) @ axes / (2 * length)
+        spread = (axes * ((low.noise + high.noise) @ axes)).sum(0).abs() / (2 * length) ** 2
+        if not (column.isfinite().all() and spread.isfinite().all()):
+            break
+        share = variance[worst] / (variance[worst] + spread)
+        curvature[worst] = curvature[:, worst] = torch.lerp(curvature[worst], column, share)
+        variance[worst] = variance[:, worst] = variance[worst] * (1 - share)
+    back = torch.linalg.inv(axes)
+    return back.mT @ curvature @ back, (back.square().mT @ variance @ back.square()).sqrt()
+
+
+def _by_laplace(setup: Setup, theta: Tensor, paths: Tensor) -> tuple[Tensor, Tensor] | None:
+    """Laplace's information, if a particle filter finds his likelihood right to within a nat."""
+    if (point := trusted_point(setup, theta, paths)) is None:
+        return None
+    try:
+        proposal = Proposal.guiding(setup.chain.layout, from_laplace(point.laplace))
+        check = ParticleFilter(setup.passes(theta).densities, 256, proposal).run()
+    except (DataError, ModelError, torch.linalg.LinAlgError):
+        return None
+    if abs(check.log_likelihood - point.log_likelihood) > 1 or check.variance > 0.5:
+        return None
+    information = point.information()
+    return information, torch.zeros_like(information)

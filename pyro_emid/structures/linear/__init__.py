@@ -1,0 +1,1 @@
+"""The linear Gaussian model, and its start from data."""

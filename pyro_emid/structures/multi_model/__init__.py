@@ -1,0 +1,1 @@
+"""Local ARX models, and the jump system that schedules them."""

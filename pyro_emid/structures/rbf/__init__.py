@@ -1,0 +1,1 @@
+"""The radial basis model, its start and its M-step."""

@@ -1,0 +1,167 @@
+"""Gauss–Newton steps on the Laplace likelihood of a radial-basis model, with its noise held.
+
+With little process noise the path and the parameters pin each other, and EM hardly moves. A
+Gauss–Newton step lets the path move with the parameters. All is in scaled units.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_emid.smoothing.banded import BandedGaussian, Blocks, times
+from pyro_emid.structures.rbf.equation import Equation, Prior, whiteners
+
+_PATH_STEPS = 8
+_TRIALS = 8
+_WINDOW = 5
+
+
+class Rows(NamedTuple):
+    """Records, end to end."""
+
+    y: Tensor
+    u: Tensor
+    first: Tensor
+    """`(rows,)`: whether a record starts there."""
+
+
+class Plant(NamedTuple):
+    """A model. Its first state is normal about `x0`, with unit covariance."""
+
+    transition: Equation
+    emission: Equation
+    x0: Tensor
+
+    def vector(self) -> Tensor:
+        """All but the covariances."""
+        return torch.cat([self.transition.vector(), self.emission.vector(), self.x0])
+
+    def moved(self, vector: Tensor) -> "Plant":
+        """The inverse of `vector`."""
+        cut, n = len(self.transition.vector()), len(self.x0)
+        return Plant(
+            self.transition.moved(vector[:cut]), self.emission.moved(vector[cut:-n]), vector[-n:]
+        )
+
+    def with_noise(self, Q: Tensor, R: Tensor) -> "Plant":
+        """With these covariances."""
+        transition, emission, x0 = self
+        return Plant(transition._replace(covariance=Q), emission._replace(covariance=R), x0)
+
+
+class Laplace(NamedTuple):
+    """A model, its most probable path, and the normal that stands for the posterior about it."""
+
+    plant: Plant
+    path: Tensor
+    gaussian: BandedGaussian
+    log_likelihood: float
+    """Without its constants."""
+
+
+class _Terms(NamedTuple):
+    """The whitened residuals of each row: the transition's, then the emission's."""
+
+    residual: Tensor
+    whiten: tuple[Tensor, Tensor]
+    inputs: tuple[Tensor, Tensor]
+    """What each equation reads."""
+
+    def misfit(self) -> Tensor:
+        return 0.5 * self.residual.square().sum()
+
+
+def laplace(plant: Plant, rows: Rows, path: Tensor) -> Laplace:
+    """Climb to the most probable path from `path`."""
+    terms = _terms(plant, rows, path)
+    for _ in range(_PATH_STEPS):
+        root = _root(plant, rows, terms)
+        gaussian = BandedGaussian(Blocks.from_root(root, path.shape[1]))
+        step = gaussian.solve(root.mT @ terms.residual[..., None])[..., 0]
+        for length in (1.0, 0.5, 0.2, 0.05, 0.01):
+            trial = _terms(plant, rows, path - length * step)
+            if (gain := float(terms.misfit() - trial.misfit())) > 0:
+                path, terms = path - length * step, trial
+                break
+        if not gain > 0.01:
+            break
+    scales = torch.cat([white.diagonal(0, 1, 2) for white in terms.whiten], 1)
+    height = scales[scales > 0].log().sum() - terms.misfit() - 0.5 * gaussian.log_determinant()
+    return Laplace(plant, path, gaussian, float(height.nan_to_num(-torch.inf)))
+
+
+def climb(here: Laplace, priors: tuple[Prior, Prior], rows: Rows, steps: int) -> Laplace:
+    """Up to `steps` Levenberg–Marquardt steps, until the last few gain less than a nat."""
+    flat = torch.zeros_like(here.plant.x0)
+    mean = torch.cat([priors[0].mean, priors[1].mean, flat])
+    precision = torch.cat([priors[0].precision, priors[1].precision, flat])
+    metric, damping = precision.clamp_min(1.0), 100.0
+
+    def height(point: Laplace) -> float:
+        return point.log_likelihood - float(precision @ (point.plant.vector() - mean) ** 2) / 2
+
+    heights = [height(here)]
+    for _ in range(steps):
+        vector = here.plant.vector()
+        slope, curvature, moves = _quadratic(here, rows)
+        slope, curvature = slope + precision * (vector - mean), curvature + precision.diag()
+        for _ in range(_TRIALS):
+            step = -torch.linalg.solve_ex(curvature + (damping * metric).diag(), slope).result
+            there = laplace(here.plant.moved(vector + step), rows, here.path + moves @ step)
+            if (gain := height(there) - heights[-1]) > 0:
+                break
+            damping = 5 * max(damping, 0.01)
+        else:
+            break
+        promised = -float(step @ (slope + 0.5 * curvature @ step))
+        damping *= max(1 / 3, 1 - (2 * min(gain / promised, 1.0) - 1) ** 3)  # Nielsen's rule
+        here = there
+        heights.append(height(there))
+        if len(heights) > _WINDOW and heights[-1] - heights[-1 - _WINDOW] < 1.0:
+            break
+    return here
+
+
+def _terms(plant: Plant, rows: Rows, path: Tensor) -> _Terms:
+    transition, emission, x0 = plant
+    now = torch.cat([path, rows.u], 1)
+    before, first = now.roll(1, 0), rows.first[:, None]
+    step = whiteners(transition.covariance, path[:1])
+    step = torch.where(first[..., None], torch.ones_like(x0).diag(), step)
+    sensor = whiteners(emission.covariance, rows.y)
+    residuals = [
+        times(step, torch.where(first, x0, transition.mean(before)) - path),
+        times(sensor, emission.mean(now) - rows.y.nan_to_num()),
+    ]
+    return _Terms(torch.cat(residuals, 1), (step, sensor), (before, now))
+
+
+def _root(plant: Plant, rows: Rows, terms: _Terms) -> Tensor:
+    """The derivative of each row's residuals in its state and the one before."""
+    n, (step, sensor), (before, now) = len(plant.x0), terms.whiten, terms.inputs
+    back = step @ plant.transition.slope(before)[..., :n] * ~rows.first[:, None, None]
+    seen = sensor @ plant.emission.slope(now)[..., :n]
+    return torch.cat([torch.cat([-step, back], 2), torch.cat([seen, torch.zeros_like(seen)], 2)], 1)
+
+
+def _quadratic(here: Laplace, rows: Rows) -> tuple[Tensor, Tensor, Tensor]:
+    """The slope and curvature of minus the log-likelihood, and the path's slope, in the vector."""
+    plant, first, pad = here.plant, rows.first[:, None, None], torch.nn.functional.pad
+    with torch.enable_grad():
+        vector, path = (leaf.detach().requires_grad_() for leaf in (plant.vector(), here.path))
+        moved = plant.moved(vector)
+        terms = _terms(moved, rows, path)
+        root = _root(moved, rows, terms)
+        # This has the slope of half the log determinant.
+        spread = 0.5 * ((root @ here.gaussian.covariance()) * root).sum()
+        slope, path_slope = torch.autograd.grad(terms.misfit() + spread, [vector, path])
+    with torch.no_grad():
+        step, sensor = (w @ e.jacobian(s) for w, e, s in zip(terms.whiten, plant[:2], terms.inputs))
+        start = torch.ones_like(plant.x0).diag() * first
+        step = torch.cat([pad(step * ~first, (0, sensor.shape[2])), start], 2)
+        sensor = pad(sensor, (len(vector) - sensor.shape[2] - len(plant.x0), len(plant.x0)))
+        jacobian = torch.cat([step, sensor], 1)
+        moves = -here.gaussian.solve(root.mT @ jacobian)
+        left = torch.baddbmm(jacobian, root, torch.cat([moves, moves.roll(1, 0)], 1)).flatten(0, 1)
+        return slope + path_slope.flatten() @ moves.flatten(0, 1), left.mT @ left, moves
