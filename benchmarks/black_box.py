@@ -2,61 +2,18 @@
 
     python -m benchmarks.black_box --daisy cstr.dat --tanks dataBenchmark.csv [PART ...]
 
-The parts are `reactor`, `tanks`, `arx` and `speed`; by default all that have their files. Times
-are processor times, in seconds and in passes of Pyro's `SMCFilter` over 1,000 rows. Memory is the
-peak of the whole process so far. Run it with `OMP_NUM_THREADS=1`.
+The parts are `reactor`, `tanks`, `arx` and `speed`; by default all that have their files.
 """
 
 import argparse
 import math
-import resource
 import statistics
-import time
-from collections.abc import Callable, Iterator
-from typing import Any
-
-import pyro
-import pyro.distributions as dist
-import torch
-from pyro.infer import SMCFilter
+from pathlib import Path
 
 import pyro_emid as emid
+from benchmarks.common import Table, isolated, show, smc_pass_seconds, timed
 from models import cstr_multi_model, cstr_rbf
 from models.datasets import read_tanks
-
-Table = Iterator[list[Any]]
-
-
-def timed(work: Callable[..., Any], *args: Any) -> tuple[Any, float]:
-    start = time.process_time()
-    return work(*args), time.process_time() - start
-
-
-class Cosine:
-    """One state and a cosine sensor. Without `y` it is the bootstrap guide."""
-
-    def __init__(self, guide: bool) -> None:
-        self.guide = guide
-
-    def init(self, state: Any) -> None:
-        self._draw(state, "x_0", dist.Normal(0.0, 1.0))
-
-    def step(self, state: Any, t: int, y: torch.Tensor) -> None:
-        self._draw(state, f"x_{t}", dist.Normal(0.9 * state["x"], 0.3))
-        if not self.guide:
-            pyro.sample(f"y_{t}", dist.Normal(state["x"].cos(), 0.3), obs=y)
-
-    def _draw(self, state: Any, name: str, fn: Any) -> None:
-        x = pyro.sample(name, fn)
-        if not self.guide:
-            state["x"] = x
-
-
-def smc_pass() -> None:
-    smc = SMCFilter(Cosine(False), Cosine(True), num_particles=150, max_plate_nesting=0)
-    smc.init()
-    for t, y in enumerate(0.8 + 0.3 * torch.randn(1000), 1):
-        smc.step(t, y)
 
 
 def reactor(options: argparse.Namespace) -> Table:
@@ -95,21 +52,27 @@ def arx(options: argparse.Namespace) -> Table:
             yield [name, f"{missing:.0%}", model.orders.na, *errors]
 
 
+def arx_seconds(order: int) -> float:
+    long = cstr_multi_model.experiment(0, rows=100_000)
+    estimator = emid.MixtureEM(emid.MultiModelARX(cstr_multi_model.POINTS, order, order))
+    return timed(estimator.fit, *long.args)[1]
+
+
+def rbf_seconds(daisy: Path) -> float:
+    return timed(cstr_rbf.identify, *cstr_rbf.records(daisy)[0])[1]
+
+
 def speed(options: argparse.Namespace) -> Table:
     yield ["fit", "seconds", "SMCFilter passes", "peak memory (GB)"]
-    unit = statistics.median(timed(smc_pass)[1] for _ in range(3))
-
-    def row(name: str, work: Callable[..., Any], *args: Any) -> list[Any]:
-        seconds, peak = timed(work, *args)[1], resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        return [name, f"{seconds:.1f}", math.ceil(seconds / unit), f"{peak / 1e6:.2f}"]
-
+    unit = smc_pass_seconds()
     yield ["one SMCFilter pass, 150 particles", f"{unit:.2f}", 1, ""]
-    long = cstr_multi_model.experiment(0, rows=100_000)
-    for order in (2, 8):
-        estimator = emid.MixtureEM(emid.MultiModelARX(cstr_multi_model.POINTS, order, order))
-        yield row(f"5 ARX models of order {order}, 100,000 rows", estimator.fit, *long.args)
-    if options.daisy:
-        yield row("radial basis, DaISy", cstr_rbf.identify, *cstr_rbf.records(options.daisy)[0])
+    jobs: list[tuple] = [
+        (f"5 ARX models of order {n}, 100,000 rows", arx_seconds, n) for n in (2, 8)
+    ]
+    jobs += [("radial basis, DaISy", rbf_seconds, options.daisy)] if options.daisy else []
+    for name, *job in jobs:
+        seconds, peak = isolated(*job)
+        yield [name, f"{seconds:.1f}", math.ceil(seconds / unit), f"{peak:.2f}"]
 
 
 PARTS = {"reactor": reactor, "tanks": tanks, "arx": arx, "speed": speed}
@@ -130,11 +93,7 @@ def main() -> None:
     if not set(options.parts) <= set(possible):
         parser.error(f"with these files, the parts are {possible}")
     for name in options.parts or possible:
-        for i, cells in enumerate(PARTS[name](options)):
-            print("|", " | ".join(map(str, cells)), "|", flush=True)
-            if i == 0:
-                print("|---" * len(cells) + "|")
-        print()
+        show(PARTS[name](options))
 
 
 if __name__ == "__main__":

@@ -22,6 +22,7 @@ import scipy.signal
 import torch
 
 import pyro_emid as emid
+from benchmarks.common import show
 from models import underdamped
 
 ROWS = 5000
@@ -216,9 +217,7 @@ def main() -> None:
     for name in options.parts or parts:
         table = parts[name](peers, time.process_time if options.cpu_time else time.perf_counter)
         print(f"{parts[name].__doc__}\n")
-        for row in (table.columns, ["---"] * table.shape[1], *table.itertuples(index=False)):
-            print("| " + " | ".join(map(str, row)) + " |")
-        print(flush=True)
+        show([list(table.columns), *map(list, table.itertuples(index=False))])
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """A whole series as two Pyro distributions, for SVI, NUTS and `Predictive`."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -27,6 +28,12 @@ def _sum_rows(density: Callable[..., Tensor], *columns: Tensor | None) -> Tensor
             dims = tuple(None if column is None else 0 for column in columns)
             return torch.vmap(density, dims)(*columns).sum()
         except RuntimeError:  # writing into a fresh tensor, say; a real fault recurs below
+            if torch.jit.is_tracing():
+                warnings.warn(
+                    "This series cannot be vectorised under the JIT, which will unroll every row. "
+                    "Run it without jit_compile.",
+                    stacklevel=2,
+                )
             rows = next(len(column) for column in columns if column is not None)
             return torch.stack([density(*row_of(columns, t)) for t in range(rows)]).sum()
 

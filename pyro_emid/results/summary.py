@@ -106,7 +106,8 @@ def _facts(fit: Any) -> dict[str, str]:
     cells = sum(len(column) for record in records for column in record.outputs.values())
     rows = f"{sum(len(record.index) for record in records):,} rows"
     error = f" ± {fit.log_likelihood_error:.2g}" if fit.log_likelihood_error else ""
-    steps = f", after {len(fit.history)} iterations" if len(fit.history) else ""
+    count = len(fit.history)
+    steps = f", after {count} iteration{'s' * (count > 1)}" if count else ""
     name = getattr(model, "__name__", type(model).__name__)
     facts = {
         "Model": f"{name}, by {type(fit._method).__name__}",

@@ -159,11 +159,6 @@ class BandedGaussian:
         reach = gradient.shape[-1] // self.blocks.width - 1
         return windows(self.solve(gradient[..., None])[..., 0], reach)
 
-    def sample(self, noise: Tensor) -> Tensor:
-        """Turn standard normal `(draws, rows, width)` noise into paths of the same shape."""
-        scale = torch.linalg.cholesky_ex(self._given.covariance).L
-        return self._run(scale @ noise.permute(1, 2, 0)).permute(2, 0, 1)
-
     @cached_property
     def local_covariance(self) -> Tensor:
         """`(rows, size, size)`: of each window, in the coordinates of `blocks`."""

@@ -36,7 +36,7 @@ class Laplace:
     path: Tensor
     """`(rows, width)`: the mode, unconstrained."""
     gaussian: BandedGaussian
-    """Of the deviations from `path`; it can solve and sample."""
+    """Of the deviations from `path`; it can solve, and gives covariances."""
     gradient: Tensor
     """`(rows, size)`: of each row's log density, over its window."""
     root: Tensor

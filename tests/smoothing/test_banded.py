@@ -39,10 +39,6 @@ def test_matches_the_dense_precision(rows, width, reach, seed):
     whole = slice(reach, None)  # earlier windows reach back before the record
     assert_close(gaussian.covariance()[whole], (pick @ covariance @ pick.mT)[whole])
 
-    unit = torch.eye(rows * width, dtype=torch.float64).reshape(-1, rows, width)
-    draws = gaussian.sample(unit).flatten(1)
-    assert_close(draws.T @ draws, covariance)
-
 
 @given(st.integers(2, 15), st.floats(0.0, 12.0), st.integers(0, 999))
 def test_tells_whether_indefinite_blocks_sum_to_a_positive_precision(rows, dent, seed):

@@ -17,7 +17,7 @@ from torch import Tensor
 from pyro_emid.estimators.optimise import maximise, whitener
 from pyro_emid.estimators.particle import score
 from pyro_emid.estimators.particle.expectation import Joint
-from pyro_emid.estimators.particle.passes import Passes, collapses, proposal_of
+from pyro_emid.estimators.particle.passes import Passes, proposal_of
 from pyro_emid.estimators.particle.sampler import Renewal, Sampler, renewal
 from pyro_emid.estimators.particle.score import Quadratic, Survey
 from pyro_emid.lifting.chain import ProgramChain
@@ -28,7 +28,7 @@ from pyro_emid.smoothing.proposals import Proposal
 _REMEMBERED = 16
 _MOST_SWEEPS = 48
 _PATIENCE = 10  # iterations at the most sweeps, before the noise is called too large
-_CHEAP = 200  # sweeps
+_CHEAP = 300  # sweeps, over which the aim relaxes from a fifth of `tol` to all of it
 _STALE = 0.3  # standard errors for each row, that the parameters move before paths are drawn anew
 
 
@@ -52,8 +52,8 @@ class Setup:
 
     def first_state(self, theta: Tensor, passes: Passes) -> State:
         sampler = Sampler.first(self.chain.layout, self.smoother, self.particles)
-        pilot = passes.choose(look_ahead=False)
-        if pilot.proposal.guided and collapses(passes.pilot("bootstrap")):
+        pilot = passes.on_track()
+        if pilot.proposal.guided:
             sampler = dataclasses.replace(sampler, kind="guided")
         paths = sampler.begin(passes.densities, pilot.proposal, pilot.count)
         return {"theta": theta, "paths": paths, "sampler": sampler.state()}
@@ -95,7 +95,13 @@ class NewtonAscent:
         self._setup, self._layout = setup, setup.chain.layout
 
     def begin(self, state: State) -> State:
-        fresh: State = {"surveys": [], "plain": None, "spent": 0, "pace": tuple(_Pace())}
+        fresh: State = {
+            "surveys": [],
+            "plain": None,
+            "spent": 0,
+            "rate": 0.0,
+            "pace": tuple(_Pace()),
+        }
         return {**state, **fresh, "origin": state["theta"], "stale": _STALE}
 
     def advance(self, state: State) -> tuple[State, Report]:
@@ -118,13 +124,13 @@ class NewtonAscent:
         surveys = [*surveys[1 - _REMEMBERED :], here]
         shape = score.pool(surveys, layout.rows)
         plain, height = maximise(joint.at, theta, shape.axes, optim=setup.optim, tol=0.02)
-        stretch = shape.stretch()
+        stretch = 0.25 + 0.75 * shape.stretch()  # short, since paths that lag make steps overshoot
         move = stretch.clamp_max(boost) * shape.slope - own_slope @ shape.axes
         theta = plain + _within_reach(move, shape, plain, joint, layout.rows)
         signal, noise = shape.gain()
         gain = signal + noise if pace.sweeps >= 4 else math.inf
-        if state["spent"] < _CHEAP and gain > setup.tol / 5:
-            gain = gain if gain >= setup.tol else math.inf  # go on while precision is cheap
+        if setup.tol * max(state["spent"] / _CHEAP, 0.2) < gain < setup.tol:
+            gain = math.inf  # go on while precision is cheap
         far = _is_far(here)
         following = pace.following(boost, stretch.max().item(), signal, noise, here, far)
         paths, origin = joint.paths[: len(state["paths"])], state["origin"]
@@ -148,6 +154,7 @@ class NewtonAscent:
             "surveys": [tuple(kept) for kept in surveys],
             "sampler": sampler.retuned(layout, renewed, here.persistence).state(),
             "pace": tuple(following),
+            "rate": (state["rate"] + 1 - shape.curvature.abs().min().item()) / 2,
         }
         diagnostics = {
             "sweeps": pace.burn + pace.sweeps,
@@ -192,7 +199,7 @@ class _Pace(NamedTuple):
         amplified = min(boost, stretch) * (1 if far else 2)
         burn = math.log(amplified) / -math.log(min(max(persistence, 0.2), 0.9))
         stalled = self.stalled + (sweeps == _MOST_SWEEPS)
-        return _Pace(min(boost, 2 * stretch), min(int(burn), 16), sweeps, persistence, stalled)
+        return _Pace(min(boost, stretch), min(int(burn), 16), sweeps, persistence, stalled)
 
 
 _NO_GRADIENT = (
@@ -216,7 +223,7 @@ def _judge(last: Survey, here: Survey, boost: float) -> tuple[float, bool]:
     error = abs(float(move @ (last.noise + here.noise) @ move)) ** 0.5
     if before + after < -(1 + 2 * error):
         return max(boost / 2, 1.0), True
-    if after < -0.5 * abs(before) - 2 * error:
+    if after < -0.5 * abs(before) - error:
         return max(boost / 2, 1.0), False
     # Far off, the chains still trail the parameters, and long steps would strand them.
     return boost * (1.15 if _is_far(here) else 2.0), False

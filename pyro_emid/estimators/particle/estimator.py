@@ -116,6 +116,7 @@ class ParticleProblem(ProgramProblem):
         return ParticleAscent(self._setup(tol))
 
     def likelihood(self, values: Values) -> Likelihood:
+        self.check_observed()
         result = self._passes(values).likelihood()
         error = math.sqrt(result.variance) if self.chain.layout.sampled.any() else 0.0
         return Likelihood(result.log_likelihood, error)

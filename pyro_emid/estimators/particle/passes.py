@@ -53,6 +53,11 @@ class Passes:
                 best = other
         return best or ParticleFilter(self.densities, self._most(Proposal()), Proposal()).run()
 
+    def on_track(self) -> ParticleFilter:
+        """A pilot that is good enough to start chains from: the bootstrap one, if it will do."""
+        pilot = self.pilot("bootstrap")
+        return self.choose(look_ahead=False) if pilot is None or collapses(pilot) else pilot
+
     def filter(
         self, look_ahead: bool = False, most: int | None = None, share: int = 5
     ) -> ParticleFilter:
@@ -126,10 +131,8 @@ class Passes:
         return self._cost(new) < self._cost(old)
 
 
-def collapses(pilot: ParticleFilter | None) -> bool:
+def collapses(pilot: ParticleFilter) -> bool:
     """Whether one particle takes all the weight so often that the filter has lost track."""
-    if pilot is None:
-        return True
     sizes = pilot.sample_sizes[:-1][pilot.densities.layout.measured]
     return float((sizes < 2).double().mean()) > 0.1
 

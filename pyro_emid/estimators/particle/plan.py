@@ -22,6 +22,7 @@ _SEARCHED_PARAMETERS = 12
 _SHORT = 256  # rows
 _SLOW, _MANY = 200, 30  # the sweeps, or iterations, after which EM is taken to crawl
 _FLAT = 0.92  # a rate of EM
+_EARLY = 5  # the iteration at which a plateau is looked for
 _MOST = 4000  # sweeps
 _CRAWLING = (
     "EM crawls: the last third of its work gained {:.1f} ± {:.1f} nats. A noise scale may be "
@@ -46,7 +47,7 @@ class ParticleAscent:
         setup, theta = self._setup, self._setup.space.pack(values)
         passes = setup.passes(theta)
         state = self._em.begin(setup.first_state(theta, passes))
-        lost = self._small and collapses(passes.choose(look_ahead=False))
+        lost = self._small and collapses(passes.on_track())
         searches = self._small and setup.space.size <= _SEARCHED_PARAMETERS
         around = (theta, setup.joint(state["paths"][:8]).curvature(theta)) if searches else None
         plan = {"lost": lost, "tried": not self._small, "iterations": 0, "mark": None}
@@ -57,6 +58,13 @@ class ParticleAscent:
 
     def advance(self, state: State) -> tuple[State, Report]:
         state = {**state, "iterations": state["iterations"] + 1}
+        if (
+            state["iterations"] == _EARLY
+            and state["around"] is not None
+            and self._says_little(state)
+        ):
+            other = self._other_hill(state, beyond_valley=False)  # EM takes ages off a plateau
+            state = state if other is None else {**state, **self._begin_at(other)}
         if not state["tried"] and (state["lost"] or _crawls(state)):
             state = self._restart(state)
         if "mode" in state:
@@ -75,13 +83,16 @@ class ParticleAscent:
         if state["rival"] is not None:
             return state, self._better(state, report)
         if state["around"] is not None and (other := self._other_hill(state)) is not None:
-            passes = self._setup.passes(other)
-            fresh = self._em.begin(self._setup.first_state(other, passes))
+            fresh = self._begin_at(other)
             rival = state["theta"], report.gain, report.abort
-            plan = {"lost": False, "tried": False, "iterations": 0, "mark": None}
+            plan = {"lost": False, "tried": False, "iterations": 0}
             state = {**fresh, **plan, "around": None, "rival": rival}
             return state, dataclasses.replace(report, gain=math.inf, abort=None)
         return state, report
+
+    def _begin_at(self, theta: Tensor) -> State:
+        state = self._em.begin(self._setup.first_state(theta, self._setup.passes(theta)))
+        return {**state, "mark": None}
 
     def _watch(self, state: State, report: Report) -> tuple[State, Report]:
         """In a long fit the scores are too noisy to judge by; the likelihood itself is asked."""
@@ -110,7 +121,7 @@ class ParticleAscent:
             change["abort"] = _CRAWLING.format(gained, error)
         return {**state, "mark": here}, dataclasses.replace(report, **change)
 
-    def _other_hill(self, state: State) -> Tensor | None:
+    def _other_hill(self, state: State, beyond_valley: bool = True) -> Tensor | None:
         """A point that is higher than this maximum, or nearly as high and beyond a valley."""
         setup, theta = self._setup, state["theta"]
         if "mode" in state and state["lost"]:  # small filters can see nothing in such a model
@@ -122,7 +133,8 @@ class ParticleAscent:
             there, _ = self._height(other)
             if there > height + 1 + 2 * error:
                 return other
-            if there > height - 3 and self._height((theta + other) / 2)[0] < there - 1 - 2 * error:
+            near = beyond_valley and there > height - 3
+            if near and self._height((theta + other) / 2)[0] < there - 1 - 2 * error:
                 return other
         return None
 
@@ -165,11 +177,7 @@ class ParticleAscent:
                 return {**state, **corrected}
         if self._height(point.theta)[0] < height + (0 if state["lost"] else 2 * error):
             return state
-        return {
-            **state,
-            **self._em.begin(setup.first_state(point.theta, setup.passes(point.theta))),
-            "mark": None,
-        }
+        return {**state, **self._begin_at(point.theta)}
 
     def _height(self, theta: Tensor) -> tuple[float, float]:
         """Log-likelihood plus log prior by a small filter, and its error."""
@@ -185,4 +193,5 @@ class ParticleAscent:
 
 def _crawls(state: State) -> bool:
     sharp = state["sampler"]["kind"] != "bootstrap"
-    return sharp or state["spent"] > _SLOW or state["iterations"] > _MANY
+    long = state["spent"] > _SLOW or state["iterations"] > _MANY
+    return sharp or (long and state["rate"] > 0.96) or state["spent"] > 3 * _SLOW
