@@ -145,6 +145,8 @@ class NewtonAscent:
                 following = following._replace(burn=max(following.burn, 2))
             else:
                 stale *= 3
+        if (retuned := sampler.retuned(layout, renewed, here.persistence)) != sampler:
+            gain = math.inf  # paths that stick agree with any parameters
         moved = {
             "theta": theta,
             "paths": paths,
@@ -152,7 +154,7 @@ class NewtonAscent:
             "stale": stale,
             "plain": fallback,
             "surveys": [tuple(kept) for kept in surveys],
-            "sampler": sampler.retuned(layout, renewed, here.persistence).state(),
+            "sampler": retuned.state(),
             "pace": tuple(following),
             "rate": (state["rate"] + 1 - shape.curvature.abs().min().item()) / 2,
         }

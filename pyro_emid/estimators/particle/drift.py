@@ -16,6 +16,7 @@ from pyro_emid.estimators.particle.sampler import Sampler, renewal
 from pyro_emid.results.problem import Report, State
 
 _FIRST_PERIOD = 8
+_FEW_CELLS = 4000  # paths times rows
 _DENSE = 64  # parameters up to which Q's whole curvature is computed
 
 
@@ -36,9 +37,10 @@ class DriftAscent:
         drawn = sampler.kernel(densities, state["paths"]).sweep(densities, state["paths"])
         joint = setup.joint(drawn.flatten(0, 1))
         if setup.own_m_step is None:
-            theta, height = maximise(
-                joint.at, theta, self._scales(joint, theta), optim=setup.optim, tol=1e-3
-            )
+            if len(theta) > _DENSE:  # such a Q is dear, and averaging makes up for few paths
+                joint = setup.joint(joint.paths[: max(_FEW_CELLS // layout.rows, 4)])
+            scales = self._scales(joint, theta)
+            theta, height = maximise(joint.at, theta, scales, optim=setup.optim, tol=1e-3)
         else:
             theta = setup.space.pack(setup.own_m_step(values, joint.paths))
             height = float(joint.at(theta))

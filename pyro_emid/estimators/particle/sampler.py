@@ -83,7 +83,7 @@ class Sampler:
         change: dict[str, Any] = {}
         slow, carried = persistence > 0.7, any(layout.carried)
         # Scores persist where some rows never move, or else where memory outlasts a block.
-        sticky = renewal.share < 0.5 or (slow and renewal.stuck > 0.005)
+        sticky = renewal.share < 0.5 or (slow and (renewal.stuck > 0.005 or not self.free))
         plain = self.kind == "bootstrap" and not carried and can_guide(layout)
         if sticky and plain and self.particles >= 16:
             change = {"kind": "guided", "particles": self.particles // (1 + self.free)}
@@ -109,7 +109,9 @@ class Renewal(NamedTuple):
 def renewal(layout: Layout, before: Tensor, after: Tensor) -> Renewal:
     counted = layout.sampled & ~torch.tensor(layout.discrete, device=before.device)
     if not counted.any():
-        return Renewal(1.0, 0.0)
+        # A discrete state may rightly stay; it should change as often as two chains differ.
+        moved, differ = (((x != after) & layout.sampled).sum() for x in (before, after.roll(1, 0)))
+        return Renewal(min(float((moved + 1) / (differ + 1)), 1.0), 0.0)
     rates = ((before != after) & counted).any(-1).double().mean(0)[counted.any(-1)]
     # Rows between blocks are held on purpose; only a longer run is stuck.
     runs = (rates < 0.15) & (rates.roll(layout.reach) < 0.15)
