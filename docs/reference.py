@@ -22,7 +22,7 @@ def signature(item: Any) -> str:
     except (TypeError, ValueError):
         return ""
     plain = [p.replace(annotation=p.empty) for p in given if p.name != "self"]
-    return str(inspect.Signature(plain))
+    return re.sub(r"<function (\w+) at \w+>", r"\1", str(inspect.Signature(plain)))
 
 
 def text(item: Any) -> str:

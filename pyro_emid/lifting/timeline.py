@@ -74,7 +74,7 @@ class Layouter:
         when, late = self._when(rows, timed)
         states = {s.value for s in timed if s.role == "latent"}
         reach = max([1, *(late.get(n, 0) - when[n] for n in states)])
-        parameters = self._parameters(states, when, late, reach, len(times))
+        parameters = self._parameters(states, when, late, reach)
         moving = self._downstream(set(self._latent) - {s.value for s in parameters})
         serving = (
             n for n in self._nodes if n not in moving and late.get(n, 0) - when[n] > reach + 3
@@ -193,7 +193,7 @@ class Layouter:
         return found
 
     def _parameters(
-        self, states: set[Node], when: dict[Node, int], late: dict[Node, int], reach: int, rows: int
+        self, states: set[Node], when: dict[Node, int], late: dict[Node, int], reach: int
     ) -> list[Statement]:
         """Latent sites that are read beyond the first step, or not at all, and their priors'."""
         moving = self._downstream(states)

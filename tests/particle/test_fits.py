@@ -77,7 +77,7 @@ def test_a_prior_counts_once_over_experiments_whatever_the_units():
 
 def quick(model, *args, **settings):
     with pytest.warns(emid.ConvergenceWarning, match="max_iters"):
-        return emid.ParticleEM(model, max_iters=2, num_particles=64, **settings).fit(*args)
+        return emid.ParticleEM(model, max_iters=2, tol=0, num_particles=64, **settings).fit(*args)
 
 
 def test_a_seed_fixes_the_fit_and_nothing_global_changes():

@@ -124,7 +124,7 @@ def test_the_climb_ends_at_the_maximum_of_a_linear_plant():
         stiff = e._replace(linear=e.linear + 1).vector() == e.vector()
         priors.append(Prior(e.vector(), 10 + 1e12 * stiff.double(), 0.0))
     here = laplace(plant, rows, normal(60, 2))
-    for _ in range(6):
+    for _ in range(30):  # each call ends once its steps gain under a nat
         here = climb(here, priors, rows, 60)
     found = here.plant
     leaves = [e.linear.clone().requires_grad_() for e in found[:2]]
