@@ -323,8 +323,8 @@ def _index(node: Node) -> Function | None:
         if x.dim() == rank:
             return x[index[0]]
         if index[0].dim() == _rank(indices[0]):
-            rest: tuple[Any, ...] = (slice(None),) * (rank - 1)
-            return x[(..., index[0], *rest)]
+            where: Any = (..., index[0], *[slice(None)] * (rank - 1))
+            return x[where]
         return general(x, index)
 
     return call

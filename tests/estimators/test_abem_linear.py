@@ -71,6 +71,8 @@ def test_a_conjugate_prior_gives_the_closed_form_map():
     fit = emid.ABEM(model).fit(y, times)
     assert_close(fit.params["level"], (weights @ y[seen] - 4) / precision, atol=1e-4, rtol=0)
     assert_close(fit.std_errors["level"], precision.rsqrt(), atol=1e-5, rtol=0)
+    sampled = emid.ParticleEM(model, seed=0).fit(y, times)
+    assert precision * (sampled.params["level"] - fit.params["level"]) ** 2 / 2 < 0.1
 
 
 def test_the_parameters_of_a_carried_value_move():

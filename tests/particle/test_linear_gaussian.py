@@ -222,3 +222,15 @@ def test_the_likelihood_is_unbiased_and_knows_its_error():
     ratios = np.exp(errors)
     assert abs(ratios.mean() - 1) < 3.5 * ratios.std() / math.sqrt(len(fits))
     assert 0.6 < np.mean([fit.log_likelihood_error for fit in fits]) / errors.std() < 1.6
+
+
+def test_a_linear_structure_with_a_delay_is_the_same_under_kalman_and_particles():
+    y, u = system(FULL).simulate(30, seed=10)
+    model = emid.LinearModel(A=A, B=B[:, None], C=C, Q=Q, R=FULL, delays=[3])
+    exact = emid.KalmanEM(model).evaluate(y, u)
+    fit = emid.ParticleEM(model, seed=0).evaluate(y, u)
+    assert_likelihood(fit, exact.log_likelihood)
+    torch.testing.assert_close(fit.params, exact.params)
+    sensor, expected = fit.soft_sensor(), exact.filter()["x"]
+    live = torch.stack([sensor.update(*row)["x"].mean for row in zip(y, u)])
+    assert ((live - expected.mean) / expected.std).abs().max() < 0.2
