@@ -12,7 +12,7 @@ from benchmarks.common import Table, run_parts, timed
 from tests.oracles import cases
 
 HEADING = ["model", "records", "median short", "most short", "within 0.5", "converged", "seconds"]
-FIRST_SEED = 100  # the defaults were chosen on seeds below 20
+FIRST_SEED = 200  # the defaults were chosen on lower seeds
 
 
 def row(name: str, make: Callable[[int], cases.Case], records: int) -> list[object]:
@@ -45,7 +45,7 @@ def models() -> Table:
     yield row("Markov switch, 500 rows", cases.switching_case, 5)
     yield row("first order, tiny process noise", partial(cases.first_order_case, q=0.01), 5)
     yield row("first order, sharp sensor", partial(cases.first_order_case, r=0.01), 5)
-    yield row("carried position, 150 rows", cases.tracker_case, 3)
+    yield row("carried position, 150 rows", cases.tracker_case, 2)
 
 
 def pendulums() -> Table:

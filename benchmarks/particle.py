@@ -28,7 +28,7 @@ from pyro_emid.smoothing.particle_filter import ParticleFilter
 from pyro_emid.smoothing.proposals import Proposal
 from tests.oracles import cases
 
-SEEDS = (100, 101, 102)
+SEEDS = (200, 201, 202)
 PLOT = Path(__file__).parents[1] / "docs" / "time-accuracy.png"
 
 

@@ -13,7 +13,7 @@ from pyro_emid.lifting.data_checks import observations
 from pyro_emid.lifting.lift import Program
 from pyro_emid.results.marginals import Marginals, SampledMarginals
 from pyro_emid.smoothing.chain import Cloud, Densities, Past
-from pyro_emid.smoothing.resampling import systematic
+from pyro_emid.smoothing.resampling import pick, systematic
 
 _KEPT_DRAWS = 2 * 10**7  # over all rows and series, for quantiles
 _MOST_DRAWS = 4000
@@ -103,9 +103,11 @@ class Readout:
                 spread = _weighted(weight, variance + (mean - centre).square())
                 self._put(means, name, places, centre, 1)
                 self._put(stds, name, places, spread.sqrt(), 1)
-            count = count or min(max(_KEPT_DRAWS // entries, 50), _MOST_DRAWS, 2 * len(state))
-            chosen = systematic(weights.mT, count).mT[..., None].expand(-1, -1, state.shape[-1])
-            *past, state = (x.gather(0, chosen) for x in (*past, state))
+            count = count or min(
+                max(_KEPT_DRAWS // entries, 50), _MOST_DRAWS, max(len(state), 1000)
+            )
+            chosen = systematic(weights.mT, count).mT
+            *past, state = (pick(x, chosen, 0) for x in (*past, state))
             for name, _, places, (value,) in self._ask(
                 densities, questions.output_draw, rows, past, state
             ):

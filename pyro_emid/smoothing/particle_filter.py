@@ -16,7 +16,7 @@ from pyro_emid.errors import DataError, FitWarning, ModelError
 from pyro_emid.smoothing.chain import Cloud, Densities, Past, Step, standard_normal
 from pyro_emid.smoothing.lanes import blank, record_grid, steps_of
 from pyro_emid.smoothing.proposals import Proposal
-from pyro_emid.smoothing.resampling import never_nan, pick, resampler
+from pyro_emid.smoothing.resampling import never_nan, pick, resampler, systematic
 
 _CHUNK_CELLS = 2**17
 _WINDOW = 32  # rows over which the likelihood's variance is read from the genealogy
@@ -209,8 +209,11 @@ def filtered(particle_filter: ParticleFilter) -> Iterator[Cloud]:
         yield as_cloud(grid, chunk, particle_filter.densities.layout.rows)
 
 
-def predicted(particle_filter: ParticleFilter, horizon: int) -> Iterator[Cloud]:
-    """The particles of each row, given the measurements up to `horizon` rows before it."""
+def predicted(particle_filter: ParticleFilter, horizon: int, keep: int) -> Iterator[Cloud]:
+    """The particles of each row, given the measurements up to `horizon` rows before it.
+
+    At most `keep` of the filter's particles are moved on.
+    """
     densities, grid = particle_filter.densities, particle_filter.grid
     layout = densities.layout
     past: Past = [blank(layout, grid.shape[1], particle_filter.count)] * layout.reach
@@ -226,6 +229,10 @@ def predicted(particle_filter: ParticleFilter, horizon: int) -> Iterator[Cloud]:
             continue
         rows, weights, state = rows[inside], weights[:, inside], state[:, inside]
         past = [x[:, inside] for x in past]
+        if keep < len(state):
+            chosen = systematic(weights.mT, keep).mT
+            *past, state = (pick(x, chosen, 0) for x in (*past, state))
+            weights = torch.full_like(weights[:keep], 1 / keep)
         for _ in range(horizon):
             rows, past = rows + 1, [state, *past[:-1]]
             state = densities.at(rows).draw(past)

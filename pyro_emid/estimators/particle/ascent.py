@@ -28,7 +28,7 @@ from pyro_emid.smoothing.proposals import Proposal
 _REMEMBERED = 16
 _MOST_SWEEPS = 48
 _PATIENCE = 10  # iterations at the most sweeps, before the noise is called too large
-_CHEAP = 300  # sweeps, over which the aim relaxes from a fifth of `tol` to all of it
+_CHEAP = 600  # sweeps, over which the aim relaxes from a tenth of `tol` to all of it
 _STALE = 0.3  # standard errors for each row, that the parameters move before paths are drawn anew
 
 
@@ -128,8 +128,8 @@ class NewtonAscent:
         move = stretch.clamp_max(boost) * shape.slope - own_slope @ shape.axes
         theta = plain + _within_reach(move, shape, plain, joint, layout.rows)
         signal, noise = shape.gain()
-        gain = signal + noise if pace.sweeps >= 4 else math.inf
-        if setup.tol * max(state["spent"] / _CHEAP, 0.2) < gain < setup.tol:
+        gain = signal + noise if pace.sweeps >= 8 else math.inf
+        if setup.tol * max(state["spent"] / _CHEAP, 0.1) < gain < setup.tol:
             gain = math.inf  # go on while precision is cheap
         far = _is_far(here)
         following = pace.following(boost, stretch.max().item(), signal, noise, here, far)

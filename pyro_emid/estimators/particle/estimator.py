@@ -29,6 +29,7 @@ from pyro_emid.smoothing.viterbi import viterbi
 
 _SMOOTHERS = ("auto", "blocked", "backward", "marginal")
 _PATH_CELLS = 2 * 10**7  # held at once, over draws, rows and columns
+_PREDICTED = 5 * 10**6  # moves by default, over particles, rows and the horizon
 _PAIRS = 2 * 10**8  # weighed by default in a pass that is quadratic in the particles
 
 
@@ -128,7 +129,8 @@ class ParticleProblem(ProgramProblem):
     def predict(self, values: Values, horizon: int) -> list[dict[str, Marginals]]:
         self.check_horizon(horizon)
         passes = self._passes(values)
-        return self.readout.marginals(passes.densities, predicted(passes.filter(), horizon))
+        keep = self.particles or max(_PREDICTED // (self.chain.layout.rows * horizon), 400)
+        return self.readout.marginals(passes.densities, predicted(passes.filter(), horizon, keep))
 
     def smooth(self, values: Values) -> list[dict[str, Marginals]]:
         passes, layout = self._passes(values), self.chain.layout

@@ -19,6 +19,7 @@ MOST_PARTICLES = 100_000
 MOST_WORK = 2 * 10**8
 """And on that number times the rows; a twentieth of it for a guided proposal."""
 
+_MOMENTS = 40  # how much less work a pass may take if it is not for the likelihood
 _PILOT = 256
 _CHEAP = 10**6  # particles times rows that cost too little to save
 _VARIANCE = 0.17  # aimed at, so that the error stays under 0.5 although the pilot is noisy
@@ -59,20 +60,21 @@ class Passes:
         return self.choose(look_ahead=False) if pilot is None or collapses(pilot) else pilot
 
     def filter(
-        self, look_ahead: bool = False, most: int | None = None, share: int = 5
+        self, look_ahead: bool = False, most: int | None = None, moments: bool = True
     ) -> ParticleFilter:
         """A filter, not yet run, with enough particles for a likelihood error under 0.5 nats.
 
-        By default it has at most a fifth of the cap: moments need fewer than the likelihood does.
+        By default it keeps to a share of the caps: moments need fewer than the likelihood does.
         """
         pilot = self.choose(look_ahead)
-        most = min(most or MOST_PARTICLES, max(self._most(pilot.proposal) // share, _PILOT))
+        work = MOST_WORK // (_MOMENTS * self.layout.rows * (4 if pilot.proposal.guided else 1))
+        most = min(most or MOST_PARTICLES, max(work, 2 * _PILOT) if moments else MOST_PARTICLES)
         count = self._given or min(self._enough(pilot), most)
         return ParticleFilter(self.densities, count, pilot.proposal)
 
     def likelihood(self) -> ParticleFilter:
         """The same, run; and run again with more particles if the pilot was too hopeful."""
-        result = self.filter(look_ahead=True, share=1).run()
+        result = self.filter(look_ahead=True, moments=False).run()
         most = self._most(result.proposal)
         if self._given is None and result.variance > 0.25 and 1.5 * result.count < most:
             count = max(self._enough(result), min(2 * result.count, most))

@@ -99,7 +99,9 @@ class ParticleAscent:
         setup, mark, spent = self._setup, state["mark"], state["spent"]
         if spent < (_SLOW if mark is None else 1.5 * mark["spent"]):
             return state, report
-        result = setup.passes(state["theta"]).filter(look_ahead=True).run()
+        result = (
+            setup.passes(state["theta"]).filter(look_ahead=True, most=2000, moments=False).run()
+        )
         height = result.log_likelihood + self._log_prior(state["theta"])
         here = {
             "spent": spent,
