@@ -3,11 +3,12 @@
 import argparse
 import importlib
 import multiprocessing
-import resource
+import re
 import statistics
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import pyro
@@ -45,7 +46,10 @@ def isolated(work: Callable[..., Any], *args: Any) -> tuple[Any, float]:
 def _with_peak(work: Callable[..., Any], *args: Any) -> tuple[Any, float]:
     # Imports are no part of any timing, and torch.optim makes this one on first use.
     importlib.import_module("torch._dynamo")
-    return work(*args), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    result = work(*args)
+    # Linux's own count: `getrusage` would include the peak of the parent.
+    peak = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
+    return result, int(peak[1]) / 1e6
 
 
 def show(table: Iterable[list[Any]]) -> None:

@@ -81,14 +81,14 @@ def particles_pass(y: np.ndarray, u: np.ndarray, count: int) -> Callable[[], obj
             return distributions.Normal(0.9 * xp + u[t - 1], SD)
 
         def PY(self, t, xp, x):
-            return (
-                distributions.FlatNormal(x)
-                if np.isnan(y[t])
-                else distributions.Normal(np.cos(x), SD)
-            )
+            return distributions.Normal(np.cos(x), SD)
+
+    class WithGaps(state_space_models.Bootstrap):
+        def logG(self, t, xp, x):
+            return np.zeros_like(x) if np.isnan(y[t]) else super().logG(t, xp, x)
 
     def one_pass() -> object:
-        model = state_space_models.Bootstrap(Cosine(), y)
+        model = WithGaps(Cosine(), y)
         smc = particles.SMC(fk=model, N=count, store_history=True, collect="off")
         smc.run()
         return smc.hist.backward_sampling_mcmc(count)
