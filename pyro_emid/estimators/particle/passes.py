@@ -45,9 +45,11 @@ class Passes:
 
     def choose(self, look_ahead: bool) -> ParticleFilter:
         """The pilot that reaches a given accuracy at the least cost."""
-        best = self.pilot("bootstrap")
+        best, rows = self.pilot("bootstrap"), self.layout.rows
+        # Length alone raises the variance; that is no reason to try a dearer proposal.
+        easy = max(_CHEAP, 3000 * rows) * max(rows / 2000, 1)
         for kind, worth in (("guided", 5), ("lookahead", 20))[: 1 + look_ahead]:
-            if best is not None and self._cost(best) < worth * max(_CHEAP, 3000 * self.layout.rows):
+            if best is not None and self._cost(best) < worth * easy:
                 break
             other = self.pilot(kind)
             if other is not None and (best is None or self._better(other, best)):
