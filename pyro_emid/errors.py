@@ -1,5 +1,7 @@
 """The errors and warnings that users may want to catch."""
 
+from typing import Any
+
 
 class DataError(ValueError):
     """The data cannot be used as given. The message names the row or column and the remedy."""
@@ -15,3 +17,9 @@ class FitWarning(UserWarning):
 
 class ConvergenceWarning(FitWarning):
     """The fit stopped before it converged."""
+
+
+def require_count(name: str, value: Any, least: int = 1) -> None:
+    """Refuse a setting that is not a whole number of at least `least`."""
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
+        raise ValueError(f"{name} must be a whole number from {least} up; got {value!r}.")

@@ -15,7 +15,7 @@ import torch
 
 from pyro_emid import randomness
 from pyro_emid.data.records import Record, as_records, same_data, warn_of_uneven_rows
-from pyro_emid.errors import ConvergenceWarning, DataError
+from pyro_emid.errors import ConvergenceWarning, DataError, require_count
 from pyro_emid.estimators.checkpoint import Checkpoint
 from pyro_emid.estimators.loop import climb
 from pyro_emid.estimators.starts import best_of
@@ -266,12 +266,6 @@ class Estimator(ABC):
             if not torch.allclose(value, stepping.values[name], rtol=1e-5, atol=1e-30)
         }
         return {**stepping.values, **changed} if changed else stepping.values
-
-
-def require_count(name: str, value: Any, least: int = 1) -> None:
-    """Refuse a setting that is not a whole number of at least `least`."""
-    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
-        raise ValueError(f"{name} must be a whole number from {least} up; got {value!r}.")
 
 
 def _own_records(args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[list[Record], bool]:

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from pyro_emid.data.records import Record
-from pyro_emid.errors import ModelError
-from pyro_emid.estimators.base import Estimator, require_count
+from pyro_emid.errors import ModelError, require_count
+from pyro_emid.estimators.base import Estimator
 from pyro_emid.estimators.optimise import check_optim
 from pyro_emid.estimators.particle.ascent import Setup
 from pyro_emid.estimators.particle.expectation import Expectation, Joint

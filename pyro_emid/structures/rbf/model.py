@@ -14,8 +14,7 @@ from torch import Tensor
 
 from pyro_emid import randomness
 from pyro_emid.data.records import as_records, device_of
-from pyro_emid.errors import FitWarning, ModelError
-from pyro_emid.estimators.base import require_count
+from pyro_emid.errors import FitWarning, ModelError, require_count
 from pyro_emid.modelling.series import series_data, state_space
 from pyro_emid.parameters import Values
 from pyro_emid.structures.base import Structure
