@@ -3,8 +3,10 @@
 Nothing is pickled, so reading a file runs no code.
 """
 
+import importlib.metadata
 import io
 import json
+import math
 import os
 import uuid
 import zipfile
@@ -27,12 +29,21 @@ _SEQUENCES = {"list": list, "tuple": tuple}
 _DAMAGE = (zipfile.BadZipFile, EOFError, LookupError, RuntimeError, TypeError, ValueError, OSError)
 
 
+def release() -> str:
+    """The version of the package, which every file records."""
+    try:
+        return importlib.metadata.version("pyro-emid")
+    except importlib.metadata.PackageNotFoundError:
+        return "not installed"
+
+
 def write(path: FilePath, kind: str, contents: Any) -> None:
     """Write `contents`, so that `path` holds either all of them or what it held before."""
     arrays: list[np.ndarray] = []
     document = {
         "format": _FORMAT,
         "version": VERSION,
+        "release": release(),
         "kind": kind,
         "contents": _encode(contents, arrays),
     }
@@ -43,7 +54,7 @@ def write(path: FilePath, kind: str, contents: Any) -> None:
     try:
         with open(draft, "xb") as file:
             with zipfile.ZipFile(file, "w") as bundle:
-                bundle.writestr(_DOCUMENT, json.dumps(document))
+                bundle.writestr(_DOCUMENT, json.dumps(document, allow_nan=False))
                 for number, array in enumerate(arrays):
                     with bundle.open(f"{number}.npy", "w", force_zip64=True) as member:
                         np.save(member, array, allow_pickle=False)
@@ -93,6 +104,8 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
     """JSON in which every object has one key, which names its type."""
     if isinstance(value, np.number | np.bool_):
         value = value.item()
+    if isinstance(value, float) and not math.isfinite(value):  # JSON has no such numbers
+        return {"float": repr(value)}
     if value is None or isinstance(value, bool | int | float | str):
         return value
     if isinstance(value, torch.Tensor):
@@ -108,10 +121,10 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
     if isinstance(value, pd.DataFrame):
         columns = {name: _cells(column) for name, column in value.items()}
         return {"frame": _encode([columns, value.index], arrays)}
+    if isinstance(value, pd.PeriodIndex):
+        return {"periods": _encode([value.to_timestamp(), value.freqstr], arrays)}
     if isinstance(value, pd.Index):
         name, zone = None if value.name is None else str(value.name), None
-        if isinstance(value, pd.PeriodIndex):
-            value = value.to_timestamp()
         if isinstance(value, pd.DatetimeIndex) and value.tz is not None:
             zone, value = _zone_name(value), value.tz_convert(None)
         return {"index": _encode([_cells(value), name, zone], arrays)}
@@ -142,6 +155,10 @@ def _decode(node: Any, bundle: zipfile.ZipFile, device: torch.device | str) -> A
     if tag in _SEQUENCES:
         return _SEQUENCES[tag](_decode(item, bundle, device) for item in body)
     body = _decode(body, bundle, device)
+    if tag == "float":
+        return float(body)
+    if tag == "periods":
+        return body[0].to_period(body[1])
     if tag == "tensor":
         return torch.from_numpy(body).to(device)
     if tag == "frame":

@@ -1,5 +1,7 @@
-"""The errors and warnings that users may want to catch."""
+"""The errors and warnings that users may want to catch, and the ways they are raised."""
 
+import inspect
+import warnings
 from typing import Any
 
 
@@ -17,6 +19,14 @@ class FitWarning(UserWarning):
 
 class ConvergenceWarning(FitWarning):
     """The fit stopped before it converged."""
+
+
+def warn(message: str, category: type[Warning] = FitWarning) -> None:
+    """Warn at the user's own line, however deep in the package the cause was found."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("pyro_emid."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def require_count(name: str, value: Any, least: int = 1) -> None:

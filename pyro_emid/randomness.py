@@ -9,7 +9,11 @@ import torch
 
 def resolve(seed: int | None) -> int:
     """Return `seed`, or without one draw it from torch's stream, so `pyro.set_rng_seed` works."""
-    return int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
+    if seed is None:
+        return int(torch.randint(2**62, (), device="cpu"))
+    if not hasattr(seed, "__index__"):
+        raise ValueError(f"seed must be a whole number or None; got {seed!r}.")
+    return int(seed)  # a NumPy integer would overflow in `derive`
 
 
 def derive(seed: int, *path: int | str) -> int:

@@ -1,5 +1,6 @@
 """`load`: a `Fit` back from the file that `Fit.save` wrote."""
 
+import math
 from typing import Any
 
 import pyro
@@ -9,6 +10,7 @@ from pyro_emid.errors import DataError, ModelError
 from pyro_emid.estimators.abem.estimator import ABEM
 from pyro_emid.estimators.kalman.estimator import KalmanEM
 from pyro_emid.estimators.mixture.estimator import MixtureEM
+from pyro_emid.estimators.optimise import check_optim
 from pyro_emid.estimators.particle.estimator import ParticleEM
 from pyro_emid.results import saving
 from pyro_emid.results.fit import Fit
@@ -23,13 +25,15 @@ _ESTIMATORS = (ABEM, KalmanEM, MixtureEM, ParticleEM)
 _STRUCTURES = (LinearModel, MarkovJumpModel, MultiModelARX, RBFModel)
 
 
-def load(path: archive.FilePath, model: Any = None) -> Fit:
+def load(path: archive.FilePath, model: Any = None, *, optim: Any = None) -> Fit:
     """Read a saved fit, onto the CPU. No code in the file is run, and the param store is untouched.
 
     Args:
         path: A file from `Fit.save`.
         model: The program that was fitted; built-in structures need none. It must give the saved
             likelihood on the saved data.
+        optim: For refits, as in `profile` and `bootstrap`. A file cannot hold the one that the fit
+            was made with; if there was one and none is given here, refits warn.
     """
     recipe, saved = saving.read(path)
     given = model is not None
@@ -44,8 +48,11 @@ def load(path: archive.FilePath, model: Any = None) -> Fit:
     estimator = _class(path, _ESTIMATORS, recipe.estimator)
     wrong = f"{path} is a fit of {recipe.model!r}, and the model given is another"
     values, records = saved.result.outcome.values, saved.records
+    settings = recipe.settings | ({} if optim is None else {"optim": optim})
+    check_optim(optim)
     try:
-        method, problem = estimator(model, **recipe.settings), None
+        method, problem = estimator(model, **settings), None
+        method._lost_optim = recipe.had_optim and optim is None
         if given and records is not None:
             problem = method.bind(records, values)
             shapes = {k: tuple(v.shape) for k, v in problem.public(problem.start).items()}
@@ -53,7 +60,7 @@ def load(path: archive.FilePath, model: Any = None) -> Fit:
             if shapes != expected:
                 raise ModelError(f"Its parameters are {shapes}, where the file has {expected}.")
             found, kept = likelihood_at(problem, values, saved.seed), saved.result.likelihood
-            if not found.agrees(kept):
+            if not (math.isnan(kept.value) or found.agrees(kept)):
                 raise ModelError(
                     f"Its log-likelihood at the saved estimates is {found.value:.6g}, where the "
                     f"file has {kept.value:.6g}."

@@ -18,7 +18,7 @@ import torch
 from joblib.parallel import get_active_backend
 from tqdm.auto import tqdm
 
-from pyro_emid.errors import FitWarning, ModelError
+from pyro_emid.errors import FitWarning, ModelError, warn
 
 _PROCESS = threading.RLock()
 _INTERRUPTED = "KeyboardInterrupt: stopped before this task ended"
@@ -51,7 +51,7 @@ class Batch:
         message = f"{len(self.failures)} of {total} {what} failed. The first, {key!r}: {cause}"
         if not self.results:
             raise KeyboardInterrupt if cause == _INTERRUPTED else ModelError(message)
-        warnings.warn(message, FitWarning, stacklevel=4)
+        warn(message)
 
 
 def check_n_jobs(n_jobs: Any) -> None:
@@ -95,7 +95,7 @@ def run_tasks(
             pass
     ordered = {key: replies.get(i, _Reply(failure=_INTERRUPTED)) for i, key in enumerate(keys)}
     for message in dict.fromkeys(m for reply in ordered.values() for m in reply.warned):
-        warnings.warn(message, FitWarning, stacklevel=4)
+        warn(message)
     return Batch(
         {key: reply.result for key, reply in ordered.items() if reply.failure is None},
         {key: reply.failure for key, reply in ordered.items() if reply.failure is not None},

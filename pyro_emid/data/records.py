@@ -1,7 +1,6 @@
 """A record is one call of the model: its arguments, as float64 tensors, and their labels."""
 
 import dataclasses
-import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,8 +9,8 @@ import numpy as np
 import pandas as pd
 import torch
 
-from pyro_emid.data.tables import Labels, as_array, check_rows, seconds
-from pyro_emid.errors import DataError, FitWarning
+from pyro_emid.data.tables import Labels, as_array, check_rows, seconds, uneven_steps
+from pyro_emid.errors import DataError, warn
 
 
 class Experiments(Sequence[tuple[Any, ...]]):
@@ -139,12 +138,20 @@ def as_records(args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[list[Reco
     return [_record(call, kwargs) for call in (args[0] if several else [args])], several
 
 
+def own_records(args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[list[Record], bool]:
+    """As `as_records`, but copies, for what goes back to its data long after the call."""
+    records, several = as_records(args, kwargs)
+    return [record.copy() for record in records], several
+
+
 def _record(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Record:
     named: list[tuple[int | str, Any]] = [*enumerate(args), *kwargs.items()]
     labels = {key: Labels.of(v) for key, v in named if isinstance(v, pd.DataFrame | pd.Series)}
     check_rows(labels)
     converted = {key: as_tensor(value) for key, value in kwargs.items()}
-    return Record(tuple(as_tensor(arg) for arg in args), converted, labels)
+    record = Record(tuple(as_tensor(arg) for arg in args), converted, labels)
+    _warn_of_uneven_rows(record)
+    return record
 
 
 def check_columns(fitted: Record, new: Record) -> None:
@@ -159,14 +166,13 @@ def check_columns(fitted: Record, new: Record) -> None:
                 )
 
 
-def warn_of_uneven_rows(record: Record) -> None:
+def _warn_of_uneven_rows(record: Record) -> None:
     """Warn of a time index that skips, unless the model is told the times."""
     for labels in record.labels.values():
         times = seconds(labels.index)
         if times is None or len(times) < 3:
             continue
-        steps = np.diff(times)
-        uneven = np.abs(steps - np.median(steps)) > 0.5 * np.median(steps)
+        steps, uneven = np.diff(times), uneven_steps(times)
         # An index with a frequency, such as business days, is uneven on purpose.
         if not uneven.any() or getattr(labels.index, "freq", None) is not None:
             continue
@@ -175,11 +181,9 @@ def warn_of_uneven_rows(record: Record) -> None:
         if not any(
             d.sum() > 0 and np.allclose(d * steps.sum() / d.sum(), steps, 1e-3) for d in given
         ):
-            warnings.warn(
+            warn(
                 f"The time index is uneven at {labels.row(1 + int(uneven.argmax()))}, and a model "
-                "takes rows as equal steps. Keep missing rows as NaN: `align` puts them back.",
-                FitWarning,
-                stacklevel=4,
+                "takes rows as equal steps. Keep missing rows as NaN: `align` puts them back."
             )
             return
 

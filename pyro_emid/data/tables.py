@@ -50,6 +50,12 @@ def seconds(index: pd.Index | None) -> np.ndarray | None:
     return pd.TimedeltaIndex(index - index[0]).total_seconds().to_numpy()
 
 
+def uneven_steps(times: np.ndarray) -> np.ndarray:
+    """Which steps between two or more `times` are far from the usual one. Months are not."""
+    steps = np.diff(times)
+    return np.abs(steps - np.median(steps)) > 0.5 * np.median(steps)
+
+
 def check_rows(labels: Mapping[int | str, Labels]) -> None:
     """Refuse indexes which show that rows are out of order, or do not match across arguments."""
     indexes = {key: label.index for key, label in labels.items() if label.index is not None}

@@ -2,11 +2,11 @@
 
 import copy
 import inspect
+import math
 import os
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -14,15 +14,16 @@ import pandas as pd
 import torch
 
 from pyro_emid import randomness
-from pyro_emid.data.records import Record, as_records, same_data, warn_of_uneven_rows
-from pyro_emid.errors import ConvergenceWarning, DataError, require_count
+from pyro_emid.data.records import Record, as_records, own_records, same_data
+from pyro_emid.errors import ConvergenceWarning, DataError, require_count, warn
 from pyro_emid.estimators.checkpoint import Checkpoint
+from pyro_emid.estimators.holding import hold
 from pyro_emid.estimators.loop import climb
 from pyro_emid.estimators.starts import best_of
 from pyro_emid.parameters import Values
 from pyro_emid.results.fit import Fit
 from pyro_emid.results.fits import Fits
-from pyro_emid.results.problem import Ascent, Outcome, Problem, Refit, State
+from pyro_emid.results.problem import Ascent, Held, Likelihood, Outcome, Problem, Refit, State
 from pyro_emid.workers import check_n_jobs, run_tasks
 
 
@@ -70,6 +71,7 @@ class Estimator(ABC):
 
     default_max_iters: ClassVar[int] = 1000
     default_tol: ClassVar[float] = 0.01
+    _lost_optim = False  # whether it was loaded from a file that could not hold its `optim`
 
     def __init__(
         self,
@@ -83,7 +85,13 @@ class Estimator(ABC):
         num_starts: int = 1,
         n_jobs: int | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
+        **unknown: Any,
     ) -> None:
+        if unknown:
+            raise TypeError(
+                f"{type(self).__name__} takes no {', '.join(unknown)}. Its settings are "
+                f"{', '.join(self._setting_names())}."
+            )
         if not callable(model):
             raise TypeError(f"model must be a Pyro program, not a {type(model).__name__}.")
         self.model = model
@@ -93,7 +101,7 @@ class Estimator(ABC):
         if not self.tol >= 0:
             raise ValueError(f"tol is a number of nats, zero or more; got {tol!r}.")
         self.init = dict(init or {})
-        self.seed = seed
+        self.seed = None if seed is None else randomness.resolve(seed)
         self.progress = progress
         require_count("num_starts", num_starts)
         check_n_jobs(n_jobs)
@@ -107,13 +115,17 @@ class Estimator(ABC):
 
     def settings(self) -> dict[str, Any]:
         """The keywords that would construct this estimator again."""
-        names = [
-            name
-            for cls in type(self).__mro__
-            if issubclass(cls, Estimator)
-            for name in inspect.signature(cls.__init__).parameters
+        return {name: vars(self)[name] for name in self._setting_names() if name in vars(self)}
+
+    @classmethod
+    def _setting_names(cls) -> list[str]:
+        return [
+            parameter.name
+            for base in cls.__mro__
+            if issubclass(base, Estimator) and "__init__" in vars(base)
+            for parameter in inspect.signature(base.__init__).parameters.values()
+            if parameter.kind is parameter.KEYWORD_ONLY
         ]
-        return {name: vars(self)[name] for name in names if name != "model" and name in vars(self)}
 
     @abstractmethod
     def bind(self, records: Sequence[Record], values: Values | None = None) -> Problem:
@@ -128,7 +140,7 @@ class Estimator(ABC):
 
         Ctrl-C returns the fit so far. A fit that did not converge warns.
         """
-        records, several = _own_records(args, kwargs)
+        records, several = own_records(args, kwargs)
         problem = self.bind(records)
         ascent = problem.ascent(self.tol)
         checkpoint, starts = None, None
@@ -140,14 +152,17 @@ class Estimator(ABC):
         else:
             start = problem.start if checkpoint is None else checkpoint.start
             outcome = self._climb(problem, ascent, start, seed, self.progress, checkpoint)
-        result = Refit.of(problem, outcome, seed)
+        try:
+            result = Refit.of(problem, outcome, seed)
+        except KeyboardInterrupt:  # on a long record this pass takes a while
+            reason = f"{outcome.stop_reason}; Ctrl-C stopped the likelihood, which `evaluate` gives"
+            outcome = replace(outcome, stop_reason=reason, interrupted=True)
+            result = Refit.of(problem, outcome, seed, Likelihood(math.nan, math.nan))
         fit = Fit(self, records, result, several=several, seed=seed, problem=problem, starts=starts)
         problem.commit(outcome.values)
         self._stepping = None
         if not fit.converged and not outcome.interrupted:
-            warnings.warn(
-                f"The fit did not converge: {fit.stop_reason}.", ConvergenceWarning, stacklevel=2
-            )
+            warn(f"The fit did not converge: {fit.stop_reason}.", ConvergenceWarning)
         return fit
 
     def fit_each(self, units: Mapping[Any, Any] | Iterable[Any], /, **kwargs: Any) -> Fits:
@@ -181,11 +196,16 @@ class Estimator(ABC):
             for unit, r in batch.results.items()
         }
         if late := [unit for unit, fit in fits.items() if not fit.converged]:
-            warnings.warn(f"The units {late} did not converge.", ConvergenceWarning, stacklevel=2)
+            warn(f"The units {late} did not converge.", ConvergenceWarning)
         return Fits(fits, batch.failures)
 
     def refit(self, problem: Problem, start: Values, seed: int, checkpoint: Any = None) -> Refit:
         """Climb from `start` in silence, changing neither the model nor the param store."""
+        if self._lost_optim:
+            warn(
+                "This fit was made with an `optim`, which its file could not hold, so refits use "
+                "the default optimiser. Pass it again: `load(path, model, optim=...)`."
+            )
         outcome = self._climb(problem, problem.ascent(self.tol), start, seed, False, checkpoint)
         return Refit.of(problem, outcome, seed)
 
@@ -209,11 +229,14 @@ class Estimator(ABC):
 
     def evaluate(self, *args: Any, **kwargs: Any) -> Fit:
         """A `Fit` at the current parameters, with nothing updated."""
-        records, several = _own_records(args, kwargs)
+        records, several = own_records(args, kwargs)
         problem = self.bind(records, self._current(self._stepping) if self._stepping else None)
         seed = randomness.resolve(self.seed)
         result = Refit.of(problem, Outcome.unfitted(problem.start), seed)
         return Fit(self, records, result, several=several, seed=seed, problem=problem)
+
+    def _hold(self, *task: Any) -> Held:
+        return hold(self, *task)
 
     def _climb(
         self,
@@ -236,7 +259,7 @@ class Estimator(ABC):
         )
 
     def _fit_unit(self, kwargs: dict[str, Any], args: tuple[Any, ...], seed: int) -> _Unit:
-        records, several = _own_records(args, kwargs)
+        records, several = own_records(args, kwargs)
         problem = self.bind(records)
         if self.num_starts == 1:
             return _Unit(records, several, self.refit(problem, problem.start, seed), None)
@@ -266,11 +289,3 @@ class Estimator(ABC):
             if not torch.allclose(value, stepping.values[name], rtol=1e-5, atol=1e-30)
         }
         return {**stepping.values, **changed} if changed else stepping.values
-
-
-def _own_records(args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[list[Record], bool]:
-    """Copies, since a `Fit` goes back to its data for as long as it lives."""
-    records, several = as_records(args, kwargs)
-    for record in records:
-        warn_of_uneven_rows(record)
-    return [record.copy() for record in records], several

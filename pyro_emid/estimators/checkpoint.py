@@ -2,7 +2,6 @@
 
 import hashlib
 import time
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,7 @@ import torch
 
 from pyro_emid import archive, randomness
 from pyro_emid.data.records import Record
-from pyro_emid.errors import DataError, FitWarning
+from pyro_emid.errors import DataError, warn
 from pyro_emid.parameters import Values
 from pyro_emid.results.problem import Likelihood, Problem, likelihood_at
 
@@ -38,6 +37,7 @@ class Checkpoint:
         """Take up the checkpoint at `path`, which must be of this same fit, or begin one."""
         path = Path(path).absolute()
         identity = {
+            "release": archive.release(),  # an ascent's state is no part of the file format
             "data": _digest(problem.records),
             "parameters": {name: list(value.shape) for name, value in problem.start.items()},
             **{key: _digest(value) for key, value in settings.items() if key not in _MAY_CHANGE},
@@ -77,8 +77,8 @@ class Checkpoint:
         try:
             archive.write(self._path, _KIND, [self._header, progress])
         except OSError as error:
-            message = f"The checkpoint {self._path} was not written, and the fit goes on: "
-            warnings.warn(message + str(error.strerror or error), FitWarning, stacklevel=2)
+            cause = error.strerror or error
+            warn(f"The checkpoint {self._path} was not written, and the fit goes on: {cause}")
         self._due = began + _REST * (time.monotonic() - began)
 
 

@@ -2,7 +2,6 @@
 
 import copy
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,20 +12,10 @@ from pyro_emid.estimators.acceleration import AcceleratedEM
 from pyro_emid.estimators.optimise import maximise
 from pyro_emid.parameters import ParameterSpace, Values
 from pyro_emid.results.point import Point
-from pyro_emid.results.problem import Likelihood, Method
+from pyro_emid.results.problem import Held, Method
+from pyro_emid.results.ridge import height, slide, slope_of
 
-_PRECISE = 0.1  # nats: the error sought in a height, from at most so many passes:
-_MOST_PASSES = 16
 _STEPS = 25
-
-
-class Held(NamedTuple):
-    """The end of such a refit."""
-
-    theta: Tensor
-    height: Likelihood
-    converged: bool
-    interrupted: bool = False
 
 
 class PinnedSpace(ParameterSpace):
@@ -69,7 +58,7 @@ def hold(
         # Its closed-form M-step cannot hold an entry, but its E-step gives the exact gradient.
         theta, converged = _climb(point, ascent, entry, target, start, whiten, settings)
         return Held(theta, height(point, theta), converged)
-    moved = (_slope(point, entry, start + 0.1)[1] != 0).nonzero()[:, 0]
+    moved = (slope_of(point, entry, start + 0.1)[1] != 0).nonzero()[:, 0]
     if len(moved) > 1:
         raise ModelError(
             f"{point.names[entry]} is tied to other entries by its constraint, so this estimator "
@@ -85,46 +74,6 @@ def hold(
     return Held(theta, height(point, theta), outcome.converged, outcome.interrupted)
 
 
-def height(point: Point, theta: Tensor) -> Likelihood:
-    """Log-likelihood plus log prior, averaged over passes until it is precise enough to plot."""
-    with torch.no_grad():
-        passes = [point.ask(point.problem.likelihood, theta, "height", 0)]
-        count = math.ceil(min((passes[0].error / _PRECISE) ** 2, _MOST_PASSES))
-        passes += [point.ask(point.problem.likelihood, theta, "height", n) for n in range(1, count)]
-        prior = float(point.problem.log_prior(point.at(theta)))
-    values = torch.tensor([p.value for p in passes], dtype=torch.float64, device="cpu")
-    mean = float(values.logsumexp(0)) - math.log(len(passes))
-    return Likelihood(mean + prior, math.hypot(*(p.error for p in passes)) / len(passes))
-
-
-def slide(
-    point: Point, entry: int, theta: Tensor, direction: Tensor, target: float
-) -> Tensor | None:
-    """The point along `direction` from `theta` where `entry` is `target`, by damped Newton."""
-    value, slope = _slope(point, entry, theta)
-    tolerance = 1e-13 * abs(target) + 1e-12 * abs(value - target)
-    for _ in range(100):
-        if abs(value - target) <= tolerance:
-            return theta
-        step = (target - value) / (slope @ direction) * direction
-        for _ in range(40):
-            trial, trial_slope = _slope(point, entry, theta + step)
-            if abs(trial - target) < abs(value - target) and trial_slope.any():
-                break
-            step = step / 2
-        else:
-            break
-        theta, value, slope = theta + step, trial, trial_slope
-    return theta if abs(value - target) <= 1e3 * tolerance else None
-
-
-def _slope(point: Point, entry: int, theta: Tensor) -> tuple[float, Tensor]:
-    with torch.enable_grad():
-        leaf = theta.detach().requires_grad_()
-        value = point.entries(leaf)[entry]
-        return value.item(), torch.autograd.grad(value, leaf)[0]
-
-
 def _climb(
     point: Point,
     ascent: AcceleratedEM,
@@ -137,7 +86,7 @@ def _climb(
     """L-BFGS along the surface on which `entry` is `target`."""
     theta, best, steps = start, -math.inf, 0
     while steps < settings["max_iters"]:
-        normal = _slope(point, entry, theta)[1]
+        normal = slope_of(point, entry, theta)[1]
         back = normal * whiten.square().sum(1)
         across = normal @ whiten / (normal @ whiten).norm()
 
@@ -149,7 +98,7 @@ def _climb(
                 iteration = ascent.iterate(point.at(on))
             leaf = on.detach().requires_grad_()
             (gradient,) = torch.autograd.grad(iteration.tangent(point.at(leaf)), leaf)
-            slope = _slope(point, entry, on)[1]
+            slope = slope_of(point, entry, on)[1]
             gradient = gradient - slope * (gradient @ back) / (slope @ back)
             value = iteration.log_likelihood + iteration.log_prior
             return value + gradient @ (trial - trial.detach())

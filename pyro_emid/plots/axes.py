@@ -14,8 +14,8 @@ from torch import Tensor
 
 
 def axes(ax: Axes | None) -> Axes:
-    """`ax`, or those of a new figure."""
-    return plt.subplots(figsize=(8, 3.6), layout="constrained")[1] if ax is None else ax
+    """`ax`, or those of a new figure of matplotlib's default size."""
+    return plt.subplots(layout="constrained")[1] if ax is None else ax
 
 
 def plain(text: Any) -> str:

@@ -21,8 +21,8 @@ def convergence(fit: Fit, columns: Any = None, *, ax: Axes | None = None) -> Axe
     history = fit.history
     if history.empty:
         raise ValueError(f"This fit has no iterations to plot: it was {fit.stop_reason}.")
-    names = [columns] if isinstance(columns, str) else columns
-    names = names and [choose(name, history.columns, "column") for name in names]
+    names = [] if columns is None else [columns] if isinstance(columns, str) else columns
+    names = [choose(name, history.columns, "column") for name in names]
     ax = axes(ax)
     if names:
         for name in names:
@@ -32,7 +32,7 @@ def convergence(fit: Fit, columns: Any = None, *, ax: Axes | None = None) -> Axe
         ax.plot(history.index, history["log_likelihood"].max() - history["log_likelihood"], ".-")
         ax.set_yscale("symlog", linthresh=0.01)
         ax.set_ylim(bottom=-0.001)
-        ax.set_ylabel("nats below the best log-likelihood")
+        ax.set_ylabel("nats below the best")
     else:
         ax.plot(history.index, history["loss"])
         ax.set_ylabel("loss, −Q")
@@ -59,7 +59,8 @@ def correlation(
     ax.axhspan(-limit, limit, color="0.88", label="95% band of a right model, at each lag")
     ax.axhline(0, color="0.4", linewidth=0.8)
     ax.use_sticky_edges = False
-    ax.set_ylabel(f"{plain(name)} residuals with past {plain(source or 'ones')}")
+    kind = "autocorrelation" if source is None else f"correlation with {plain(source)}"
+    ax.set_ylabel(f"{plain(name)} residuals\n{kind}")
     count_axis(ax, "lag, in samples" if source is None else "lag, in rows")
     legend(ax)
     return ax

@@ -8,8 +8,10 @@ the name of an output or a state, as in `to_frame()`, or its position; by defaul
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
+from pyro_emid.data.tables import uneven_steps
 from pyro_emid.plots.axes import array, axes, band, choose, legend, plain, time_axis
 from pyro_emid.results.channels import Answer, Channels, columns, tails
 from pyro_emid.results.fit import Fit
@@ -72,7 +74,7 @@ def residuals(
 ) -> Axes:
     """The standardised one-step residuals, with the lines that should hold 95% of them."""
     table = fit.residuals(*args, **kwargs).values
-    several = table.index.names[0] == "experiment"
+    several = table.index.nlevels > 1 and table.index.names[0] == "experiment"
     table = pick(
         [t.droplevel(0) for _, t in table.groupby(level=0)] if several else table, experiment
     )
@@ -80,7 +82,7 @@ def residuals(
     ax.plot(time_axis(ax, table.index), table[name].to_numpy(), ".", markersize=3)
     for height, style in ((-1.96, "--"), (0, "-"), (1.96, "--")):
         ax.axhline(height, color="0.4", linestyle=style, linewidth=0.8)
-    ax.set_ylabel(f"standardised residual of {plain(name)}")
+    ax.set_ylabel(f"{plain(name)}\nstandardised residual")
     return ax
 
 
@@ -105,7 +107,7 @@ def pick(answers: Any, experiment: int) -> Any:
 
 def _locate(answer: Answer, column: str | int | None) -> tuple[str, int, str]:
     """The series that has `column`, its position there, and its name."""
-    channels = answer.channels
+    channels = answer._channels
     places: dict[str, tuple[str, int, str]] = {}
     for series in sorted(answer, key=lambda name: name not in channels.names):
         values = answer[series].mean if isinstance(answer[series], Marginals) else answer[series]
@@ -120,13 +122,17 @@ def _draw(
     series, position, name = _locate(answer, column)
     values, ax = answer[series], axes(ax)
     line = columns(values.mean if isinstance(values, Marginals) else values)[:, position]
-    times = time_axis(ax, answer.channels.series(line).index)
+    channels = answer._channels
+    index = channels.series(line).index
+    if isinstance(index, pd.RangeIndex) and channels.times is not None:
+        index = channels.times if len(channels.times) == len(index) else index
+    times = time_axis(ax, index)
     (drawn,) = ax.plot(times, array(line), linewidth=1.2, label=label, zorder=3)
     if level is not None:
         ends = values.quantile(tails(level)).reshape(2, len(line), -1)[..., position]
         band(ax, drawn, ends, f"{100 * level:g}% band")
-    if series in answer.channels.names:
-        _data(ax, times, answer.channels, name)
+    if series in channels.names:
+        _data(ax, times, channels, name)
     ax.set_ylabel(plain(name))
     legend(ax)
     return ax
@@ -137,7 +143,13 @@ def _data(ax: Axes, times: np.ndarray, channels: Channels, name: str) -> None:
     missing = np.isnan(data)
     size = 4 if (~missing).sum() < 300 else 2
     ax.plot(times, data, "k.", markersize=size, label="measured", zorder=4)
-    if missing.any():
+    if missing.any() and _on_a_grid(channels):
         floor = np.full(missing.sum(), 0.015)
         bottom = ax.get_xaxis_transform()
         ax.plot(times[missing], floor, "C3|", markersize=6, transform=bottom, label="missing")
+
+
+def _on_a_grid(channels: Channels) -> bool:
+    """Off a grid, a row is there for whatever was sampled then, and the rest are not missing."""
+    times = channels.times
+    return times is None or len(times) < 2 or not uneven_steps(times.to_numpy()).any()

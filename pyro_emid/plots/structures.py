@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from pyro_emid.errors import ModelError
@@ -83,7 +84,11 @@ def local_weights(
     ask = fit.smooth if smoothed else fit.predict
     answer, ax = pick(ask(*args, **kwargs), experiment), axes(ax)
     labels = [f"at {point:g}" for point in fit.params["operating_points"].tolist()]
-    ax.stackplot(time_axis(ax, answer.channels.index), array(answer["x"].probs).T, labels=labels)
+    # The operating points have an order, which the colours follow.
+    points = array(fit.params["operating_points"])
+    colours = colormaps["viridis"](np.linspace(0.1, 0.95, len(points)))[points.argsort().argsort()]
+    times = time_axis(ax, answer._channels.index)
+    ax.stackplot(times, array(answer["x"].probs).T, labels=labels, colors=colours)
     ax.margins(x=0)
     ax.set(ylim=(0, 1), ylabel="weight of each local model")
     legend(ax)

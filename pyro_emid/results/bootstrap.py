@@ -1,7 +1,6 @@
 """The parametric bootstrap: refit to records drawn from the fitted model."""
 
 import math
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -12,7 +11,7 @@ from torch import Tensor
 
 from pyro_emid import randomness
 from pyro_emid.data.records import Record
-from pyro_emid.errors import ConvergenceWarning, ModelError
+from pyro_emid.errors import ConvergenceWarning, ModelError, warn
 from pyro_emid.parameters import Values
 from pyro_emid.results.channels import tails
 from pyro_emid.results.marginals import SampledMarginals
@@ -45,7 +44,7 @@ class Bootstrap:
             raise ModelError("Fewer than two replicates ended, so there is no spread to report.")
         if late := sum(not refit.outcome.converged for refit in refits.values()):
             message = f"{late} of {len(refits)} replicates did not converge; see `replicates`."
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            warn(message, ConvergenceWarning)
         self._point, self._loose, self._evaluate = point, loose, evaluate
         self._values = [refit.outcome.values for refit in refits.values()]
         self._draws = torch.stack([flatten(r.params, point.theta) for r in refits.values()])

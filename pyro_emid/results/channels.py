@@ -28,12 +28,14 @@ class Channels:
         index: Labels for its rows: the pandas index, or else the times of an sde, or row numbers.
         names: Of the columns of each observed series.
         outputs, inputs: The data under those names.
+        times: The argument that holds the time of each row, if there is one.
     """
 
     index: pd.Index
     names: dict[str, list[str]]
     outputs: dict[str, Tensor]
     inputs: dict[str, Tensor]
+    times: pd.Index | None
 
     @classmethod
     def of(cls, model: Any, record: Record, observed: Mapping[str, Tensor]) -> "Channels":
@@ -58,14 +60,15 @@ class Channels:
                 names.setdefault(series, []).append(name := _unused(name, outputs))
                 outputs[name] = column.double()
         inputs: dict[str, Tensor] = {}
+        times = None
         for name, _, column in given:
             if name not in ("t", "time", "times"):
                 inputs[_unused(name, outputs | inputs)] = column
-            elif index is None:
-                index = pd.Index(column.cpu().numpy(), name="time")
-        return cls(
-            pd.RangeIndex(rows, name="row") if index is None else index, names, outputs, inputs
-        )
+            else:
+                times = pd.Index(column.cpu().numpy(), name="time")
+        if index is None:
+            index = pd.RangeIndex(rows, name="row") if times is None else times
+        return cls(index, names, outputs, inputs, times)
 
     @property
     def observed(self) -> int:
@@ -88,7 +91,7 @@ class Answer(dict[str, Any]):
 
     def __init__(self, answers: Mapping[str, Any], channels: Channels) -> None:
         super().__init__(answers)
-        self.channels = channels
+        self._channels = channels
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """A table under the data's index and column names.
@@ -99,16 +102,16 @@ class Answer(dict[str, Any]):
         table: dict[Any, pd.Series] = {}
         for series, answer in self.items():
             if not isinstance(answer, Marginals):
-                for name, column in self.channels.split(series, answer).items():
-                    table[_unused(name, table)] = self.channels.series(column)
+                for name, column in self._channels.split(series, answer).items():
+                    table[_unused(name, table)] = self._channels.series(column)
                 continue
             parts = torch.stack([answer.mean, answer.std, *answer.quantile(tails(level))])
-            for number, name in enumerate(self.channels.split(series, answer.mean)):
+            for number, name in enumerate(self._channels.split(series, answer.mean)):
                 name = _unused(name, {key[0] for key in table})
                 for title, part in zip(("mean", "std", "lower", "upper"), parts):
-                    table[name, title] = self.channels.series(columns(part)[:, number])
+                    table[name, title] = self._channels.series(columns(part)[:, number])
         # Plain arrays where they fit, since pandas cannot join on an index that repeats a time.
-        index = self.channels.index
+        index = self._channels.index
         if all(len(column) == len(index) for column in table.values()):
             return pd.DataFrame({key: column.to_numpy() for key, column in table.items()}, index)
         return pd.DataFrame({key: column.reset_index(drop=True) for key, column in table.items()})

@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from pyro_emid import archive, randomness
-from pyro_emid.data.records import Record, as_records, check_columns, same_cells
-from pyro_emid.errors import DataError, ModelError
+from pyro_emid.data.records import Record, check_columns, own_records, same_cells
+from pyro_emid.errors import DataError, ModelError, require_count
 from pyro_emid.parameters import Values
 from pyro_emid.results import saving
 from pyro_emid.results.bootstrap import Bootstrap, replicate
@@ -88,7 +88,8 @@ class Fit:
     def model(self) -> Any:
         """The model at these estimates, whatever happens to the original or to the param store.
 
-        For a structure it is a new copy; for any other program, a program with them filled in.
+        For a structure it is a new copy; for any other program, a program with them filled in,
+        except the weights of a plain `nn.Module`, which stay the module's own.
         """
         model, values = self._method.model, {k: v.clone() for k, v in self._values.items()}
         if isinstance(model, Structure):
@@ -191,9 +192,9 @@ class Fit:
         self, replicates: int = 200, *, seed: int | None = None, n_jobs: int | None = None
     ) -> Bootstrap:
         """Refit to records drawn from this model, with the same inputs and the same gaps."""
-        if not hasattr(replicates, "__index__") or replicates < 2:
-            raise ValueError(f"replicates must be a whole number from 2 up; got {replicates!r}.")
-        seed = randomness.derive(self._seed, "bootstrap") if seed is None else seed
+        require_count("replicates", replicates, least=2)
+        own = randomness.derive(self._seed, "bootstrap")
+        seed = randomness.resolve(own if seed is None else seed)
         try:
             loose = self._uncertainty.redundant
         except ModelError:  # there is no curvature, which is one reason to bootstrap
@@ -295,7 +296,7 @@ class Fit:
     def _bind(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Problem, bool]:
         if not args and not kwargs:
             return self._problem, self._several
-        records, several = as_records(args, kwargs)
+        records, several = own_records(args, kwargs)
         for record in records if self._records else ():
             check_columns(self._records[0], record)  # type: ignore[index]
         return self._method.bind(records, self._values), several

@@ -190,11 +190,13 @@ class Refit:
     log_prior: float
 
     @classmethod
-    def of(cls, problem: Problem, outcome: Outcome, seed: int) -> "Refit":
-        """Evaluate the end of a run."""
+    def of(
+        cls, problem: Problem, outcome: Outcome, seed: int, likelihood: Likelihood | None = None
+    ) -> "Refit":
+        """Evaluate the end of a run, unless its `likelihood` is given."""
         values = outcome.values
         params = {name: value.detach().clone() for name, value in problem.public(values).items()}
-        likelihood = likelihood_at(problem, values, seed)
+        likelihood = likelihood or likelihood_at(problem, values, seed)
         return cls(outcome, params, likelihood, float(problem.log_prior(values).detach()))
 
     @property
@@ -218,12 +220,22 @@ class Refit:
         }
 
 
+class Held(NamedTuple):
+    """The end of a refit with one entry of `Fit.params` held."""
+
+    theta: Tensor
+    height: Likelihood
+    converged: bool
+    interrupted: bool = False
+
+
 class Method(Protocol):
     """An estimator, as a `Fit` sees it."""
 
     model: Any
     n_jobs: int | None
     progress: bool | None
+    _lost_optim: bool
 
     def settings(self) -> dict[str, Any]:
         """The constructor's keywords."""
@@ -236,3 +248,6 @@ class Method(Protocol):
 
         With `values`, exactly those are the parameters, whatever the model holds now.
         """
+
+    def _hold(self, *task: Any) -> Held:
+        """Refit with one entry held; the arguments are those of `estimators.holding.hold`."""

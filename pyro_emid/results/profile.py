@@ -1,7 +1,6 @@
 """The profile likelihood of one entry: the best that the others can do at each of its values."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -13,11 +12,11 @@ from scipy.special import ndtri
 from torch import Tensor
 
 from pyro_emid import randomness
-from pyro_emid.errors import FitWarning, ModelError
-from pyro_emid.estimators.holding import height, hold, slide
+from pyro_emid.errors import ModelError, warn
 from pyro_emid.results.channels import tails
 from pyro_emid.results.curvature import basis_freedom
 from pyro_emid.results.problem import Method
+from pyro_emid.results.ridge import height, slide
 from pyro_emid.results.uncertainty import Uncertainty
 from pyro_emid.workers import Batch, run_tasks
 
@@ -79,7 +78,7 @@ def profile(
     whiten = curvature.axes / torch.where(curvature.flat, 1e-2, curvature.precision).sqrt()
     if not uncertainty.loose[entry]:
         whiten = whiten[:, ~curvature.redundant]
-    work = partial(hold, method, list(point.problem.records), point.values, entry, whiten)
+    work = partial(method._hold, list(point.problem.records), point.values, entry, whiten)
     slopes = point.jacobian[entry] @ whiten
     stride = whiten @ slopes / slopes.norm()  # one standard error, the others following
     if uncertainty.loose[entry]:
@@ -130,11 +129,9 @@ def profile(
     )
     top = max(peak.value, (table["drop"] - 3 * np.hypot(table["error"], peak.error)).max())
     if top > peak.value + 0.1:
-        warnings.warn(
+        warn(
             f"The profile is {table['drop'].max() - peak.value:.2g} nats higher at {name} = "
-            f"{table['drop'].idxmax():.6g} than at the estimate. Fit again from there.",
-            FitWarning,
-            stacklevel=3,
+            f"{table['drop'].idxmax():.6g} than at the estimate. Fit again from there."
         )
     table["drop"] = top - table["drop"]
     return Profile(name, estimate, table.sort_index().rename_axis(name), done.failures)

@@ -11,9 +11,10 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 import torch
-from scipy.stats import chi2
+from scipy.special import chdtrc
 from torch import Tensor
 
+from pyro_emid.errors import require_count
 from pyro_emid.results.channels import Channels
 from pyro_emid.results.point import Point
 from pyro_emid.results.redundancy import is_sampled
@@ -120,8 +121,8 @@ class Residuals:
         cells = np.concatenate([at for _, _, at in self._where[output]])
         if lags is None:
             lags = min(_LAGS, len(cells) // _SAMPLES_PER_LAG)
-        elif not hasattr(lags, "__index__") or lags < 1:
-            raise ValueError(f"lags must be a whole number from 1 up; got {lags!r}.")
+        else:
+            require_count("lags", lags)
         parts = []
         for record, rows, at in self._where[output]:
             if source is None:
@@ -153,11 +154,8 @@ class Residuals:
             weights[: len(taken)] += -taken if self._fitted else taken
             weights = weights.clip(0.1)
         unit = np.square(weights).sum() / weights.sum()  # Satterthwaite's scaled chi-square
-        return (
-            statistic / unit,
-            weights.sum() / unit,
-            chi2.sf(statistic / unit, weights.sum() / unit),
-        )
+        statistic, dof = statistic / unit, weights.sum() / unit
+        return statistic, dof, chdtrc(dof, statistic)
 
 
 def residuals(

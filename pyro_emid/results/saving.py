@@ -1,6 +1,5 @@
 """What a saved fit holds. Later releases must read these keys as they are written here."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,7 +8,7 @@ import pandas as pd
 from pyro_emid import archive
 from pyro_emid.data.records import Record
 from pyro_emid.data.tables import Labels
-from pyro_emid.errors import DataError, FitWarning
+from pyro_emid.errors import DataError, warn
 from pyro_emid.results.problem import Likelihood, Method, Outcome, Refit
 from pyro_emid.structures.base import Structure
 
@@ -32,6 +31,7 @@ class Recipe(NamedTuple):
 
     estimator: str
     settings: dict[str, Any]
+    had_optim: bool
     model: str
     config: dict[str, Any] | None
 
@@ -42,21 +42,21 @@ def write(path: archive.FilePath, method: Method, saved: Saved) -> None:
     built_in = isinstance(model, Structure) and _is_ours(type(model))
     estimator = next(cls for cls in type(method).__mro__ if _is_ours(cls))
     settings = {k: v for k, v in method.settings().items() if k not in _OF_THE_RUN}
+    had_optim = settings.pop("optim", None) is not None or method._lost_optim
     records: Any = saved.records and [
         [r.args, r.kwargs, {key: [v.index, v.columns] for key, v in r.labels.items()}]
         for r in saved.records
     ]
     if not archive.can_hold(records):
         records = None
-        warnings.warn(
+        warn(
             "An argument of the model is neither an array, a number nor text, so the fit is saved "
-            "without its data. Pass data=False to accept that.",
-            FitWarning,
-            stacklevel=3,
+            "without its data. Pass data=False to accept that."
         )
     contents = {
         "estimator": estimator.__name__,
         "settings": {key: value for key, value in settings.items() if archive.can_hold(value)},
+        "had_optim": had_optim,
         "model": getattr(model, "__name__", type(model).__name__),
         "config": model.config() if built_in else None,
         "records": records,
@@ -86,9 +86,8 @@ def read(path: archive.FilePath) -> tuple[Recipe, Saved]:
         likelihood = Likelihood(*contents["likelihood"])
         result = Refit(outcome, contents["params"], likelihood, contents["log_prior"])
         saved = Saved(records, result, contents["several"], contents["seed"], contents["starts"])
-        return Recipe(
-            *(contents[key] for key in ("estimator", "settings", "model", "config"))
-        ), saved
+        recipe = {"had_optim": False} | contents
+        return Recipe(*(recipe[key] for key in Recipe._fields)), saved
     except (KeyError, TypeError, ValueError) as error:
         raise DataError(f"{path} is damaged ({error!r}). Restore it from a copy.") from error
 

@@ -6,7 +6,6 @@ returns a float64 tensor with one entry for each output, or a single one when `y
 """
 
 import math
-import warnings
 from typing import Any
 
 import torch
@@ -14,7 +13,7 @@ from torch import Tensor
 
 from pyro_emid.data.records import as_tensor
 from pyro_emid.data.tables import Labels, check_rows
-from pyro_emid.errors import DataError, FitWarning
+from pyro_emid.errors import DataError, warn
 from pyro_emid.results.marginals import Marginals
 
 
@@ -66,12 +65,10 @@ class _Errors:
         self.lost = lost.any(0)
         if self.lost.any():
             row, column = lost.nonzero()[0].tolist()
-            warnings.warn(
+            warn(
                 f"The prediction is not finite at {self.labels.row(row)}, "
                 f"{self.labels.column(column)}, so its score is the worst possible. "
-                "A free run may have diverged.",
-                FitWarning,
-                stacklevel=3,
+                "A free run may have diverged."
             )
 
     def variance(self) -> Tensor:

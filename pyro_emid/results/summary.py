@@ -153,12 +153,15 @@ def _cells(table: pd.DataFrame) -> pd.DataFrame:
             continue
         ratio = error / abs(estimate) if estimate else math.inf
         digits = min(max(2 - math.floor(math.log10(min(ratio, 1.0))), 3), 15)
-        value, low, high = (
-            f"{number:#.{digits}g}".rstrip(".") for number in (estimate, lower, upper)
-        )
+        value, low, high = (_number(number, digits) for number in (estimate, lower, upper))
         share = f"{100 * ratio:.2g}%" if ratio < 0.995 else ">99%"
         rows.append(
             [value, f"{error:.2g}" if error < 10 else f"{error:.3g}", share, low, high, note]
         )
     titles = ["estimate", "std error", "relative", "lower", "upper", ""]
     return pd.DataFrame(rows, table.index.rename(None), titles)
+
+
+def _number(number: float, digits: int) -> str:
+    plain = 10 ** (digits - 1) <= abs(number) < 1e6  # where an exponent would save no room
+    return f"{number:.0f}" if plain else f"{number:#.{digits}g}".rstrip(".")

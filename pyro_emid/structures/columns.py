@@ -1,6 +1,5 @@
 """Checks that the black-box structures share: on their signals, and on their free runs."""
 
-import warnings
 from typing import Any
 
 import torch
@@ -8,7 +7,7 @@ from torch import Tensor
 
 from pyro_emid.data.records import as_tensor
 from pyro_emid.data.tables import Labels
-from pyro_emid.errors import DataError, FitWarning
+from pyro_emid.errors import DataError, warn
 
 INPUT_REMEDY = "Inputs must be complete: fill its gaps first, with `fill_inputs`."
 _RUNAWAY = 100.0  # standard deviations of the fitted outputs
@@ -77,11 +76,9 @@ def warn_if_diverged(y: Tensor, mean: Tensor, spread: Tensor) -> None:
     """Warn when a free run, with time first, leaves the fitted outputs far behind."""
     lost = ~((y - mean).abs() <= _RUNAWAY * spread).reshape(len(y), -1).all(-1)
     if lost.any():
-        warnings.warn(
+        warn(
             f"The free run diverges: at row {int(lost.nonzero()[0])} it is more than "
             f"{_RUNAWAY:g} standard deviations from the fitted outputs. The model is unstable, "
             "or these inputs lie far from the fitted ones. Use `predict` with a horizon, or fit "
-            "data that covers them.",
-            FitWarning,
-            stacklevel=2,
+            "data that covers them."
         )

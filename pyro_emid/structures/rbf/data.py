@@ -1,13 +1,12 @@
 """The data of a radial-basis model: its checks, and the scaling in which the model works."""
 
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from pyro_emid.errors import DataError, FitWarning
+from pyro_emid.errors import DataError, warn
 from pyro_emid.structures.columns import INPUT_REMEDY, columns, moments
 from pyro_emid.structures.linear.rows import Signals
 from pyro_emid.structures.rbf.laplace import Rows
@@ -48,11 +47,9 @@ def read_rows(records: Sequence[Signals]) -> tuple[Rows, Scaling]:
     first = torch.cat([torch.arange(len(r.y), device=y.device) == 0 for r in records])
     rows = Rows(scaling.y(y), scaling.u(u) * (u_std > 0), first)
     for (column,) in (~independent(rows.u)).nonzero().tolist():
-        warnings.warn(
+        warn(
             f"u, {head.u_labels.column(column)}, is constant or collinear with the columns before "
-            "it, so the data cannot show its own effect. Leave it out.",
-            FitWarning,
-            stacklevel=3,
+            "it, so the data cannot show its own effect. Leave it out."
         )
     return rows, scaling
 

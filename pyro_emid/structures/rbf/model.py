@@ -1,7 +1,6 @@
 """`RBFModel`: a nonlinear state-space model for a plant whose equations are unknown."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -14,7 +13,7 @@ from torch import Tensor
 
 from pyro_emid import randomness
 from pyro_emid.data.records import as_records, device_of
-from pyro_emid.errors import FitWarning, ModelError, require_count
+from pyro_emid.errors import ModelError, require_count, warn
 from pyro_emid.modelling.series import series_data, state_space
 from pyro_emid.parameters import Values
 from pyro_emid.structures.base import Structure
@@ -102,12 +101,10 @@ class RBFModel(Structure):
             plant, priors = find_start(rows, order, settings)
         size, measured = len(plant.vector()), int((~rows.y.isnan()).sum())
         if size > measured:
-            warnings.warn(
+            warn(
                 f"num_basis={num_basis} is more basis functions than the data supports: the model "
                 f"has {size} parameters for {measured} measurements, so its priors decide much of "
-                "the fit. Lower num_basis, or add data.",
-                FitWarning,
-                stacklevel=2,
+                "the fit. Lower num_basis, or add data."
             )
         return cls(to_sites(plant, priors), priors, scaling, max(_TOL * measured, 1.0))
 
