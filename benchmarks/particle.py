@@ -37,7 +37,7 @@ def record(rows: int = 1000, seed: int = 100) -> list[torch.Tensor]:
 
 
 def bound(model: Any, *args: Any) -> Any:
-    return emid.ParticleEM(model, init=cosine.TRUTH).bind(as_records(args, {})[0])
+    return emid.ParticleEM(model, init=cosine.TRUTH)._bind(as_records(args, {})[0])
 
 
 def our_fit(model: str, seed: int) -> tuple[dict[str, float], float]:

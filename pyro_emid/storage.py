@@ -44,7 +44,7 @@ def load(path: archive.FilePath, model: Any = None, *, optim: Any = None) -> Fit
                 "Pass the program: `load(path, model)`."
             )
         with pyro.get_param_store().scope():
-            model = _class(path, _STRUCTURES, recipe.model).from_config(recipe.config)
+            model = _class(path, _STRUCTURES, recipe.model)._from_config(recipe.config)
     estimator = _class(path, _ESTIMATORS, recipe.estimator)
     wrong = f"{path} is a fit of {recipe.model!r}, and the model given is another"
     values, records = saved.result.outcome.values, saved.records
@@ -54,7 +54,7 @@ def load(path: archive.FilePath, model: Any = None, *, optim: Any = None) -> Fit
         method, problem = estimator(model, **settings), None
         method._lost_optim = recipe.had_optim and optim is None
         if given and records is not None:
-            problem = method.bind(records, values)
+            problem = method._bind(records, values)
             shapes = {k: tuple(v.shape) for k, v in problem.public(problem.start).items()}
             expected = {k: tuple(v.shape) for k, v in saved.result.params.items()}
             if shapes != expected:

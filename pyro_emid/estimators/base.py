@@ -69,8 +69,8 @@ class Estimator(ABC):
         checkpoint: A file in which `fit` keeps its progress. If it exists, the fit goes on from it.
     """
 
-    default_max_iters: ClassVar[int] = 1000
-    default_tol: ClassVar[float] = 0.01
+    _default_max_iters: ClassVar[int] = 1000
+    _default_tol: ClassVar[float] = 0.01
     _lost_optim = False  # whether it was loaded from a file that could not hold its `optim`
 
     def __init__(
@@ -95,8 +95,8 @@ class Estimator(ABC):
         if not callable(model):
             raise TypeError(f"model must be a Pyro program, not a {type(model).__name__}.")
         self.model = model
-        self.max_iters = self.default_max_iters if max_iters is None else max_iters
-        self.tol = self.default_tol if tol is None else tol
+        self.max_iters = self._default_max_iters if max_iters is None else max_iters
+        self.tol = self._default_tol if tol is None else tol
         require_count("max_iters", self.max_iters, least=0)
         if not self.tol >= 0:
             raise ValueError(f"tol is a number of nats, zero or more; got {tol!r}.")
@@ -113,7 +113,7 @@ class Estimator(ABC):
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_stepping": None}  # a bound problem holds compiled code
 
-    def settings(self) -> dict[str, Any]:
+    def _settings(self) -> dict[str, Any]:
         """The keywords that would construct this estimator again."""
         return {name: vars(self)[name] for name in self._setting_names() if name in vars(self)}
 
@@ -128,7 +128,7 @@ class Estimator(ABC):
         ]
 
     @abstractmethod
-    def bind(self, records: Sequence[Record], values: Values | None = None) -> Problem:
+    def _bind(self, records: Sequence[Record], values: Values | None = None) -> Problem:
         """Bind the model to `records`, changing neither it nor the param store.
 
         With `values`, exactly those are the parameters. Without, they are what the model and
@@ -141,11 +141,11 @@ class Estimator(ABC):
         Ctrl-C returns the fit so far. A fit that did not converge warns.
         """
         records, several = own_records(args, kwargs)
-        problem = self.bind(records)
+        problem = self._bind(records)
         ascent = problem.ascent(self.tol)
         checkpoint, starts = None, None
         if self.checkpoint is not None:
-            checkpoint = Checkpoint.open(self.checkpoint, problem, self.settings())
+            checkpoint = Checkpoint.open(self.checkpoint, problem, self._settings())
         seed = randomness.resolve(self.seed) if checkpoint is None else checkpoint.seed
         if self.num_starts > 1:
             outcome, starts = best_of(self, problem, self.num_starts, seed, checkpoint, self.n_jobs)
@@ -199,7 +199,7 @@ class Estimator(ABC):
             warn(f"The units {late} did not converge.", ConvergenceWarning)
         return Fits(fits, batch.failures)
 
-    def refit(self, problem: Problem, start: Values, seed: int, checkpoint: Any = None) -> Refit:
+    def _refit(self, problem: Problem, start: Values, seed: int, checkpoint: Any = None) -> Refit:
         """Climb from `start` in silence, changing neither the model nor the param store."""
         if self._lost_optim:
             warn(
@@ -230,7 +230,7 @@ class Estimator(ABC):
     def evaluate(self, *args: Any, **kwargs: Any) -> Fit:
         """A `Fit` at the current parameters, with nothing updated."""
         records, several = own_records(args, kwargs)
-        problem = self.bind(records, self._current(self._stepping) if self._stepping else None)
+        problem = self._bind(records, self._current(self._stepping) if self._stepping else None)
         seed = randomness.resolve(self.seed)
         result = Refit.of(problem, Outcome.unfitted(problem.start), seed)
         return Fit(self, records, result, several=several, seed=seed, problem=problem)
@@ -260,9 +260,9 @@ class Estimator(ABC):
 
     def _fit_unit(self, kwargs: dict[str, Any], args: tuple[Any, ...], seed: int) -> _Unit:
         records, several = own_records(args, kwargs)
-        problem = self.bind(records)
+        problem = self._bind(records)
         if self.num_starts == 1:
-            return _Unit(records, several, self.refit(problem, problem.start, seed), None)
+            return _Unit(records, several, self._refit(problem, problem.start, seed), None)
         quiet = copy.copy(self)
         quiet.progress = False
         outcome, starts = best_of(quiet, problem, self.num_starts, seed, None, n_jobs=1)
@@ -271,7 +271,7 @@ class Estimator(ABC):
     def _begin_steps(self, records: Sequence[Record]) -> _Stepping:
         last = self._stepping
         # A copy, so that data changed in place is seen to differ at the next step.
-        problem = self.bind([r.copy() for r in records], self._current(last) if last else None)
+        problem = self._bind([r.copy() for r in records], self._current(last) if last else None)
         ascent = problem.ascent(self.tol)
         seed, count = (last.seed, last.count) if last else (randomness.resolve(self.seed), 0)
         with randomness.seeded(randomness.derive(seed, "begin", count), problem.device):

@@ -49,8 +49,8 @@ def hold(
     seed: int,
 ) -> Held:
     """Maximise from `start`, where `entry` is `target`. `whiten` is a root of the covariance."""
-    point = Point(method.bind(records, values), values, seed)
-    problem, settings = point.problem, method.settings()
+    point = Point(method._bind(records, values), values, seed)
+    problem, settings = point.problem, method._settings()
     if len(start) == 1:
         return Held(start, height(point, start), True)
     ascent = problem.ascent(settings["tol"])
@@ -67,7 +67,7 @@ def hold(
     pinned = copy.copy(problem)
     pinned.space = PinnedSpace(problem.space, start, int(moved[0]))
     pinned.start = point.at(start)
-    outcome = method.refit(pinned, pinned.start, seed).outcome
+    outcome = method._refit(pinned, pinned.start, seed).outcome
     theta = problem.space.pack(outcome.values)
     if not torch.isclose(theta[moved], start[moved], rtol=1e-6, atol=1e-12):
         raise ModelError(f"This model's own M-step cannot hold {point.names[entry]} fixed.")

@@ -54,7 +54,7 @@ class ProgramProblem(Problem):
         if values is not None:
             init = None
         elif self._structure is not None:
-            init = {**self._structure.current(), **self._structure.sites(init or {})}
+            init = {**self._structure._current(), **self._structure._sites(init or {})}
         self.program = lift(
             model,
             records,
@@ -86,13 +86,13 @@ class ProgramProblem(Problem):
             )
 
     def public(self, values: Values) -> Values:
-        return values if self._structure is None else self._structure.public(values)
+        return values if self._structure is None else self._structure._public(values)
 
     def commit(self, values: Values) -> None:
         for name, slot in self.program.slots.items():
             slot.write(values[name])
         if self._structure is not None:
-            self._structure.load(values)
+            self._structure._load(values)
 
     def stored(self) -> Values:
         return {name: slot.read().to(self.device) for name, slot in self.program.slots.items()}
@@ -130,8 +130,8 @@ class ProgramProblem(Problem):
         path = run_forward(densities, lambda step, past: step.mean(past))
         found = readout.typical(densities, lagged(path, densities.layout.reach), path)
         runs = [{name: value[0] for name, value in record.items()} for record in found]
-        for run in runs if hasattr(self.model, "check_run") else ():
-            self.model.check_run(run)
+        for run in runs if self._structure is not None else ():
+            self.model._check_run(run)
         return runs
 
     def soft_sensor(self, values: Values, seed: int) -> SoftSensor:

@@ -50,11 +50,11 @@ def _run(
     checkpoint: Checkpoint | None,
     number: int,
 ) -> Refit:
-    problem = method.bind(records, start)
+    problem = method._bind(records, start)
     if number:
         seed = randomness.derive(seed, "start", number)
         start = _scatter(problem, start, _SPREADS[(number - 1) % len(_SPREADS)], seed)
-    return method.refit(
+    return method._refit(
         problem, start, seed, checkpoint and checkpoint.branch(number, problem.device)
     )
 

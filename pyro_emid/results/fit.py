@@ -257,7 +257,7 @@ class Fit:
                 "`fit.evaluate(y, u)` for a fit that has it."
             )
         if self._bound is None:
-            self._bound = self._method.bind(self._records, self._values)
+            self._bound = self._method._bind(self._records, self._values)
         return self._bound
 
     @cached_property
@@ -299,7 +299,7 @@ class Fit:
         records, several = own_records(args, kwargs)
         for record in records if self._records else ():
             check_columns(self._records[0], record)  # type: ignore[index]
-        return self._method.bind(records, self._values), several
+        return self._method._bind(records, self._values), several
 
     def _answers(self, problem: Problem, question: Callable[[Values], list[Any]]) -> list[Any]:
         values = {name: value.to(problem.device) for name, value in self._values.items()}
@@ -324,5 +324,5 @@ def _own(model: Any, values: Values) -> Any:
     if isinstance(model, Structure):
         with pyro.get_param_store().scope():  # or every copy would leave its entries there
             model = copy.deepcopy(model)
-            model.load(values)
+            model._load(values)
     return model

@@ -237,13 +237,13 @@ class Method(Protocol):
     progress: bool | None
     _lost_optim: bool
 
-    def settings(self) -> dict[str, Any]:
+    def _settings(self) -> dict[str, Any]:
         """The constructor's keywords."""
 
-    def refit(self, problem: Problem, start: Values, seed: int, checkpoint: Any = None) -> Refit:
+    def _refit(self, problem: Problem, start: Values, seed: int, checkpoint: Any = None) -> Refit:
         """Climb from `start` in silence, changing neither the model nor the param store."""
 
-    def bind(self, records: Sequence[Record], values: Values | None = None) -> Problem:
+    def _bind(self, records: Sequence[Record], values: Values | None = None) -> Problem:
         """Bind the model to `records`, changing neither it nor the param store.
 
         With `values`, exactly those are the parameters, whatever the model holds now.

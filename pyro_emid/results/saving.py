@@ -41,7 +41,7 @@ def write(path: archive.FilePath, method: Method, saved: Saved) -> None:
     model, result, outcome = method.model, saved.result, saved.result.outcome
     built_in = isinstance(model, Structure) and _is_ours(type(model))
     estimator = next(cls for cls in type(method).__mro__ if _is_ours(cls))
-    settings = {k: v for k, v in method.settings().items() if k not in _OF_THE_RUN}
+    settings = {k: v for k, v in method._settings().items() if k not in _OF_THE_RUN}
     had_optim = settings.pop("optim", None) is not None or method._lost_optim
     records: Any = saved.records and [
         [r.args, r.kwargs, {key: [v.index, v.columns] for key, v in r.labels.items()}]
@@ -58,7 +58,7 @@ def write(path: archive.FilePath, method: Method, saved: Saved) -> None:
         "settings": {key: value for key, value in settings.items() if archive.can_hold(value)},
         "had_optim": had_optim,
         "model": getattr(model, "__name__", type(model).__name__),
-        "config": model.config() if built_in else None,
+        "config": model._config() if built_in else None,
         "records": records,
         "values": outcome.values,
         "params": result.params,

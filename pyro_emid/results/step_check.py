@@ -41,7 +41,7 @@ def check_step(fit: Fit) -> StepCheck:
     records = fit._problem.records
     with refined(2) as refinement, warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # the fit has given them already
-        problem = fit._method.bind(records, fit._values)
+        problem = fit._method._bind(records, fit._values)
         if not refinement.steps:
             raise ModelError(
                 "The model does not call sde, so it has no step to check. With runge_kutta, "

@@ -32,19 +32,19 @@ class Structure(PyroModule):
         """What stands before each of this model's names in the param store, dot included."""
         return f"{self._pyro_name}."
 
-    def public(self, values: Values) -> Values:
+    def _public(self, values: Values) -> Values:
         """`Fit.params` from the values of the model's parameter sites. Differentiable."""
         return values
 
-    def sites(self, public: Mapping[str, Any]) -> Values:
+    def _sites(self, public: Mapping[str, Any]) -> Values:
         """Starting values for the model's parameter sites, from values under public names."""
         return dict(public)
 
-    def current(self) -> Values:
+    def _current(self) -> Values:
         """The values that the model holds for its sampled sites, where a fit starts them."""
         return {}
 
-    def load(self, values: Values) -> None:
+    def _load(self, values: Values) -> None:
         """Make the values of the parameter sites the model's own.
 
         A structure with sampled sites overrides this to keep their values too.
@@ -58,14 +58,17 @@ class Structure(PyroModule):
             else:
                 setattr(owner, attribute, value.detach().to(held, copy=True))
 
-    def config(self) -> dict[str, Any]:
-        """All that `from_config` needs to rebuild the model with its present values.
+    def _check_run(self, run: Values) -> None:
+        """Warn if a free run has diverged."""
+
+    def _config(self) -> dict[str, Any]:
+        """All that `_from_config` needs to rebuild the model with its present values.
 
         It holds only tensors, numbers, strings, None, and lists and dicts of these.
         """
         raise NotImplementedError
 
     @classmethod
-    def from_config(cls, config: dict[str, Any]) -> Self:
-        """The inverse of `config`."""
+    def _from_config(cls, config: dict[str, Any]) -> Self:
+        """The inverse of `_config`."""
         raise NotImplementedError

@@ -74,7 +74,7 @@ def test_the_likelihood_and_the_filter_are_close_to_quadrature(form):
 
 @pytest.mark.parametrize("form", ["bent", "counts", "scaled", "positive"])
 def test_the_gradient_is_that_of_the_objective(form):
-    problem = emid.ABEM(program(form, a=0.6, q=0.4)).bind([Record((record(form, 20),))])
+    problem = emid.ABEM(program(form, a=0.6, q=0.4))._bind([Record((record(form, 20),))])
     point = Point.at(problem.chain, problem.space, problem.space.pack(problem.start))
     slopes = [
         (point.near(point.theta + move).value - point.near(point.theta - move).value) / 2e-3

@@ -42,7 +42,7 @@ def example(seed=0, rows=150, form="free", **sizes):
 
 
 def bind(model, *data):
-    return emid.KalmanEM(model).bind(as_records(data, {})[0])
+    return emid.KalmanEM(model)._bind(as_records(data, {})[0])
 
 
 def height(problem, y, u):
@@ -96,7 +96,7 @@ def test_a_step_is_the_textbook_m_step(held):
 
     model = emid.LinearModel(**params, fixed={"A": held, "P0": True})
     emid.KalmanEM(model).step(y, u)
-    found = model.public(model.values())
+    found = model._public(model.values())
     assert_allclose(np.c_[found["A"], found["B"]], weights, atol=1e-9)
     assert_allclose(found["Q"], noise @ moments @ noise.T / 24, atol=1e-9)
     assert_allclose(found["x0"], mean[:2], atol=1e-9)

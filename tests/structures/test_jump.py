@@ -69,8 +69,8 @@ def test_long_gaps_are_filled_better_than_by_interpolation():
 
 
 def test_config_rebuilds_the_model():
-    config = system(0.1).config()
-    assert_close(emid.MarkovJumpModel.from_config(config).config(), config)
+    config = system(0.1)._config()
+    assert_close(emid.MarkovJumpModel._from_config(config)._config(), config)
 
 
 def test_bad_input_is_named():

@@ -62,7 +62,7 @@ def test_local_models_name_their_regressors():
 def test_config_rebuilds_the_model(points):
     args, model = record(200, 0.1), emid.MultiModelARX(points, 2, 1, delay=2)
     fit = emid.MixtureEM(model, seed=0).fit(*args)
-    copy = emid.MultiModelARX.from_config(model.config())
+    copy = emid.MultiModelARX._from_config(model._config())
     assert copy.prefix != model.prefix
     assert_close(emid.MixtureEM(copy).evaluate(*args).predict()["y"].mean, fit.predict()["y"].mean)
 

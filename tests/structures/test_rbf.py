@@ -31,7 +31,7 @@ def start(*data, **settings):
 
 
 def values_of(model):
-    return model.config()["values"]
+    return model._config()["values"]
 
 
 def formula(params, side, x, u):
@@ -44,7 +44,7 @@ def formula(params, side, x, u):
 
 def free_run_error(model):
     _, u, truth = record(seed=1)
-    params = model.public(values_of(model))
+    params = model._public(values_of(model))
     x, run = params["x0"], []
     for row in u[:, None]:
         run.append(formula(params, "y", x, row))
@@ -70,7 +70,7 @@ def test_params_are_the_documented_model_in_the_users_units(fitted):
     error = emid.relative_error(truth, fit.simulate(y, u)["y"]).item()
     assert free_run_error(model) == pytest.approx(error)
     assert 2 < fit.params["R"].sqrt() < 4.5
-    assert_close(model.sites(fit.params), values_of(model), check_stride=False)
+    assert_close(model._sites(fit.params), values_of(model), check_stride=False)
 
 
 def test_a_saved_fit_loads_without_its_model(fitted, tmp_path):
@@ -141,8 +141,8 @@ def test_without_inputs_or_shrinkage_it_is_still_a_pyro_program():
 
 
 def test_a_diverging_free_run_says_so(fitted):
-    model = emid.RBFModel.from_config(fitted[0].config())
-    model.load(model.sites({"A": 1.3}))
+    model = emid.RBFModel._from_config(fitted[0]._config())
+    model._load(model._sites({"A": 1.3}))
     y, u, _ = record()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", emid.FitWarning)
@@ -170,7 +170,7 @@ def test_bad_input_is_refused(fitted):
     with pytest.raises(emid.DataError, match="u has 0 columns"):
         fitted[1].simulate(y)
     with pytest.raises(emid.ModelError, match="floor"):
-        fitted[0].sites({"R": 1e-9})
+        fitted[0]._sites({"R": 1e-9})
     for name, value in {"num_basis": 0, "shrinkage": -1.0, "noise_floor": 0.0}.items():
         with pytest.raises(ValueError, match=name):
             start(y, u, **{name: value})

@@ -43,8 +43,8 @@ class ABEM(Estimator):
             `num_starts`, `n_jobs` and `checkpoint`.
     """
 
-    default_max_iters = 200
-    default_tol = 1e-3
+    _default_max_iters = 200
+    _default_tol = 1e-3
 
     def __init__(
         self,
@@ -58,7 +58,7 @@ class ABEM(Estimator):
         check_optim(optim)
         self.parameters, self.optim = site_names(parameters), optim
 
-    def bind(self, records: Sequence[Record], values: Values | None = None) -> "LaplaceProblem":
+    def _bind(self, records: Sequence[Record], values: Values | None = None) -> "LaplaceProblem":
         return LaplaceProblem(self, records, values)
 
     def fit(self, *args: Any, **kwargs: Any) -> Fit:
@@ -115,7 +115,7 @@ class LaplaceProblem(ProgramProblem):
     def predict(self, values: Values, horizon: int) -> list[dict[str, Marginals]]:
         if any(s is not None and (s.diff() == 0).any() for s in self.chain.places.steps):
             with refined(1, apart=True):  # or a row would see the later ones at its time
-                return self._method.bind(self.records, values).predict(values, horizon)
+                return self._method._bind(self.records, values).predict(values, horizon)
         if horizon:
             self.check_horizon(horizon)
         laplace = self._point(values).laplace

@@ -41,8 +41,8 @@ class KalmanEM(Estimator):
         super().__init__(model, **settings)
         self.optim = optim
 
-    def bind(self, records: Sequence[Record], values: Values | None = None) -> Problem:
+    def _bind(self, records: Sequence[Record], values: Values | None = None) -> Problem:
         """Bind the model to `records`, changing neither it nor the param store."""
         if values is None:
-            values = self.model.values() | self.model.sites(self.init)
+            values = self.model.values() | self.model._sites(self.init)
         return KalmanProblem(self.model, records, values, self.optim)

@@ -67,7 +67,7 @@ class KalmanProblem(Problem):
         return KalmanAscent(self._moments, self.start, tol, self._optim, labels)
 
     def commit(self, values: Values) -> None:
-        self._model.load(values)
+        self._model._load(values)
 
     def stored(self) -> Values:
         return {name: value.to(self.device) for name, value in self._model.values().items()}

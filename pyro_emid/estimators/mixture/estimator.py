@@ -45,7 +45,7 @@ class MixtureEM(Estimator):
             )
         super().__init__(model, **settings)
 
-    def bind(self, records: Sequence[Record], values: Values | None = None) -> Problem:
+    def _bind(self, records: Sequence[Record], values: Values | None = None) -> Problem:
         given = self.model.checked(self.init) if values is None else values
         return _MixtureProblem(self.model, records, given)
 
@@ -84,7 +84,7 @@ class _MixtureProblem(Problem):
         return MixtureAscent(self.space, self._smooth, steps, self._all, tol)
 
     def commit(self, values: Values) -> None:
-        self.model.load(self._all | values)
+        self.model._load(self._all | values)
         with self.model._pyro_context:  # reading a parameter in here enters it in the store
             self.model.held(self.device)
 

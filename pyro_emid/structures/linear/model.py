@@ -205,19 +205,19 @@ class LinearModel(Structure):
         return {k: v.detach().to(layout.device, torch.float64, copy=True) for k, v in held.items()}
 
     def _params(self) -> Values:
-        return {name: value.clone() for name, value in self.public(self.values()).items()}
+        return {name: value.clone() for name, value in self._public(self.values()).items()}
 
-    def public(self, values: Values) -> Values:
+    def _public(self, values: Values) -> Values:
         device = next((value.device for value in values.values()), self.layout.device)
         return self.layout.to(device).public(values)
 
-    def sites(self, public: Mapping[str, Any]) -> Values:
+    def _sites(self, public: Mapping[str, Any]) -> Values:
         return self.layout.read(public)
 
-    def current(self) -> Values:
+    def _current(self) -> Values:
         return {name: value for name, value in self.values().items() if name in self.layout.priors}
 
-    def load(self, values: Values) -> None:
+    def _load(self, values: Values) -> None:
         for name, value in values.items():
             attribute = f"{name}_estimate" if name in self.layout.priors else name
             own = value.detach().to(self.layout.device, torch.float64, copy=True)
@@ -227,7 +227,7 @@ class LinearModel(Structure):
             for name in values.keys() - self.layout.priors.keys():
                 getattr(self, name)
 
-    def config(self) -> dict[str, Any]:
+    def _config(self) -> dict[str, Any]:
         layout = self.layout
         return {
             "params": self._params(),
@@ -239,7 +239,7 @@ class LinearModel(Structure):
         }
 
     @classmethod
-    def from_config(cls, config: dict[str, Any]) -> Self:
+    def _from_config(cls, config: dict[str, Any]) -> Self:
         priors = {name: linear_priors.rebuild(prior) for name, prior in config["priors"].items()}
         model = cls(
             **config["params"], fixed=config["fixed"], priors=priors, delays=config["delays"]
@@ -260,7 +260,7 @@ class LinearModel(Structure):
             priors = {**self.layout.priors, self.layout.site_of(name): value.prior}
             self._install(Layout(self._params(), self.layout.free, self.layout.delays, priors))
         else:
-            self.load(self.sites({name: value}))
+            self._load(self._sites({name: value}))
 
     def extra_repr(self) -> str:
         layout = self.layout

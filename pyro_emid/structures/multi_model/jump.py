@@ -120,11 +120,11 @@ class MarkovJumpModel(Structure):
             )
         return filled
 
-    def config(self) -> dict[str, Any]:
+    def _config(self) -> dict[str, Any]:
         return {name: value.clone() for name, value in self.named_buffers()}
 
     @classmethod
-    def from_config(cls, config: dict[str, Any]) -> Self:
+    def _from_config(cls, config: dict[str, Any]) -> Self:
         return cls(**config)
 
     def _read(self, z: Any, u: Any) -> tuple[Tensor, Tensor]:

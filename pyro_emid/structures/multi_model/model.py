@@ -90,7 +90,7 @@ class MultiModelARX(Structure):
             values.setdefault(
                 "widths", (spacing / 2).clamp(low.lerp(high, 0.05), high.lerp(low, 0.05))
             )
-        self.load(values)
+        self._load(values)
 
     def forward(self, y: Any, u: Any, z: Any) -> Tensor:
         """Run the program, and return the outputs with their gaps drawn.
@@ -103,7 +103,7 @@ class MultiModelARX(Structure):
         measured = (~rows.y.isnan()).tolist()
         held = self.held(rows.y.device)
         values = self.complete(rows, held)
-        self.load({name: v for name, v in values.items() if name not in held and any(measured)})
+        self._load({name: v for name, v in values.items() if name not in held and any(measured)})
         system = arx.switching(rows, values | self.held(rows.y.device))
         given = self.orders.opening if all(measured[: self.orders.opening]) else 0
         outputs = [rows.y.new_zeros(())] * rows.past.shape[1]
@@ -197,7 +197,7 @@ class MultiModelARX(Structure):
             }
         return values
 
-    def load(self, values: Values) -> None:
+    def _load(self, values: Values) -> None:
         """Make `values` the model's own, creating the parameters that it does not have yet."""
         device = self.operating_points.device
         if self.y_level is None and "y_level" in values:
@@ -209,7 +209,7 @@ class MultiModelARX(Structure):
                     self, name, value if name in self._pyro_params else PyroParam(value, support)
                 )
 
-    def config(self) -> dict[str, Any]:
+    def _config(self) -> dict[str, Any]:
         values = self.held(self.operating_points.device)
         return {
             "operating_points": self.operating_points.clone(),
@@ -221,12 +221,12 @@ class MultiModelARX(Structure):
         }
 
     @classmethod
-    def from_config(cls, config: dict[str, Any]) -> Self:
+    def _from_config(cls, config: dict[str, Any]) -> Self:
         na, nb, delay = config["orders"]
         model = cls(
             config["operating_points"], na, nb, delay=delay, width_bounds=config["width_bounds"]
         )
-        model.load(config["values"])
+        model._load(config["values"])
         return model
 
 

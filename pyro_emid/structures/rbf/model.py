@@ -153,12 +153,11 @@ class RBFModel(Structure):
         x0 = torch.stack([weights @ s[:, 0, :n] for s, _ in draws]).mean(0)
         return to_sites(Plant(transition, emission, x0), priors)
 
-    def check_run(self, run: Mapping[str, Tensor]) -> None:
-        """Warn if a free run has diverged."""
+    def _check_run(self, run: Values) -> None:
         y = run["y"].reshape(len(run["y"]), -1)
         warn_if_diverged(y, self._scaling.y_mean.to(y), self._scaling.y_std.to(y))
 
-    def public(self, values: Values) -> Values:
+    def _public(self, values: Values) -> Values:
         params = {}
         for name, value in values.items():
             factor, shift = self._units()[name]
@@ -167,8 +166,8 @@ class RBFModel(Structure):
         params["P0"] = torch.ones_like(x0).diag()
         return params | ({"u_offset": u_mean.to(x0)} if len(u_mean) else {})
 
-    def sites(self, public: Mapping[str, Any]) -> Values:
-        values, present = {}, self.public(self._values())
+    def _sites(self, public: Mapping[str, Any]) -> Values:
+        values, present = {}, self._public(self._values())
         for name, given in public.items():
             if name not in present:
                 raise ModelError(f"{name!r} is not among the parameters, {list(present)}.")
@@ -190,15 +189,15 @@ class RBFModel(Structure):
                 )
         return values
 
-    def current(self) -> Values:
+    def _current(self) -> Values:
         return {name: getattr(self, f"{name}_estimate") for name in self._site_priors}
 
-    def load(self, values: Values) -> None:
-        super().load(
+    def _load(self, values: Values) -> None:
+        super()._load(
             {f"{k}_estimate" if k in self._site_priors else k: v for k, v in values.items()}
         )
 
-    def config(self) -> dict[str, Any]:
+    def _config(self) -> dict[str, Any]:
         return {
             "values": self._values(),
             "priors": [list(prior) for prior in self._priors],
@@ -207,7 +206,7 @@ class RBFModel(Structure):
         }
 
     @classmethod
-    def from_config(cls, config: dict[str, Any]) -> Self:
+    def _from_config(cls, config: dict[str, Any]) -> Self:
         transition, emission = (Prior(*prior) for prior in config["priors"])
         return cls(
             config["values"], (transition, emission), Scaling(*config["scaling"]), config["tol"]
@@ -224,7 +223,7 @@ class RBFModel(Structure):
         return pyro.sample(self.prefix + name, prior.to_event())
 
     def _values(self) -> Values:
-        sampled = self.current()
+        sampled = self._current()
         held = {
             name: sampled[name] if name in sampled else getattr(self, name) for name in self._names
         }
