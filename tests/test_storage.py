@@ -1,11 +1,13 @@
 import io
 import json
+import math
 import os
 import zipfile
 
 import numpy as np
 import pandas as pd
 import pyro
+import pyro.distributions as dist
 import pytest
 import torch
 from hypothesis import given
@@ -129,3 +131,45 @@ def test_a_failed_save_leaves_the_old_file(path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         emid.load(path).save(path, data=False)
     assert path.read_bytes() == before and os.listdir(path.parent) == ["fit"]
+
+
+def test_the_document_is_strict_json(tmp_path):
+    numbers = [math.inf, -math.inf, math.nan]
+    archive.write(tmp_path / "numbers", "fit", numbers)
+    with zipfile.ZipFile(tmp_path / "numbers") as bundle:
+        json.loads(bundle.read("contents.json"), parse_constant=pytest.fail)
+    assert repr(archive.read(tmp_path / "numbers", "fit")) == repr(numbers)
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.period_range("2020-01", periods=5, freq="M", name="month"),
+        pd.period_range("2020", periods=5, freq="Q-MAR"),
+        pd.timedelta_range(0, periods=5, freq="s"),
+        pd.date_range("2024-10-27", periods=5, freq="h", tz="Europe/Berlin"),
+        pd.Index(list("abcde")),
+    ],
+)
+def test_an_index_comes_back_as_it_went(tmp_path, index):
+    archive.write(tmp_path / "index", "fit", index)
+    again = archive.read(tmp_path / "index", "fit")
+    assert type(again) is type(index) and again.equals(index) and again.name == index.name
+
+
+@pytest.mark.filterwarnings("ignore::pyro_emid.errors.ConvergenceWarning")
+def test_refits_of_a_loaded_fit_use_its_optim_or_say_that_they_do_not(path):
+    made = []
+
+    def optim(tensors):
+        made.append(tensors)
+        return torch.optim.LBFGS(tensors, max_iter=2)
+
+    model = cases.structure().replace(priors={"A": dist.Normal(0.5, 1.0)})
+    emid.KalmanEM(model, optim=optim, max_iters=1).evaluate(Y, U).save(path)
+    emid.load(path).save(path)
+    with pytest.warns(emid.FitWarning, match="made with an `optim`"):
+        emid.load(path).bootstrap(2)
+    assert not made
+    emid.load(path, optim=optim).bootstrap(2)
+    assert made

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import torch
 
-from pyro_emid.data.records import as_records, as_tensor, warn_of_uneven_rows
+from pyro_emid.data.records import as_records, as_tensor
 from pyro_emid.errors import DataError, FitWarning
 
 MINUTES = pd.date_range("2024-05-01", periods=6, freq="min")
@@ -77,6 +77,6 @@ def test_rows_that_do_not_match_are_refused():
 def test_dropped_rows_warn_unless_the_model_has_the_times():
     y = pd.Series(1.0, MINUTES.delete(3))
     with pytest.warns(FitWarning, match="uneven at row 3"):
-        warn_of_uneven_rows(record(y))
-    warn_of_uneven_rows(record(y, np.array([0, 1, 2, 4, 5]) / 60))
-    warn_of_uneven_rows(record(pd.Series(1.0, pd.bdate_range("2024-01-01", periods=20))))
+        record(y)
+    record(y, np.array([0, 1, 2, 4, 5]) / 60)
+    record(pd.Series(1.0, pd.bdate_range("2024-01-01", periods=20)))

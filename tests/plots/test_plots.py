@@ -1,6 +1,7 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+import pyro.distributions as dist
 import pytest
 
 import pyro_emid as emid
@@ -110,3 +111,23 @@ def test_effective_sample_size(ax):
     fit = emid.load(make.FOLDER / "particle.v1.emid", cases.program)
     plots.effective_sample_size(fit, ax=ax)
     np.testing.assert_array_equal(ax.lines[0].get_ydata(), fit.effective_sample_size())
+
+
+def test_a_new_figure_has_matplotlib_s_size(fit):
+    with plt.rc_context({"figure.figsize": (5, 2)}):
+        figure = plots.convergence(fit).figure
+    plt.close(figure)
+    assert figure.get_size_inches().tolist() == [5, 2]
+
+
+def test_off_a_grid_the_axis_is_time_and_no_row_is_a_gap(ax):
+    def model(y, times):
+        start, sensor = dist.Normal(0.0, 1.0), lambda x, u: dist.Normal(x.expand(2), 0.3)
+        emid.sde(start, lambda x, u: -x, 1.0, sensor, y, times=times, method="rk4")
+
+    times = np.array([0.0, 0.1, 0.13, 0.2, 0.3, 0.31, 0.4])
+    y = pd.DataFrame({"often": [1, 1, None, 1, 1, None, 1], "rare": None}, dtype=float)
+    y["rare"] = y["rare"].where(y["often"].notna(), 1.0)
+    plots.smoothed(emid.ABEM(model).evaluate(y, times), ax=ax)
+    assert [line.get_label() for line in ax.lines] == ["smoothed", "measured"]
+    np.testing.assert_array_equal(line(ax, "measured").get_xdata(), times)

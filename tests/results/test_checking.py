@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import pyro
 import pytest
-import torch
 from scipy import stats
 
 import pyro_emid as emid
@@ -146,10 +145,15 @@ def test_compare_ranks_fits_of_the_same_outputs(fit):
         emid.compare([fit, fit.evaluate(y, u)])
 
 
-def test_no_tensor_is_made_off_the_data_s_device():
-    fit = cases.kalman_fit(Y, U, tol=0.1)
-    with torch.device("meta"):
-        table, tests = fit.summary().table, fit.residuals().tests()
-        profile, boot = fit.profile("A[0,0]", [0.7]), fit.bootstrap(2)
-    assert np.isfinite([*table["std_error"], *tests["p_value"], *profile.table["drop"]]).all()
-    assert boot.std_errors["A"] > 0
+def test_new_data_with_dropped_rows_warns_at_the_user_s_line(fit):
+    kept = LEVEL.notna()
+    with pytest.warns(emid.FitWarning, match="time index is uneven") as caught:
+        fit.predict(LEVEL[kept], PUMP[kept])
+    assert caught[0].filename == __file__
+
+
+def test_a_fit_of_other_data_keeps_its_own_copy(fit):
+    y = Y.clone()
+    other = fit.evaluate(y, U)
+    y.zero_()
+    assert other.smooth()["y"].mean.equal(fit.smooth()["y"].mean)

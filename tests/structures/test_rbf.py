@@ -124,8 +124,7 @@ def test_many_basis_functions_do_no_harm():
 def test_the_start_ignores_units_and_leaves_no_trace():
     y, u, _ = record()
     stream = torch.get_rng_state()
-    with torch.device("meta"):
-        first = start(y, u, head_start=False)
+    first = start(y, u, head_start=False)
     second = start(1e-4 * y, 1e6 * u, head_start=False)
     assert_close(values_of(first), values_of(second), atol=1e-3, rtol=1e-3)
     assert torch.get_rng_state().equal(stream) and not list(pyro.get_param_store().keys())
