@@ -1,5 +1,6 @@
 """The numerical M-step: `torch.optim` steps, in coordinates that do not depend on units."""
 
+import inspect
 import math
 from collections.abc import Callable
 from typing import Any
@@ -11,6 +12,12 @@ from torch import Tensor
 Objective = Callable[[Tensor], Tensor]
 
 _FIRST_ORDER_STEPS = 20
+
+
+class _LBFGS(torch.optim.LBFGS):
+    """Without the guard against compiling, whose first use imports the compiler: over a second."""
+
+    add_param_group = inspect.unwrap(torch.optim.LBFGS.add_param_group)
 
 
 def check_optim(optim: Any) -> None:
@@ -97,7 +104,7 @@ def maximise(
                 z.grad = z.grad / size**2
             return loss / size**2
 
-        torch.optim.LBFGS(
+        _LBFGS(
             [z],
             max_iter=steps,
             max_eval=2 * steps + 10,

@@ -58,6 +58,7 @@ class Block:
         return {**vars(self), "_compiled": {}}
 
     @cached_property
+    @torch.inference_mode(False)
     def positions(self) -> Tensor:
         """For each row of the chain, and the padding row, its place among `rows`, or -1."""
         positions = self.rows.new_full((self.setting.rows + 1,), -1)

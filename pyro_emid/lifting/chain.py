@@ -12,8 +12,9 @@ from torch import Tensor
 
 from pyro_emid.lifting import questions
 from pyro_emid.lifting.blocks import Block, Question, Setting
+from pyro_emid.lifting.densities import ProgramDensities
 from pyro_emid.lifting.sites import Site
-from pyro_emid.lifting.steps import ProgramDensities
+from pyro_emid.lifting.steps import Wiring
 from pyro_emid.lifting.templates import Template
 from pyro_emid.parameters import Values
 from pyro_emid.smoothing.chain import Chain, Layout
@@ -68,17 +69,27 @@ class ProgramChain(Chain):
             ),
         ]
         """All that `log_emission` adds up."""
-        self.measurements = self._measurements()
         self.layout = self._layout()
         self.carries = any(self.layout.carried)
+        moves = [(block, questions.log_transition) for block in self.transitions]
+        self.wiring = Wiring(
+            self.transitions,
+            moves,
+            self.terms,
+            self._measurements(),
+            self.layout.width,
+            self.carries,
+        )
         self._prior_blocks = [Block(template, setting) for template in priors]
 
     def bind(self, values: Values) -> ProgramDensities:
-        return ProgramDensities(self, values)
+        densities = ProgramDensities(self.layout, self.wiring, self.where, values)
+        densities.scanner = self.scanner
+        return densities
 
     def bind_each(self, values: Values) -> ProgramDensities:
         """As `bind`, for values that lead with `(lanes, 1)`; only single rows can be asked for."""
-        return ProgramDensities(self, values, batch_dims=2)
+        return ProgramDensities(self.layout, self.wiring, self.where, values, batch_dims=2)
 
     def log_prior(self, values: Values) -> Tensor:
         total = self.setting.state.new_zeros(())

@@ -2,14 +2,14 @@
 
 from collections import deque
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from pyro_emid.smoothing.chain import Cloud, Densities, Layout, Past, Step
-from pyro_emid.smoothing.lanes import by_row, steps_of
-from pyro_emid.smoothing.particle_filter import ParticleFilter, Row, as_cloud
+from pyro_emid.smoothing.clouds import as_cloud
+from pyro_emid.smoothing.lanes import blank, by_row, steps_of
+from pyro_emid.smoothing.particle_filter import ParticleFilter
 from pyro_emid.smoothing.resampling import never_nan, pick, systematic
 
 PAIR_CELLS = 2**18
@@ -40,54 +40,59 @@ def backward_paths(particle_filter: ParticleFilter, count: int) -> tuple[Tensor,
     """
     densities, grid = particle_filter.densities, particle_filter.grid
     layout, lookahead = densities.layout, particle_filter.proposal.lookahead
-    states, lineage = [], []
-    for _, chunk in particle_filter:
-        states += [row.state for row in chunk]
-        lineage += [row.ancestors for row in chunk]
-    weights = chunk[-1].weights
-    index = systematic(
-        states[-1].new_ones(states[-1].shape[:-1]) if weights is None else weights, count
-    )
-
-    def parents(t: int, index: Tensor) -> Tensor:
-        ancestors = lineage[t]
-        return index if ancestors is None else ancestors.gather(1, index)
-
-    carried, lanes = any(layout.carried), len(index)
+    states: list[Tensor] = []
+    survivors: list[Tensor] = []
+    for chunk in particle_filter:
+        states += chunk.states
+        survivors += chunk.survivors
+    index = systematic(chunk.weights[-1], count)
+    carried, times = any(layout.carried), range(len(grid) - 1, 0, -1)
+    paths = blank(layout, len(grid), len(index), count)
     steps: deque[Step] = deque(maxlen=layout.reach)
-    chances = _chances(lanes, count, particle_filter.count, index.device)
-    path, spreads = [pick(states[-1], index, 1)], []
-    for t, step in zip(range(len(grid) - 1, 0, -1), steps_of(densities, grid, backwards=True)):
-        if carried:
-            index = parents(t, index)
-        else:
-            # A uniform draw among the resampled particles is a draw by weight.
-            other, threshold = next(chances)
-            both = older = parents(t, torch.cat([index, other], 1))
-            history = [pick(states[t - 1], both, 1)]
-            for back in range(t - 1, t - layout.reach, -1):
-                older = parents(max(back, 0), older)
-                history.append(pick(states[max(back - 1, 0)], older, 1))
-            steps.appendleft(step)
-            future = [torch.cat([x, x], 1) for x in path[: -layout.reach - 1 : -1]]
-            density = log_future(layout, steps, future, history)
-            if lookahead is not None:
-                density = density - lookahead.log_value(grid[t - 1, :, None], history[0])
-            (own, offered), (index, other) = density.chunk(2, 1), both.chunk(2, 1)
-            index = torch.where(offered - own > threshold, other, index)
-        path.append(pick(states[t - 1], index, 1))
-        if t % 16 == 1:
-            spreads.append(_effective_count(index, particle_filter.count))
+    future: deque[Tensor] = deque(maxlen=layout.reach)
+    chances = _chances(len(grid), len(index), count, particle_filter.count, index.device)
+    spreads = []
+    with torch.inference_mode():
+        for t, step, out in zip(times, steps_of(densities, grid, times), paths.unbind()[::-1]):
+            state = pick(states[t], index, 1, out)
+            if carried:
+                index = survivors[t - 1].gather(1, index)
+            else:
+                # A uniform draw among the resampled particles is a draw by weight.
+                other, threshold = next(chances)
+                both = older = survivors[t - 1].gather(1, torch.cat([index, other], 1))
+                history = [pick(states[t - 1], both, 1)]
+                for back in range(t - 2, t - 1 - layout.reach, -1):
+                    older = survivors[back].gather(1, older) if back >= 0 else older
+                    history.append(pick(states[max(back, 0)], older, 1))
+                steps.appendleft(step)
+                future.appendleft(torch.cat([state, state], 1))
+                density = log_future(layout, steps, future, history)
+                if lookahead is not None:
+                    density = density - lookahead.log_value(grid[t - 1, :, None], history[0])
+                (own, offered), (index, other) = density.chunk(2, 1), both.chunk(2, 1)
+                index = torch.where(offered - own > threshold, other, index)
+            if t % 16 == 1:
+                spreads.append(_effective_count(index, particle_filter.count))
+        pick(states[0], index, 1, paths[0])
     effective = float(torch.stack(spreads).quantile(0.1)) if spreads else count
-    return by_row(torch.stack(path[::-1]), grid, layout), effective
+    return by_row(paths, grid, layout), effective
 
 
-def _chances(lanes: int, count: int, particles: int, device: Any) -> Iterator[tuple[Tensor, ...]]:
-    """For each row, proposals and the logs of uniform levels; drawn for many rows at once."""
-    shape = (max(2**16 // (lanes * count), 1), lanes, count)
+def _chances(
+    rows: int, lanes: int, count: int, particles: int, device: torch.device
+) -> Iterator[tuple[Tensor, ...]]:
+    """For each row, uniform proposals and the logs of uniform levels.
+
+    The proposals are a random run of one shuffled deck, which costs nothing and spreads them out.
+    """
+    size = -(-count // particles) * particles
+    deck = (torch.randperm(size, device=device) % particles).repeat(lanes, 2)
+    block = min(max(2**16 // (lanes * count), 1), rows, 256)
     while True:
-        spots, levels = torch.rand((2, *shape), dtype=torch.float32, device=device)
-        yield from zip((spots.double() * particles).long(), levels.log().double())
+        cuts = torch.randint(size, (block,), device=device).tolist()
+        levels = torch.rand((block, lanes, count), dtype=torch.float32, device=device)
+        yield from zip((deck.narrow(1, cut, count) for cut in cuts), levels.log_().double())
 
 
 def _effective_count(index: Tensor, particles: int) -> Tensor:
@@ -103,23 +108,21 @@ def all_pairs(particle_filter: ParticleFilter) -> Iterator[Cloud]:
     pair's weight holds the later particle of that pair.
     """
     densities, grid = particle_filter.densities, particle_filter.grid
-    rows = [row for _, chunk in particle_filter for row in chunk]
-    flat = rows[0].state.new_ones(rows[0].state.shape[:-1])
-    filtered = [flat if row.weights is None else row.weights for row in rows]
-    smoothed = filtered[-1] / filtered[-1].sum(-1, keepdim=True)
-    done: list[Row] = []
-    for t, step in zip(range(len(grid) - 1, -1, -1), steps_of(densities, grid, backwards=True)):
-        state, past = rows[t].state, rows[t].past
-        earlier = smoothed
+    chunks = list(particle_filter)
+    states = [state for chunk in chunks for state in chunk.states]
+    filtered = [weights for chunk in chunks for weights in chunk.weights]
+    smoothed, past, times = filtered[-1], chunks[0].before[0], range(len(grid) - 1, -1, -1)
+    done: list[tuple[Tensor, Tensor, Tensor]] = []
+    for t, step in zip(times, steps_of(densities, grid, times)):
+        weights = smoothed
         if t:
-            earlier, parents = _reweigh(
-                densities, step, rows[t - 1].state, filtered[t - 1], state, smoothed
+            smoothed, parents = _reweigh(
+                densities, step, states[t - 1], filtered[t - 1], states[t], weights
             )
-            past = [pick(rows[t - 1].state, parents, 1)]
-        done.append(Row(past, state, None, smoothed))
-        smoothed = earlier
+        done.append((pick(states[t - 1], parents, 1) if t else past, states[t], weights))
         if t % 64 == 0:
-            yield as_cloud(grid[t : t + len(done)], done[::-1], densities.layout.rows)
+            before, after, weights = map(torch.stack, zip(*reversed(done)))
+            yield as_cloud(grid[t : t + len(done)], [before], after, weights, densities.layout.rows)
             done = []
 
 

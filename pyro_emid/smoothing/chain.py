@@ -12,9 +12,9 @@ States have any leading dimensions, which broadcast with each other and with tho
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -117,10 +117,26 @@ class Step(ABC):
         return self.residuals(past, state)[1]
 
 
+class Tables(NamedTuple):
+    """Some rows in a form that a compiler can loop over. Both holders are nests of tensors.
+
+    Attributes:
+        shared: What all the rows need.
+        rows: What each needs, with time in front.
+        step: From `shared` and one time of `rows` to a step that a filter can use.
+    """
+
+    shared: Any
+    rows: Any
+    step: Callable[[Any, Any], Step]
+
+
 class Densities(ABC):
     """A chain at some parameter values."""
 
     layout: Layout
+    scanner: Any = None
+    """The `compiled.Scanner` of the chain, if its filters are to be compiled."""
 
     @abstractmethod
     def at(self, rows: Tensor | int) -> Step:
@@ -131,6 +147,10 @@ class Densities(ABC):
         return [self.at(rows) for rows in grid]
 
     @abstractmethod
+    def tables(self, grid: Tensor, guided: bool) -> Tables:
+        """All that a filter, `guided` or not, asks of `along(grid)`."""
+
+    @abstractmethod
     def where(self, row: int) -> str:
         """Words that place a row for the user, such as `row 7 (sites 'x_7', 'y_7')`."""
 
@@ -139,6 +159,8 @@ class Chain(ABC):
     """A model bound to data, as a function of its parameters."""
 
     layout: Layout
+    scanner: Any = None
+    """Handed on to the densities."""
 
     @abstractmethod
     def bind(self, values: Values) -> Densities:

@@ -45,7 +45,7 @@ class Kernel:
         size = min(_LANE_CELLS // (len(grid) * layout.width), _STEP_CELLS) // self.particles
         count = -(-rows.shape[1] // max(size, 1))
         refresh = self._genealogy if any(layout.carried) else self._backward
-        with torch.no_grad():
+        with torch.inference_mode():
             parts = [
                 refresh(layout, densities.along(own), own, given, free)
                 for own, given in zip(rows.chunk(count, 1), reference.chunk(count, 1))

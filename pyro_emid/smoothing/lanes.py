@@ -20,14 +20,14 @@ def record_grid(layout: Layout) -> Tensor:
     return torch.where(inside, starts + times, layout.rows)
 
 
-def steps_of(densities: Densities, grid: Tensor, backwards: bool = False) -> Iterator[Step]:
+def steps_of(densities: Densities, grid: Tensor, times: range | None = None) -> Iterator[Step]:
     """The step of each row of a `record_grid`, for states `(records, particles, width)`."""
-    order = reversed if backwards else iter
+    times = range(len(grid)) if times is None else times
     if grid.shape[1] == 1:
-        yield from map(densities.at, order(range(len(grid))))
+        yield from map(densities.at, times)
         return
-    for part in order(grid.split(_CHUNK)):
-        yield from order(densities.along(part[..., None]))
+    for first in range(0, len(times), _CHUNK):
+        yield from densities.along(grid[list(times[first : first + _CHUNK]), :, None])
 
 
 def blank(layout: Layout, *batch: int) -> Tensor:
@@ -38,6 +38,8 @@ def blank(layout: Layout, *batch: int) -> Tensor:
 
 def by_row(values: Tensor, grid: Tensor, layout: Layout) -> Tensor:
     """`(longest, records, draws, width)` to `(draws, rows, width)`."""
+    if grid.shape[1] == 1:
+        return values[:, 0].transpose(0, 1)
     inside = (grid < layout.rows).mT
     return values.permute(3, 2, 1, 0)[:, :, inside].movedim(0, -1)
 

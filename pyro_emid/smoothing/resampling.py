@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-_SEARCHED = 600  # up to this many draws, one search costs less than counting
+_SEARCHED = 400  # up to this many draws, one search costs less than counting
 _COMPARED = 32  # up to this many particles, comparing with every edge costs less than a search
 
 
@@ -22,23 +22,30 @@ def systematic(weights: Tensor, count: int, offset: Tensor | None = None) -> Ten
 
 def systematic_from(edges: Tensor, count: int, offset: Tensor) -> Tensor:
     """`systematic`, from cumulative weights."""
-    return _count_below(torch.addcdiv(-offset, edges, edges[:, -1:], value=count), count)
+    ends = torch.addcdiv(-offset, edges, edges[:, -1:], value=count).ceil_()
+    return _counter(*edges.shape, count, edges.device)(ends)
 
 
-def _count_below(ends: Tensor, count: int) -> Tensor:
-    """For each `i` below `count`, how many of the ascending `ends` are at most `i`; linear time."""
-    below = ends[:, :-1].ceil().long().clamp_(0, count)
-    starts = below.new_zeros((len(below), count + 1))
-    return starts.scatter_add_(1, below, below.new_ones(()).expand_as(below))[:, :count].cumsum(-1)
+def _counter(
+    lanes: int, particles: int, count: int, device: torch.device
+) -> Callable[[Tensor], Tensor]:
+    """Gives the particle of each of `count` draws, from how many draws lie up to each particle.
+
+    That takes linear time. The last particle has whatever rounding leaves over.
+    """
+    zeros = torch.zeros((lanes, count + 1), dtype=torch.long, device=device)
+    ones = (torch.arange(particles, device=device) < particles - 1).long().expand(lanes, -1)
+    return lambda ends: (
+        zeros.scatter_add(1, ends.long().clamp_(0, count), ones).narrow(1, 0, count).cumsum(-1)
+    )
 
 
-def resampler(rows: int, lanes: int, count: int, like: Tensor) -> Callable[[Tensor], Tensor]:
-    """`systematic` for up to `rows` calls on normalised weights, its randomness drawn at once."""
-    offsets = torch.rand((rows, lanes, 1), dtype=like.dtype, device=like.device)
-    if lanes * count > _SEARCHED:
-        shifts = iter(-offsets)
-        return lambda w: _count_below(torch.add(next(shifts), w.cumsum(-1), alpha=count), count)
-    levels = iter((torch.arange(count, device=like.device) + offsets) / count)
+def resampler(lanes: int, count: int, offsets: Tensor) -> Callable[[Tensor], Tensor]:
+    """`systematic` on normalised weights, for one call with each of `(calls, lanes, 1)` offsets."""
+    if torch.compiler.is_compiling() or lanes * count > _SEARCHED:
+        counter, shifts = _counter(lanes, count, count, offsets.device), iter(offsets)
+        return lambda w: counter(torch.add(next(shifts), w.cumsum(-1), alpha=count))
+    levels = iter((torch.arange(count, device=offsets.device) + offsets) / count)
     return lambda w: torch.searchsorted(w.cumsum(-1), next(levels)).clamp_max_(count - 1)
 
 
@@ -59,9 +66,10 @@ def categorical(weights: Tensor, levels: Tensor) -> Tensor:
     return (points - edges[:-1, None]).sign_().clamp_min_(0).sum(0).long()
 
 
-def pick(states: Tensor, index: Tensor, dim: int) -> Tensor:
+def pick(states: Tensor, index: Tensor, dim: int, out: Tensor | None = None) -> Tensor:
     """Gather `states` along the leading `dim`, keeping each column contiguous."""
     if states.shape[-1] == 1:
-        return states.gather(dim, index.unsqueeze(-1))
-    columns = states.movedim(-1, 0)
-    return columns.gather(dim + 1, index.expand(len(columns), *index.shape)).movedim(0, -1)
+        return torch.gather(states, dim, index.unsqueeze(-1), out=out)
+    columns, out = states.movedim(-1, 0), None if out is None else out.movedim(-1, 0)
+    index = index.expand(len(columns), *index.shape)
+    return torch.gather(columns, dim + 1, index, out=out).movedim(0, -1)

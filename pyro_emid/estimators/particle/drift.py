@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from pyro_emid.estimators.optimise import maximise, whitener
-from pyro_emid.estimators.particle.ascent import Setup
 from pyro_emid.estimators.particle.expectation import Joint
 from pyro_emid.estimators.particle.sampler import Sampler, renewal
+from pyro_emid.estimators.particle.setup import Setup
 from pyro_emid.results.problem import Report, State
 
 _FIRST_PERIOD = 8

@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import torch
@@ -12,19 +12,18 @@ from pyro_emid.data.records import Record
 from pyro_emid.errors import ModelError, require_count
 from pyro_emid.estimators.base import Estimator
 from pyro_emid.estimators.optimise import check_optim
-from pyro_emid.estimators.particle.ascent import Setup
 from pyro_emid.estimators.particle.expectation import Expectation, Joint
 from pyro_emid.estimators.particle.information import observed_information
 from pyro_emid.estimators.particle.passes import Passes, check_memory
 from pyro_emid.estimators.particle.plan import ParticleAscent
 from pyro_emid.estimators.particle.sampler import blocked_paths
+from pyro_emid.estimators.particle.setup import Setup
 from pyro_emid.estimators.program import ProgramProblem, site_names
 from pyro_emid.parameters import Values
 from pyro_emid.results.marginals import Marginals
 from pyro_emid.results.problem import Likelihood
 from pyro_emid.smoothing.backward import all_pairs
-from pyro_emid.smoothing.chain import Cloud
-from pyro_emid.smoothing.particle_filter import filtered, predicted
+from pyro_emid.smoothing.clouds import filtered, of_paths, predicted
 from pyro_emid.smoothing.viterbi import viterbi
 
 _SMOOTHERS = ("auto", "blocked", "backward", "marginal")
@@ -52,8 +51,8 @@ class ParticleEM(Estimator):
             `num_starts`, `n_jobs` and `checkpoint`.
     """
 
-    default_max_iters = 500
-    default_tol = 0.5
+    _default_max_iters = 500
+    _default_tol = 0.5
 
     def __init__(
         self,
@@ -83,7 +82,7 @@ class ParticleEM(Estimator):
         self.parameters = site_names(parameters)
         self.optim = optim
 
-    def bind(self, records: Sequence[Record], values: Values | None = None) -> "ParticleProblem":
+    def _bind(self, records: Sequence[Record], values: Values | None = None) -> "ParticleProblem":
         return ParticleProblem(self, records, values)
 
 
@@ -138,7 +137,7 @@ class ParticleProblem(ProgramProblem):
             check_memory(layout, self.particles, stored=True)
             clouds = all_pairs(passes.filter(most=self._pair_count()))
         else:
-            clouds = _clouds(self._paths(passes, self.particles or 4000), layout.reach)
+            clouds = of_paths(self._paths(passes, self.particles or 4000), layout.reach)
         return self.readout.marginals(passes.densities, clouds)
 
     def best_chain(self, values: Values) -> Tensor:
@@ -200,11 +199,3 @@ class ParticleProblem(ProgramProblem):
 def _positional(model: Any, record: Record) -> tuple[Any, ...]:
     signature = inspect.signature(getattr(model, "forward", model))
     return signature.bind(*record.args, **record.kwargs).args
-
-
-def _clouds(paths: Tensor, reach: int) -> Iterator[Cloud]:
-    count, length, _ = paths.shape
-    for rows in torch.arange(length, device=paths.device).split(max(2**19 // count, 1)):
-        past = [paths[:, rows - lag] for lag in range(1, min(reach, length) + 1)]
-        past += past[-1:] * (reach - len(past))
-        yield Cloud(rows, past, paths[:, rows], paths.new_full((count, len(rows)), 1 / count))

@@ -40,7 +40,7 @@ class Joint:
 
     def __init__(self, chain: ProgramChain, space: ParameterSpace, paths: Tensor) -> None:
         self._chain, self._space, self.paths = chain, space, paths
-        self._terms = [(b, questions.log_transition) for b in chain.transitions] + chain.terms
+        self._terms = [*chain.wiring.moves, *chain.wiring.terms]
         self._moving = chain.carries and any(
             block.reads_parameters(questions.carry) for block in chain.transitions
         )

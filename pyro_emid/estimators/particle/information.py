@@ -5,9 +5,9 @@ from torch import Tensor
 
 from pyro_emid.errors import DataError, ModelError
 from pyro_emid.estimators.particle import score
-from pyro_emid.estimators.particle.ascent import Setup
 from pyro_emid.estimators.particle.laplace import trusted_point
 from pyro_emid.estimators.particle.sampler import Sampler
+from pyro_emid.estimators.particle.setup import Setup
 from pyro_emid.smoothing.lookahead import from_laplace
 from pyro_emid.smoothing.particle_filter import ParticleFilter
 from pyro_emid.smoothing.proposals import Proposal

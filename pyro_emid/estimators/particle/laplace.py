@@ -13,7 +13,7 @@ from torch import Tensor
 from pyro_emid.errors import DataError, ModelError
 from pyro_emid.estimators.abem.ascent import laplace_maximum
 from pyro_emid.estimators.abem.objective import Point
-from pyro_emid.estimators.particle.ascent import Setup
+from pyro_emid.estimators.particle.setup import Setup
 from pyro_emid.results.problem import Report, State
 from pyro_emid.smoothing.laplace import approximate
 from pyro_emid.smoothing.laplace_check import doubt

@@ -38,9 +38,7 @@ class Passes:
         """A small filter with a "bootstrap", "guided" or "lookahead" proposal, if one can run."""
         if kind not in self._pilots:
             proposal = proposal_of(kind, self.densities)
-            self._pilots[kind] = (
-                None if proposal is None else self._try(proposal, kind == "bootstrap")
-            )
+            self._pilots[kind] = None if proposal is None else self._try(proposal)
         return self._pilots[kind]
 
     def choose(self, look_ahead: bool) -> ParticleFilter:
@@ -64,7 +62,7 @@ class Passes:
     def filter(
         self, look_ahead: bool = False, most: int | None = None, moments: bool = True
     ) -> ParticleFilter:
-        """A filter, not yet run, with enough particles for a likelihood error under 0.5 nats.
+        """A filter with enough particles for a likelihood error under 0.5 nats.
 
         By default it keeps to a share of the caps: moments need fewer than the likelihood does.
         """
@@ -72,6 +70,8 @@ class Passes:
         work = MOST_WORK // (_MOMENTS * self.layout.rows * (4 if pilot.proposal.guided else 1))
         most = min(most or MOST_PARTICLES, max(work, 2 * _PILOT) if moments else MOST_PARTICLES)
         count = self._given or min(self._enough(pilot), most)
+        if pilot.keep and pilot.count == count:
+            return pilot
         return ParticleFilter(self.densities, count, pilot.proposal)
 
     def likelihood(self) -> ParticleFilter:
@@ -97,16 +97,19 @@ class Passes:
         parts = [paths[::passes], *(backward_paths(f, -(-count // passes))[0] for f in again)]
         return torch.cat(parts)
 
-    def _try(self, proposal: Proposal, strict: bool) -> ParticleFilter | None:
+    def _try(self, proposal: Proposal) -> ParticleFilter | None:
         count = min(_PILOT, self._given or _PILOT, max(32, 2 * 10**7 // self.layout.rows))
+        room = storable(self.layout) // 4
+        if self._given is not None and self._given <= room and not proposal.guided:
+            count = self._given  # this pilot will most often be the pass itself
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", FitWarning)
-                return ParticleFilter(self.densities, count, proposal).run()
+                return ParticleFilter(self.densities, count, proposal, keep=count <= room).run()
         except DataError:  # more particles may explain it
             return None
         except ModelError:
-            if strict:
+            if not proposal.guided:
                 raise
             return None
 

@@ -67,9 +67,12 @@ class Sampler:
             return 1
         return min(max(layout.rows // (self.block or 4 * _BLOCK), 1), 128)
 
-    def begin(self, densities: Densities, proposal: Proposal, particles: int) -> Tensor:
-        """Paths to start the chains from, by backward simulation."""
-        first = ParticleFilter(densities, min(particles, storable(densities.layout)), proposal)
+    def begin(self, first: ParticleFilter) -> Tensor:
+        """Paths to start the chains from, by backward simulation from a filter like `first`."""
+        densities = first.densities
+        if not first.keep:
+            count = min(first.count, storable(densities.layout))
+            first = ParticleFilter(densities, count, first.proposal)
         paths = backward_paths(first, self.chains(densities.layout))[0]
         return paths.movedim(-1, 0).contiguous().movedim(0, -1)
 

@@ -9,18 +9,49 @@ import math
 import torch
 from torch import Tensor
 
+from pyro_emid.estimators.particle.setup import Height, Setup
 from pyro_emid.lifting.chain import ProgramChain
 from pyro_emid.parameters import ParameterSpace
+from pyro_emid.smoothing.chain import lagged
+from pyro_emid.smoothing.filter_rows import Front, filter_rows
 from pyro_emid.smoothing.lanes import blank
-from pyro_emid.smoothing.resampling import never_nan, pick, systematic
+from pyro_emid.smoothing.proposals import Proposal
+from pyro_emid.smoothing.resampling import never_nan
 
 _POPULATION = 256
 _PARTICLES = 32
 _GENERATIONS = 12
+_CHUNK = 8
 _ROWS = 128  # of the record, that the candidates are scored on
 
 
-def explore(chain: ProgramChain, space: ParameterSpace, start: Tensor, curvature: Tensor) -> Tensor:
+def says_little(setup: Setup, theta: Tensor, paths: Tensor) -> bool:
+    """Whether the measurements hardly tell states apart, as when noise explains them all."""
+    layout = setup.chain.layout
+    rows = torch.arange(layout.rows, device=theta.device)
+    step = setup.chain.bind(setup.space.unpack(theta)).at(rows)
+    terms = step.log_emission(lagged(paths, layout.reach), paths)[:, layout.measured]
+    return float(terms.var(0).mean()) < 0.05
+
+
+def other_hill(
+    setup: Setup, theta: Tensor, around: tuple[Tensor, Tensor], beyond_valley: bool
+) -> Height | None:
+    """A point that is higher than `theta`, or nearly as high and `beyond_valley`."""
+    here = setup.height(theta)
+    for other in _explore(setup.chain, setup.space, *around):
+        there = setup.height(other)
+        if there.value > here.value + 1 + 2 * here.error:
+            return there
+        near = beyond_valley and there.value > here.value - 3
+        if near and setup.height((theta + other) / 2).value < there.value - 1 - 2 * here.error:
+            return there
+    return None
+
+
+def _explore(
+    chain: ProgramChain, space: ParameterSpace, start: Tensor, curvature: Tensor
+) -> Tensor:
     """The best few values found around `start`, where Q has this `curvature`: `(few, size)`."""
     # One row's worth of standard error is a scale that owes nothing to units.
     scales = 1.5 * (curvature.diagonal().abs() / chain.layout.rows).rsqrt()
@@ -47,18 +78,11 @@ def _heights(chain: ProgramChain, space: ParameterSpace, thetas: Tensor) -> Tens
     """Log-likelihood plus log prior of each of `(count, size)`; minus infinity if it fails."""
     values = space.unpack(thetas[:, None])
     densities, layout = chain.bind_each(values), chain.layout
-    past = [blank(layout, len(thetas), _PARTICLES)] * layout.reach
-    total = chain.log_prior(values).expand(len(thetas), 1)
-    for row, measured in enumerate(layout.measured[:_ROWS].tolist()):
-        step = densities.at(row)
-        state = step.draw(past)
-        if measured:
-            log_weights = never_nan(step.log_emission(past, state))
-            peak = log_weights.amax(-1, keepdim=True)
-            weights = (log_weights - peak).exp_()
-            total = total + peak + weights.mean(-1, keepdim=True).log()
-            ancestors = systematic(weights.nan_to_num_(1.0), _PARTICLES)
-            past = [pick(x, ancestors, 1) for x in (state, *past[:-1])]
-        else:
-            past = [state, *past[:-1]]
-    return total[:, 0].nan_to_num(-math.inf, -math.inf, -math.inf)
+    front = Front([blank(layout, len(thetas), _PARTICLES)] * layout.reach)
+    total = chain.log_prior(values).expand(len(thetas), 1)[:, 0]
+    plan = [(t, flag, densities.at(t)) for t, flag in enumerate(layout.measured[:_ROWS].tolist())]
+    for first in range(0, len(plan), _CHUNK):
+        front, found = filter_rows(Proposal(), plan[first : first + _CHUNK], front, careful=True)
+        peaks = never_nan(found.log_weights).amax(-1)
+        total = total + (peaks - (found.weights.amax(-1) * _PARTICLES).log()).sum(0)
+    return total.nan_to_num(-math.inf, -math.inf, -math.inf)

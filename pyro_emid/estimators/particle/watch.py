@@ -1,0 +1,43 @@
+"""The end of a long particle fit: the scores are too noisy, so the likelihood itself is asked."""
+
+import dataclasses
+import math
+from typing import Any
+
+from pyro_emid.estimators.particle.setup import Setup
+from pyro_emid.results.problem import Report, State
+
+SLOW = 200
+"""The sweeps after which a fit counts as long."""
+
+_MOST = 4000  # sweeps
+_CRAWLING = (
+    "EM crawls: the last third of its work gained {:.1f} ± {:.1f} nats. A noise scale may be "
+    "heading for zero, or the data may say little about some parameter; give that one a prior or "
+    "hold it fixed"
+)
+
+
+def watch(setup: Setup, state: State, report: Report) -> tuple[State, Report]:
+    """Each time the work has grown by half, judge the gain by what it bought since the `mark`."""
+    theta, mark, spent = state["theta"], state["mark"], state["spent"]
+    if spent < (SLOW if mark is None else 1.5 * mark["spent"]):
+        return state, report
+    result = setup.passes(theta).filter(look_ahead=True, most=2000, moments=False).run()
+    height = result.log_likelihood + setup.log_prior(theta)
+    here = {"spent": spent, "theta": theta, "height": height, "variance": result.variance}
+    report = dataclasses.replace(report, log_likelihood=result.log_likelihood)
+    if mark is None:
+        return {**state, "mark": here}, report
+    gained, error = height - mark["height"], math.sqrt(result.variance + mark["variance"])
+    change: dict[str, Any] = {}
+    if gained < -2 * error:
+        here = {**mark, "spent": spent}
+        change = {"values": setup.space.unpack(mark["theta"]), "log_likelihood": None}
+    # A fall well beyond the error shows unsteady steps, and says nothing of the distance left.
+    left = max(gained, -gained - 2 * error - setup.tol, 0.0) + error / 2
+    if left < setup.tol:
+        change["gain"] = left
+    elif (gained < error and error > 2 * setup.tol) or spent > _MOST:
+        change["abort"] = _CRAWLING.format(gained, error)
+    return {**state, "theta": here["theta"], "mark": here}, dataclasses.replace(report, **change)
