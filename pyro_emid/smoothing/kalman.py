@@ -21,21 +21,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pyro_emid.smoothing.kalman_leaves import Covariances, Leaves, System
 from pyro_emid.smoothing.kalman_tree import Level, Tree
-
-
-class System(NamedTuple):
-    """A linear Gaussian model with its inputs and offsets worked in."""
-
-    A: Tensor
-    C: Tensor
-    Q: Tensor
-    R: Tensor
-    P0: Tensor
-    drive: Tensor
-    """`(rows, states)`; the initial mean in the first row of a record."""
-    target: Tensor
-    """`(rows, outputs)`; any finite number where nothing was measured."""
 
 
 class Gaussians(NamedTuple):
@@ -57,17 +44,6 @@ class Means(NamedTuple):
     """What rounding left of the model's equations, in the units of `misfit`."""
 
 
-class Covariances(NamedTuple):
-    """Smoothed covariances, summed over the rows of each kind. `b` is the state a row before."""
-
-    bb: Tensor
-    rb: Tensor
-    rr: Tensor
-    xx: Tensor
-    ex: Tensor
-    ee: Tensor
-
-
 class _Join(NamedTuple):
     """How a level's inner (x, λ) follow from the outer: `gain @ outer + inverse @ sources`."""
 
@@ -85,36 +61,20 @@ class Sweep:
 
     def __init__(self, tree: Tree, system: System) -> None:
         self._tree, self._system = tree, system
-        self._n, self._first = len(system.A), tree.first[tree.rows.kinds, None]
+        self._n, self._leaves = len(system.A), Leaves(tree, system)
+        self._first = tree.first[tree.leaves.kinds][tree.places // tree.length, None]
         self._eye = torch.eye(self._n, dtype=system.A.dtype, device=system.A.device)
-        self._layouts = [tree.rows, *(level.spans for level in tree.levels)]
+        self._layouts = [tree.leaves, *(level.spans for level in tree.levels)]
         self._joins: list[_Join] = []
         self._pivots = [self._eye[:0]]
         # For each level, (J, F, P) of each kind and (η, b) of each slot.
-        self._spans = [self._measure()]
+        self._spans = [(self._leaves.matrices, self._leaves.vectors)]
         for level in tree.levels:
             self._spans.append(self._join(level, *self._spans[-1]))
 
-    def _measure(self) -> tuple[Tensor, Tensor]:
-        tree, (A, C, Q, R, P0, drive, target) = self._tree, self._system
-        first = tree.first[:, None, None]
-        A, Q = torch.where(first, 0.0, A), torch.where(first, P0, Q)
-        both = tree.seen[:, :, None] & tree.seen[:, None, :]
-        reach = C @ torch.cat([A, Q], 2)
-        unit = torch.eye(len(C), dtype=C.dtype, device=C.device)
-        root = torch.linalg.cholesky(torch.where(both, reach[..., self._n :] @ C.mT + R, unit))
-        self._log_det = 2 * root.diagonal(0, 1, 2).log().sum(1) @ tree.rows.counts
-        white = torch.linalg.solve_triangular(root, unit * both, upper=False)
-        self._precision = white.mT @ white
-        self._pull = white.mT @ (white @ reach)
-        gain = self._pull[..., self._n :].mT
-        keep = self._eye - gain @ C
-        J = reach[..., : self._n].mT @ self._pull[..., : self._n]
-        P = keep @ Q @ keep.mT + gain @ R @ gain.mT  # Joseph's form survives a diffuse P0
-        self._surprise = tree.rows.gather(torch.addmm(target, drive, C.mT, alpha=-1))
-        vectors = self._surprise @ tree.rows.tile(self._pull)
-        vectors[..., self._n :] += tree.rows.gather(drive)
-        return torch.stack([J, keep @ A, P], 1), vectors
+    def accurate(self) -> bool:
+        """Whether the leaves are short enough for this model. Single rows always are."""
+        return self._tree.length == 1 or self._leaves.accurate()
 
     def _join(self, level: Level, matrices: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
         n, spans = self._n, level.spans
@@ -153,7 +113,7 @@ class Sweep:
         return system.drive + before @ system.A.mT - x, system.target - x @ system.C.mT
 
     def _descend(self) -> Means:
-        n, rows = self._n, self._tree.rows
+        n, system = self._n, self._system
         outer = self._eye.new_zeros(1, 1, 2 * n)
         for level, join, (_, below) in reversed(
             [*zip(self._tree.levels, self._joins, self._spans)]
@@ -162,11 +122,7 @@ class Sweep:
             inner = torch.baddbmm(join.sources.bmm(tile(join.inverse)), outer, tile(join.gain).mT)
             outer = torch.cat([outer, inner], 2).view(-1, n).index_select(0, level.down)
             outer = outer.view(below.shape)
-        matrices, vectors = self._spans[0]
-        x = torch.baddbmm(vectors[..., n:], outer, rows.tile(_onward(matrices)).mT)
-        e = self._surprise.bmm(rows.tile(self._precision)) - outer.bmm(rows.tile(self._pull).mT)
-        x, e, system = rows.scatter(x), rows.scatter(e), self._system
-        r = torch.addmm(rows.scatter(outer[..., n:]), e, system.C)
+        x, r, e = self._leaves.means(outer)
         w, v = torch.where(self._first, r @ system.P0, r @ system.Q), e @ system.R
         drive, target = self._leftovers(x)
         slip = ((target - v) * e).sum() - ((drive + w) * r).sum()
@@ -175,39 +131,30 @@ class Sweep:
     def log_likelihood(self, means: Means) -> Tensor:
         """Of the measured values. NaN where rounding has swamped it."""
         tree = self._tree
-        count = tree.seen.sum(1).double() @ tree.rows.counts
+        count = tree.seen.sum((1, 2)).double() @ tree.leaves.counts
         repeats = torch.cat([count.new_zeros(0), *(level.spans.counts for level in tree.levels)])
-        log_det = self._log_det + torch.cat(self._pivots).abs().log().sum(1) @ repeats
+        log_det = self._leaves.log_det + torch.cat(self._pivots).abs().log().sum(1) @ repeats
         # With the slip it is a Lagrangian at its saddle, so errors are of second order.
         value = -0.5 * (means.misfit + 2 * means.slip + log_det + count * math.log(2 * math.pi))
         return torch.where(means.slip.abs() <= 1e-4 * (means.misfit + count), value, math.nan)
 
-    def pooled(self) -> Covariances:
-        """The smoothed covariances that EM needs, at a cost that depends on the kinds alone."""
-        n, C = self._n, self._system.C
+    def pooled(self, groups: Tensor) -> Covariances:
+        """The smoothed covariances that EM needs, at a cost that depends on the kinds alone.
+
+        `groups` is `(outputs, groups)`, with ones for the members.
+        """
+        n = self._n
         outer = self._eye.new_zeros(1, 2 * n, 2 * n)
         for level, join, (below, _) in reversed(
             [*zip(self._tree.levels, self._joins, self._spans)]
         ):
-            halves = _split(outer, join.gain, join.inverse * level.spans.counts[:, None, None])
-            sums = halves.new_zeros(len(below) + 1, 3, n, n).index_add_(0, level.heirs, halves)
-            outer = _assemble(sums[:-1])
-        matrices, counts = self._spans[0][0], self._tree.rows.counts[:, None, None]
-        onward, pull = _onward(matrices), self._pull
-        e_outer = -pull @ outer
-        ee = -e_outer @ pull.mT - counts * self._precision
-        mixed = C.mT @ e_outer[..., n:]
-        return Covariances(
-            bb=outer[:, :n, :n],
-            rb=outer[:, n:, :n] + C.mT @ e_outer[..., :n],
-            rr=outer[:, n:, n:] + mixed + mixed.mT + C.mT @ ee @ C,
-            xx=onward @ outer @ onward.mT + counts * matrices[:, 2],
-            ex=e_outer @ onward.mT - counts * pull[..., n:],
-            ee=ee,
-        )
+            local = level.spans.counts[:, None, None, None] * _diagonal_blocks(join.inverse)
+            sums = outer.new_zeros(len(below) + 1, 2 * n, 2 * n)
+            outer = sums.index_add_(0, level.heirs, _split(outer, join.gain, local))[:-1]
+        return self._leaves.pooled(outer, groups)
 
     def smoothed(self) -> Gaussians:
-        """The state of each row, given all the measurements.
+        """The state of each row, given all the measurements. The leaves must be single rows.
 
         The covariance joins the filter's with the information in the later rows. Nothing is
         subtracted, so a diffuse P0 costs no accuracy.
@@ -225,7 +172,7 @@ class Sweep:
         return torch.linalg.solve_ex(torch.baddbmm(self._eye, a, b), a).result
 
     def filtered(self) -> Gaussians:
-        """The state of each row, given the measurements up to it."""
+        """The state of each row, given the measurements up to it. As in `smoothed`."""
 
         def cross(depth: int, which: slice, before: Gaussians) -> Gaussians:
             spans, (matrices, vectors) = self._layouts[depth], self._spans[depth]
@@ -248,21 +195,21 @@ class Sweep:
         return Gaussians(*(torch.cat([most[1:], end]) for most, end in zip(before, last)))
 
 
-def _onward(matrices: Tensor) -> Tensor:
-    """[F P], which takes a span's outer (x, λ) to its last state."""
-    return torch.cat([matrices[:, 1], matrices[:, 2]], 2)
+def _diagonal_blocks(matrices: Tensor) -> Tensor:
+    """A view of `(count, 2 n, 2 n)` as `(count, 2, n, n)`."""
+    n = matrices.shape[1] // 2
+    return matrices.view(-1, 2, n, 2, n).diagonal(0, 1, 3).movedim(3, 1)
 
 
 def _split(outer: Tensor, gain: Tensor, local: Tensor) -> Tensor:
-    """From covariances of the outer (x, λ), the blocks xx, λx and λλ of each child's."""
+    """From covariances of the outer (x, λ), those of the left and the right child in turn."""
     n = outer.shape[1] // 2
     cross = gain.bmm(outer)
-    inner = torch.baddbmm(local, cross, gain.mT)
-    left = outer[:, :n, :n], cross[:, n:, :n], inner[:, n:, n:]
-    right = inner[:, :n, :n], cross[:, :n, n:].mT, outer[:, n:, n:]
-    return torch.stack([*left, *right], 1).view(-1, 3, n, n)
-
-
-def _assemble(blocks: Tensor) -> Tensor:
-    xx, lx, ll = blocks.unbind(1)
-    return torch.cat([torch.cat([xx, lx.mT], 2), torch.cat([lx, ll], 2)], 1)
+    inner = local + (cross.view(-1, n, 2 * n) @ gain.view(-1, n, 2 * n).mT).view(-1, 2, n, n)
+    halves = outer.new_empty(len(outer), 2, 2 * n, 2 * n)
+    left, right = cross[:, n:, :n], cross[:, :n, n:]
+    halves[:, 0, :n, :n], halves[:, 1, n:, n:] = outer[:, :n, :n], outer[:, n:, n:]
+    halves[:, 0, n:, n:], halves[:, 1, :n, :n] = inner[:, 1], inner[:, 0]
+    halves[:, 0, n:, :n], halves[:, 1, :n, n:] = left, right
+    halves[:, 0, :n, n:], halves[:, 1, n:, :n] = left.mT, right.mT
+    return halves.flatten(0, 1)

@@ -1,9 +1,9 @@
 """The binary tree over rows that the Kalman passes walk. It depends on the gaps alone.
 
-Each level pairs the spans of the level below. Spans with the same pattern of gaps are of one
-*kind*: their covariances and gains are the same matrices, so these are computed once for each
-kind. A record without gaps has about three kinds a level, and a multirate record about as many
-as its period has rows.
+A leaf is a span of a few rows, and each level pairs the spans of the level below. Spans with the
+same pattern of gaps are of one *kind*: their covariances and gains are the same matrices, so these
+are computed once for each kind. A record without gaps has about three kinds a level, and a
+multirate record about as many as its period has rows.
 """
 
 from dataclasses import dataclass
@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 _TILE_COST = 8  # fetching a tile's matrices costs about as much as this many spans
+_MOST_ROWS, _MOST_VALUES = 24, 64  # in a leaf
 
 
 class Spans(NamedTuple):
@@ -59,30 +60,79 @@ class Level(NamedTuple):
 
 @dataclass(frozen=True)
 class Tree:
-    """The levels above the rows, from the lowest to the root."""
+    """The leaves, and the levels above them from the lowest to the root.
 
-    rows: Spans
-    seen: Tensor
-    """`(kinds, outputs)`: the channels measured in each kind of row."""
-    first: Tensor
-    """`(kinds,)`: whether rows of this kind start a record."""
+    Every leaf has `length` places. The first row of a record has a leaf to itself, in whose last
+    place it stands. The record's last leaf may end with empty places.
+    """
+
+    leaves: Spans
     levels: list[Level]
+    places: Tensor
+    """`(rows,)`: that of each row, counted over all leaves."""
+    real: Tensor
+    """`(kinds, length)`: the places that hold a row."""
+    seen: Tensor
+    """`(kinds, length, outputs)`: the channels that are measured."""
+    first: Tensor
+    """`(kinds,)`: whether leaves of this kind start a record."""
+    openings: Tensor
+    """The indices of those kinds."""
+
+    @property
+    def length(self) -> int:
+        return self.real.shape[1]
+
+    def by_leaf(self, rows: Tensor) -> Tensor:
+        """`(rows, size)` to `(leaves, length, size)`, with zeros in the empty places."""
+        return _placed(rows, self.places, len(self.leaves.kinds), self.length)
+
+    def by_row(self, leaves: Tensor) -> Tensor:
+        """The inverse of `by_leaf`."""
+        return leaves.flatten(0, 1).index_select(0, self.places)
 
 
-def grow(seen: Tensor, first: Tensor) -> Tree:
+def grow(seen: Tensor, first: Tensor, length: int = 1) -> Tree:
     """The tree for records laid end to end: `seen` is `(rows, outputs)`, `first` is `(rows,)`."""
-    kinds = first.long()
-    for channels in seen.split(16, dim=1):
-        bits = 2 ** torch.arange(channels.shape[1], device=seen.device)
-        kinds = (kinds * 2**16 + (channels * bits).sum(1)).unique(return_inverse=True)[1]
-    rows = below = _lay_out(kinds)
+    row = torch.arange(len(first), device=seen.device)
+    place = (row - (row * first).cummax(0).values - 1) % length
+    leaf = (first | (place == 0)).cumsum(0) - 1
+    places, count = leaf * length + place, int(leaf[-1]) + 1
+    flags = torch.cat([torch.stack([torch.ones_like(first), first], 1), seen], 1)
+    flags = _placed(flags, places, count, length)
+    kinds = leaf.new_zeros(count)
+    for part in flags.flatten(1).split(31, dim=1):
+        bits = 2 ** torch.arange(part.shape[1], device=seen.device)
+        kinds = (kinds * 2**31 + (part * bits).sum(1)).unique(return_inverse=True)[1]
+    leaves = below = _lay_out(kinds)
     levels = []
     while len(below.kinds) > 1:
         levels.append(_pair(below))
         below = levels[-1].spans
-    example = kinds.new_empty(len(rows.counts))
-    example[kinds] = torch.arange(len(kinds), device=seen.device)
-    return Tree(rows, seen[example], first[example], levels)
+    example = kinds.new_empty(len(leaves.counts))
+    example[kinds] = row[:count]
+    flags = flags[example]
+    real, seen, first = flags[..., 0], flags[..., 2:], flags[:, -1, 1]
+    return Tree(leaves, levels, places, real, seen, first, first.nonzero()[:, 0])
+
+
+def grow_for_sums(seen: Tensor, first: Tensor, states: int) -> Tree:
+    """The quickest tree for the likelihood, the means and the pooled covariances.
+
+    Long leaves save levels, but each kind of leaf costs the cube of its measurements. So where
+    the kinds are many, a leaf measures only about twice as many values as the state has.
+    """
+    outputs, per_record = seen.shape[1], len(first) // int(first.sum())
+    long = max(1, min(_MOST_ROWS, _MOST_VALUES // outputs, per_record // 2))
+    short = max(1, (2 * states + 2) // outputs)
+    tree = grow(seen, first, long)
+    many = len(tree.first) > max(16, len(tree.leaves.kinds) // 8)
+    return grow(seen, first, short) if many and short < long else tree
+
+
+def _placed(rows: Tensor, places: Tensor, leaves: int, length: int) -> Tensor:
+    empty = rows.new_zeros(leaves * length, rows.shape[1])
+    return empty.index_copy_(0, places, rows).view(leaves, length, -1)
 
 
 def _pair(below: Spans) -> Level:

@@ -10,7 +10,6 @@ from pyro_emid.data.tables import Labels
 from pyro_emid.errors import DataError, FitWarning
 from pyro_emid.estimators.kalman.moments import Moments
 from pyro_emid.parameters import Values
-from pyro_emid.smoothing.kalman import Sweep
 from pyro_emid.structures.linear.rows import Rows, Signals
 
 _EXACT = 1e-13  # of a variance: what float32 rounding leaves of a linear relation
@@ -78,7 +77,7 @@ def collapse(moments: Moments, params: Values, labels: Labels) -> str | None:
     steps = [column[seen].diff().square().mean() for column, seen in zip(rows.y.mT, rows.seen.mT)]
     scale = torch.stack(steps).rsqrt().nan_to_num(1.0, 1.0)
     rows = rows.head(_ROWS_WATCHED)
-    before = Sweep(rows.tree, rows.system(params)).filtered().covariance.roll(1, 0)
+    before = rows.sweep(params, by_row=True).filtered().covariance.roll(1, 0)
     spread = C @ torch.where(rows.first[:, None, None], P0, A @ before @ A.mT + Q) @ C.mT + R
     seen = rows.seen
     unit = torch.ones_like(scale).diag()

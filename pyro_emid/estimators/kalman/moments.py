@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from pyro_emid.parameters import Values
-from pyro_emid.smoothing.kalman import Sweep
 from pyro_emid.structures.linear.layout import Layout
 from pyro_emid.structures.linear.rows import Rows, centred
 from pyro_emid.structures.linear.sites import lifted
@@ -62,58 +62,40 @@ class Moments:
         """Where the state ends in φ, and where the inputs end."""
         # A block of R counts only in the rows where some of it was measured. EM is then quicker
         # than if it filled in the rest.
-        groups: dict[tuple[bool, ...], list[int]] = {}
+        groups: dict[bytes, list[int]] = {}
         for block in layout.blocks["R"]:
-            groups.setdefault(tuple(rows.tree.seen[:, block].any(1).tolist()), []).extend(block)
-        self._groups = [
-            (sorted(lines), *self._weights(rows.y.new_tensor(kinds)))
-            for kinds, lines in groups.items()
-            if any(kinds)
-        ]
-        self._later = self._weights((~rows.tree.first).double())
-
-    def _weights(self, kinds: Tensor) -> tuple[Tensor, Tensor, float]:
-        """A choice of kinds of row, the same by row, and the number of such rows."""
-        spans = self.rows.tree.rows
-        return kinds, kinds[spans.kinds, None], float(kinds @ spans.counts)
+            if (measured := rows.seen[:, block].any(1)).any():
+                groups.setdefault(measured.cpu().numpy().tobytes(), []).extend(block)
+        self._lines = [sorted(lines) for lines in groups.values()]
+        self._members = rows.y.new_zeros(layout.outputs, len(groups))
+        for group, lines in enumerate(self._lines):
+            self._members[lines, group] = 1.0
+        self._measured = (rows.seen.double() @ self._members).clamp_max(1).mT[..., None]
+        self._counts = self._measured.sum((1, 2)).tolist()
+        self._later = (~rows.first).double()[:, None]
 
     def expect(self, params: Values) -> Expectation:
         """Differentiable."""
-        rows, n = self.rows, self.layout.states
-        sweep = Sweep(rows.tree, rows.system(params))
-        means, pooled = sweep.means(), sweep.pooled()
+        rows, sweep = self.rows, self.rows.sweep(params)
+        means, pooled = sweep.means(), sweep.pooled(self._members)
         x, r, e = means.x, means.r, means.e
         phi = torch.cat([x, centred(params, rows.u, rows.sources), torch.ones_like(x[:, :1])], 1)
-        extra = phi.shape[1] - n
-
-        def total(kinds: Tensor, covariances: Tensor, wider: int = 0, taller: int = 0) -> Tensor:
-            summed = torch.tensordot(kinds, covariances, 1)
-            return torch.nn.functional.pad(summed, (0, wider, 0, taller))
-
-        kinds, chosen, count = self._later
+        wider = (0, phi.shape[1] - x.shape[1])
         start, first = r[self._starts], len(self._starts)
         constant = torch.zeros_like(phi[0])
         constant[-1] = 1.0
-        regressions = [
-            Regression(
-                INITIAL,
-                slice(None),
-                first,
-                first * constant.diag(),
-                start.sum(0).outer(constant),
-                start.mT @ start + total(1 - kinds, pooled.rr),
-            )
-        ]
-        if count:
-            before, later = phi[:-1] * chosen[1:], r * chosen
-            gram = before.mT @ before + total(kinds, pooled.bb, extra, extra)
-            cross = r[1:].mT @ before + total(kinds, pooled.rb, extra)
-            outer = later.mT @ later + total(kinds, pooled.rr)
+        gram, cross = first * constant.diag(), start.sum(0).outer(constant)
+        outer = start.mT @ start + pooled.rr_first
+        regressions = [Regression(INITIAL, slice(None), first, gram, cross, outer)]
+        if count := len(x) - first:
+            before, later = phi[:-1] * self._later[1:], r * self._later
+            gram = before.mT @ before + pad(pooled.bb, 2 * wider)
+            cross = r[1:].mT @ before + pad(pooled.rb, wider)
+            outer = later.mT @ later + pooled.rr
             regressions.append(Regression(TRANSITION, slice(None), count, gram, cross, outer))
-        cross = e.mT @ phi + torch.nn.functional.pad(pooled.ex.sum(0), (0, extra))
-        outer = e.mT @ e + pooled.ee.sum(0)
-        for lines, kinds, chosen, count in self._groups:
-            gram = (phi * chosen).mT @ phi + total(kinds, pooled.xx, extra, extra)
+        cross, outer = e.mT @ phi + pad(pooled.ex, wider), e.mT @ e + pooled.ee
+        for lines, count, measured, xx in zip(self._lines, self._counts, self._measured, pooled.xx):
+            gram = (phi * measured).mT @ phi + pad(xx, 2 * wider)
             regressions.append(
                 Regression(EMISSION, lines, count, gram, cross[lines], outer[lines][:, lines])
             )

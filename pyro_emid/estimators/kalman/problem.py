@@ -73,9 +73,8 @@ class KalmanProblem(Problem):
         return {name: value.to(self.device) for name, value in self._model.values().items()}
 
     def likelihood(self, values: Values) -> Likelihood:
-        rows = self._moments.rows
         with _explained():
-            sweep = Sweep(rows.tree, rows.system(self.public(values)))
+            sweep = self._moments.rows.sweep(self.public(values))
             value = float(sweep.log_likelihood(sweep.means()))
         if not math.isfinite(value):
             raise ModelError(
@@ -119,9 +118,8 @@ class KalmanProblem(Problem):
         return self._run(params, self._rows.system(params).drive, 0.0)
 
     def map_path(self, values: Values) -> list[dict[str, Tensor]]:
-        rows = self._rows
         with _explained():
-            means = Sweep(rows.tree, rows.system(self.public(values))).means()
+            means = self._rows.sweep(self.public(values)).means()
         return [{"x": x} for x in self._each(means.x)]
 
     def resample(self, values: Values) -> list[Record]:
@@ -150,7 +148,7 @@ class KalmanProblem(Problem):
     ) -> list[Gaussians]:
         rows = rows or self._rows
         with _explained():
-            joined = ask(Sweep(rows.tree, rows.system(self.public(values))))
+            joined = ask(rows.sweep(self.public(values), by_row=True))
         cuts = rows.starts[1:].tolist()
         return [Gaussians(*pair) for pair in zip(*(part.tensor_split(cuts) for part in joined))]
 

@@ -1,6 +1,7 @@
 """The data of a linear model: checked, delayed, and with the records laid end to end."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,8 +13,9 @@ from pyro_emid.data.records import Record, as_tensor
 from pyro_emid.data.tables import Labels
 from pyro_emid.errors import DataError
 from pyro_emid.parameters import Values
-from pyro_emid.smoothing.kalman import System
-from pyro_emid.smoothing.kalman_tree import Tree, grow
+from pyro_emid.smoothing.kalman import Sweep
+from pyro_emid.smoothing.kalman_leaves import System
+from pyro_emid.smoothing.kalman_tree import Tree, grow, grow_for_sums
 from pyro_emid.structures.linear.arguments import Delays
 
 
@@ -146,10 +148,27 @@ class Rows:
         ends = [1 + int((~s.y.isnan()).any(1).cumsum(0).argmax()) for s in signals]
         return cls.join([(s.y[:end], s.u[:end]) for s, end in zip(signals, ends)], delays)
 
+    def sweep(self, params: Values, *, by_row: bool = False) -> Sweep:
+        """The Kalman passes, on leaves of several rows unless `by_row` or rounding forbids it."""
+        system = self.system(params)
+        if not by_row:
+            with suppress(torch.linalg.LinAlgError):
+                sweep = Sweep(self._tree(len(system.A)), system)
+                if sweep.accurate():
+                    return sweep
+        return Sweep(self._tree(None), system)
+
+    def _tree(self, states: int | None) -> Tree:
+        if states not in self._trees:
+            # A tensor made in inference mode could never enter a gradient.
+            with torch.inference_mode(False):
+                gaps = self.seen, self.first
+                self._trees[states] = grow_for_sums(*gaps, states) if states else grow(*gaps)
+        return self._trees[states]
+
     @cached_property
-    def tree(self) -> Tree:
-        """The plan of the Kalman passes."""
-        return grow(self.seen, self.first)
+    def _trees(self) -> dict[int | None, Tree]:
+        return {}
 
     @cached_property
     def starts(self) -> Tensor:

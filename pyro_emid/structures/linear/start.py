@@ -107,7 +107,7 @@ def _level_and_size(signal: Tensor) -> tuple[Tensor, Tensor]:
 
 def _noise_form(rows: Rows) -> str:
     """Full, unless some two sensors never report together, which hides their correlation."""
-    seen = rows.tree.seen.double()
+    seen = rows.seen.double()
     return "full" if (seen.mT @ seen).all() else "diagonal"
 
 
