@@ -10,8 +10,7 @@ from torch import Tensor
 from pyro_emid import randomness
 from pyro_emid.data.records import Record, device_of
 from pyro_emid.errors import DataError, ModelError
-from pyro_emid.estimators.particle.passes import Passes
-from pyro_emid.estimators.particle.sensor import ParticleSensor, Reading
+from pyro_emid.estimators.sensor import ParticleSensor, Reading
 from pyro_emid.lifting.feedback import Rerunner
 from pyro_emid.lifting.lift import lift
 from pyro_emid.lifting.readout import Readout
@@ -20,6 +19,7 @@ from pyro_emid.parameters import ParameterSpace, Values
 from pyro_emid.results.problem import Problem, SoftSensor
 from pyro_emid.smoothing.chain import lagged
 from pyro_emid.smoothing.lanes import run_forward
+from pyro_emid.smoothing.passes import Passes
 from pyro_emid.structures.base import Structure
 
 

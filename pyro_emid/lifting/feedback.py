@@ -4,7 +4,6 @@ The tape does not follow data, which may pass through Python or NumPy. So this g
 change the outputs among the arguments, and see whether any distribution changes.
 """
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -15,7 +14,7 @@ from torch import Tensor
 
 from pyro_emid import randomness
 from pyro_emid.data.records import Record, same_cells
-from pyro_emid.errors import FitWarning, ModelError
+from pyro_emid.errors import ModelError, warn
 from pyro_emid.lifting import sites
 from pyro_emid.lifting.handler import Handler
 from pyro_emid.lifting.replay import Replayer
@@ -41,11 +40,9 @@ class Rerunner:
         plain = self._replay(record, {})
         changes = self._changed_outputs(record, measured, plain)
         if not changes:
-            warnings.warn(
+            warn(
                 "The measurements are not among the model's arguments, so it cannot be checked "
-                "that none leaks into this prediction. Pass them as an argument.",
-                FitWarning,
-                stacklevel=2,
+                "that none leaks into this prediction. Pass them as an argument."
             )
         if not changes or not self._differs(plain, record.replace(changes), whole=True):
             return None

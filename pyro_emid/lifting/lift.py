@@ -2,7 +2,6 @@
 
 import dataclasses
 import gc
-import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -14,7 +13,7 @@ from torch.distributions import constraints
 
 from pyro_emid import randomness
 from pyro_emid.data.records import Record, device_of
-from pyro_emid.errors import FitWarning, ModelError
+from pyro_emid.errors import ModelError, warn
 from pyro_emid.lifting import sites
 from pyro_emid.lifting.assembly import Assembly, SeriesIndex, reach_of
 from pyro_emid.lifting.blocks import Block, Setting
@@ -240,10 +239,8 @@ def _layers(template: Template) -> list[Template]:
 
 def _warn_of_strays(runs: Sequence[Run]) -> None:
     if any(run.strays for run in runs):
-        warnings.warn(
+        warn(
             "The model uses the weights of an nn.Module that Pyro does not know, so they are held "
             "fixed. Register it with pyro.module(name, module) to fit them, or freeze it with "
-            "requires_grad_(False).",
-            FitWarning,
-            stacklevel=2,
+            "requires_grad_(False)."
         )

@@ -4,7 +4,6 @@ Torch's `scan` is still private, and this is the only file that uses it.
 """
 
 import types
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
-from pyro_emid.errors import FitWarning
+from pyro_emid.errors import warn
 from pyro_emid.smoothing.chain import Densities, Tables, standard_normal
 from pyro_emid.smoothing.filter_rows import Front, Weighed, filter_row
 from pyro_emid.smoothing.proposals import Lookahead, Proposal
@@ -56,11 +55,9 @@ class Scanner:
         except Exception as error:  # the compiler's failures have no common type
             self._compiled[kind] = None
             reason = str(error).strip().partition("\n")[0]
-            warnings.warn(
+            warn(
                 f"compile=True: the filter runs uncompiled, with the same accuracy. It needs a C++ "
-                f"compiler, and a model that torch.compile can follow; torch says: {reason}",
-                FitWarning,
-                stacklevel=2,
+                f"compiler, and a model that torch.compile can follow; torch says: {reason}"
             )
             return None
         return Front(past, None if ahead is None else twist), Weighed(*found)

@@ -5,14 +5,13 @@ every measured row, so that no decision waits for a value on the device.
 """
 
 import math
-import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from pyro_emid.errors import DataError, FitWarning, ModelError
+from pyro_emid.errors import DataError, ModelError, warn
 from pyro_emid.smoothing.chain import Densities, Past
 from pyro_emid.smoothing.filter_rows import Front, Weighed, filter_rows
 from pyro_emid.smoothing.genealogy import Genealogy
@@ -126,7 +125,7 @@ class ParticleFilter:
         if not failed.any():
             if not self._warned:
                 message = f"The density is NaN for a few particles at {place}; they got no weight."
-                warnings.warn(message, FitWarning, stacklevel=2)
+                warn(message)
             self._warned = True
         elif undefined[t, lane] > 0:
             culprit = "density" if found.states[t, lane].isfinite().all() else "state"

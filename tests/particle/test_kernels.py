@@ -9,13 +9,13 @@ from hypothesis import strategies as st
 
 from pyro_emid.data.records import as_records
 from pyro_emid.estimators.particle.expectation import Joint
-from pyro_emid.estimators.particle.passes import proposal_of
 from pyro_emid.lifting.lift import lift
 from pyro_emid.parameters import ParameterSpace
 from pyro_emid.smoothing.chain import lagged
 from pyro_emid.smoothing.conditional import Kernel
 from pyro_emid.smoothing.lanes import run_forward
 from pyro_emid.smoothing.particle_filter import ParticleFilter
+from pyro_emid.smoothing.passes import proposal_of
 from pyro_emid.smoothing.resampling import categorical, systematic
 from pyro_emid.smoothing.viterbi import viterbi
 from tests.lifting import programs

@@ -1,35 +1,17 @@
 """`ParticleEM`: expectation maximisation with a particle smoother, for any Pyro program."""
 
-import inspect
-import math
 from collections.abc import Collection, Sequence
 from typing import Any
 
-import torch
-from torch import Tensor
-
 from pyro_emid.data.records import Record
-from pyro_emid.errors import ModelError, require_count
+from pyro_emid.errors import require_count
 from pyro_emid.estimators.base import Estimator
 from pyro_emid.estimators.optimise import check_optim
-from pyro_emid.estimators.particle.expectation import Expectation, Joint
-from pyro_emid.estimators.particle.information import observed_information
-from pyro_emid.estimators.particle.passes import Passes, check_memory
-from pyro_emid.estimators.particle.plan import ParticleAscent
-from pyro_emid.estimators.particle.sampler import blocked_paths
-from pyro_emid.estimators.particle.setup import Setup
-from pyro_emid.estimators.program import ProgramProblem, site_names
+from pyro_emid.estimators.particle.problem import ParticleProblem
+from pyro_emid.estimators.program import site_names
 from pyro_emid.parameters import Values
-from pyro_emid.results.marginals import Marginals
-from pyro_emid.results.problem import Likelihood
-from pyro_emid.smoothing.backward import all_pairs
-from pyro_emid.smoothing.clouds import filtered, of_paths, predicted
-from pyro_emid.smoothing.viterbi import viterbi
 
 _SMOOTHERS = ("auto", "blocked", "backward", "marginal")
-_PATH_CELLS = 2 * 10**7  # held at once, over draws, rows and columns
-_PREDICTED = 5 * 10**6  # moves by default, over particles, rows and the horizon
-_PAIRS = 2 * 10**8  # weighed by default in a pass that is quadratic in the particles
 
 
 class ParticleEM(Estimator):
@@ -47,6 +29,9 @@ class ParticleEM(Estimator):
         parameters: Latent sites to treat as parameters, such as an initial state.
         optim: A function from tensors to a `torch.optim` optimiser, or a Pyro optimiser, for the
             M-step. It moves coordinates whose unit is one standard error. L-BFGS by default.
+        compile: Whether to run whole-record filters through `torch.compile`, which pays only on
+            very long records. Where that fails, as without a C++ compiler, they run as usual,
+            with a warning.
         settings: Those that all estimators share: `max_iters`, `tol`, `init`, `seed`, `progress`,
             `num_starts`, `n_jobs` and `checkpoint`.
     """
@@ -62,6 +47,7 @@ class ParticleEM(Estimator):
         smoother: str = "auto",
         parameters: Collection[str] | None = None,
         optim: Any = None,
+        compile: bool = False,
         **settings: Any,
     ) -> None:
         for name in ("tol", "max_iters"):
@@ -72,6 +58,8 @@ class ParticleEM(Estimator):
             require_count("num_particles", num_particles, least=2)
         if smoother not in _SMOOTHERS:
             raise ValueError(f"smoother must be one of {_SMOOTHERS}; got {smoother!r}.")
+        if not isinstance(compile, bool):
+            raise ValueError(f"compile must be True or False; got {compile!r}.")
         check_optim(optim)
         if optim is not None and hasattr(model, "m_step"):
             raise ValueError(
@@ -81,121 +69,7 @@ class ParticleEM(Estimator):
         self.smoother = smoother
         self.parameters = site_names(parameters)
         self.optim = optim
+        self.compile = compile
 
-    def _bind(self, records: Sequence[Record], values: Values | None = None) -> "ParticleProblem":
+    def _bind(self, records: Sequence[Record], values: Values | None = None) -> ParticleProblem:
         return ParticleProblem(self, records, values)
-
-
-class ParticleProblem(ProgramProblem):
-    def __init__(
-        self, method: ParticleEM, records: Sequence[Record], values: Values | None
-    ) -> None:
-        super().__init__(
-            method.model, records, values, init=method.init, parameters=method.parameters
-        )
-        self.particles, self._smoother = method.num_particles, method.smoother
-        self._optim = method.optim
-        self._information: tuple[Tensor, Tensor, Tensor] | None = None
-        layout = self.chain.layout
-        check_memory(layout, self.particles)
-        if self._smoother != "auto" and any(layout.carried):
-            raise ModelError(
-                f"smoother={self._smoother!r} needs a density for every state, and the model "
-                "carries a value from row to row without sampling it. Use smoother='auto'."
-            )
-        if self._smoother == "marginal" and layout.reach > 1:
-            raise ModelError(
-                f"smoother='marginal' weighs pairs of neighbouring rows, and the model reads "
-                f"{layout.reach} rows back. Use smoother='backward' or 'auto'."
-            )
-
-    def ascent(self, tol: float) -> ParticleAscent:
-        self.check_fittable()
-        whole = self._smoother in ("backward", "marginal") or self.chain.carries
-        check_memory(self.chain.layout, self.particles, stored=whole)
-        return ParticleAscent(self._setup(tol))
-
-    def likelihood(self, values: Values) -> Likelihood:
-        self.check_observed()
-        result = self._passes(values).likelihood()
-        error = math.sqrt(result.variance) if self.chain.layout.sampled.any() else 0.0
-        return Likelihood(result.log_likelihood, error)
-
-    def filter(self, values: Values) -> list[dict[str, Marginals]]:
-        passes = self._passes(values)
-        return self.readout.marginals(passes.densities, filtered(passes.filter()))
-
-    def predict(self, values: Values, horizon: int) -> list[dict[str, Marginals]]:
-        self.check_horizon(horizon)
-        passes = self._passes(values)
-        keep = self.particles or max(_PREDICTED // (self.chain.layout.rows * horizon), 400)
-        return self.readout.marginals(passes.densities, predicted(passes.filter(), horizon, keep))
-
-    def smooth(self, values: Values) -> list[dict[str, Marginals]]:
-        passes, layout = self._passes(values), self.chain.layout
-        if self._smoother == "marginal":
-            check_memory(layout, self.particles, stored=True)
-            clouds = all_pairs(passes.filter(most=self._pair_count()))
-        else:
-            clouds = of_paths(self._paths(passes, self.particles or 4000), layout.reach)
-        return self.readout.marginals(passes.densities, clouds)
-
-    def best_chain(self, values: Values) -> Tensor:
-        passes = self._passes(values)
-        count = min(self.particles or 1000, self._pair_count())
-        return viterbi(passes.densities, self._paths(passes, count))
-
-    def effective_sample_size(self, values: Values) -> list[Tensor]:
-        sizes = self._passes(values).filter().run().sample_sizes[:-1]
-        places = self.chain.places
-        parts = zip(sizes.split(places.lengths), places.steps)
-        return [part if steps is None else part[steps] for part, steps in parts]
-
-    def information(self, values: Values) -> Tensor:
-        theta = self.space.pack(values)
-        self._information = theta, *observed_information(self._setup(0.1), theta)
-        return self._information[1]
-
-    def information_error(self, values: Values) -> Tensor:
-        if self._information is None or not torch.equal(
-            self._information[0], self.space.pack(values)
-        ):
-            self.information(values)
-        assert self._information is not None
-        return self._information[2]
-
-    def _passes(self, values: Values) -> Passes:
-        return Passes(self.chain.bind(values), self.particles)
-
-    def _setup(self, tol: float) -> Setup:
-        own = self._own_m_step if hasattr(self.model, "m_step") else None
-        return Setup(self.chain, self.space, tol, self._smoother, self.particles, self._optim, own)
-
-    def _pair_count(self) -> int:
-        return max(math.isqrt(_PAIRS // self.chain.layout.rows), 32)
-
-    def _paths(self, passes: Passes, count: int) -> Tensor:
-        layout = self.chain.layout
-        check_memory(layout, self.particles, stored=True)
-        count = max(min(count, _PATH_CELLS // (layout.rows * layout.width)), 16)
-        if self._smoother == "blocked":
-            return blocked_paths(passes, count)
-        return passes.smoothed_paths(count)
-
-    def _own_m_step(self, values: Values, paths: Tensor) -> Values:
-        expectation = Expectation(
-            args=[_positional(self.model, record) for record in self.records],
-            paths=self.readout.states(paths),
-            weights=paths.new_full(paths.shape[:1], 1 / len(paths)),
-            q=Joint(self.chain, self.space, paths).q,
-            map_path=lambda: self.readout.path(viterbi(self.chain.bind(values), paths)),
-        )
-        changed = self.model.m_step(dict(values), expectation)
-        if unknown := [name for name in changed if name not in values]:
-            raise ModelError(f"m_step returned {unknown}; the parameters are {list(values)}.")
-        return {**values, **{name: value.detach() for name, value in changed.items()}}
-
-
-def _positional(model: Any, record: Record) -> tuple[Any, ...]:
-    signature = inspect.signature(getattr(model, "forward", model))
-    return signature.bind(*record.args, **record.kwargs).args

@@ -6,12 +6,12 @@ import math
 from pyro_emid.estimators.particle.ascent import NewtonAscent
 from pyro_emid.estimators.particle.drift import DriftAscent
 from pyro_emid.estimators.particle.laplace import CorrectedAscent, laplace_gain, laplace_start
-from pyro_emid.estimators.particle.passes import collapses
 from pyro_emid.estimators.particle.search import other_hill, says_little
 from pyro_emid.estimators.particle.setup import Height, Setup
 from pyro_emid.estimators.particle.watch import SLOW, watch
 from pyro_emid.parameters import Values
 from pyro_emid.results.problem import Report, State
+from pyro_emid.smoothing.passes import collapses
 
 _FEW_PARAMETERS = 64
 _SEARCHED_PARAMETERS = 12

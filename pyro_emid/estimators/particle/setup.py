@@ -12,13 +12,13 @@ from torch import Tensor
 from pyro_emid.errors import DataError, ModelError
 from pyro_emid.estimators.particle import score
 from pyro_emid.estimators.particle.expectation import Joint
-from pyro_emid.estimators.particle.passes import Passes, proposal_of
 from pyro_emid.estimators.particle.sampler import Renewal, Sampler, renewal
 from pyro_emid.estimators.particle.score import Survey
 from pyro_emid.lifting.chain import ProgramChain
 from pyro_emid.parameters import ParameterSpace, Values
 from pyro_emid.results.problem import State
 from pyro_emid.smoothing.particle_filter import ParticleFilter
+from pyro_emid.smoothing.passes import Passes, proposal_of
 from pyro_emid.smoothing.proposals import Proposal
 
 
