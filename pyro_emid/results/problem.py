@@ -148,6 +148,10 @@ class Problem(ABC):
     def resample(self, values: Values) -> list[Record]:
         """The records with outputs drawn from the model, and the same gaps."""
 
+    def likelihood_near(self, values: Values, anchor: Values) -> Likelihood:
+        """As `likelihood`; but a search may start from where that at `anchor` ended."""
+        return self.likelihood(values)
+
     def information_error(self, values: Values) -> Tensor:
         """The Monte Carlo standard error of each entry of `information`, under the same seed."""
         size = self.space.size

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import pandas as pd
 import torch
@@ -159,7 +159,13 @@ class Uncertainty:
         def height(share: float) -> float:
             return self._height(self.point.theta + step - (1 - share) * others)
 
-        none, half, whole = map(height, (0.0, 0.5, 1.0))
+        # Each height costs a pass over the data. The one half way usually settles it: by the
+        # curvature, no other share can be higher by more than `slack`.
+        half, curvature = height(0.5), self.curvature
+        slack = float(torch.linalg.solve(curvature.axes, others).square() @ curvature.precision) / 8
+        if -math.inf < half < self._peak - 2 * _FALLEN - slack or half > self._peak - _FALLEN:
+            return half
+        none, whole = height(0.0), height(1.0)
         bend = 2 * half - none - whole
         share = 0.5 + (whole - none) / (4 * bend) if 0 < bend < math.inf else 1.0
         heights = [none, half, whole, *([height(share)] if 0 < share < 1 else [])]
@@ -171,9 +177,10 @@ class Uncertainty:
 
     def _height(self, theta: Tensor) -> float:
         problem = self.point.problem
+        near = partial(problem.likelihood_near, anchor=self.point.values)
         try:
             with torch.no_grad():
-                likelihood = self.point.ask(problem.likelihood, theta, "likelihood")
+                likelihood = self.point.ask(near, theta, "likelihood")
                 return likelihood.value + float(problem.log_prior(self.point.at(theta)))
         except (ValueError, torch.linalg.LinAlgError):
             return -math.inf
