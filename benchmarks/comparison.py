@@ -3,7 +3,8 @@
     python -m benchmarks.comparison [linear] [cosine] [reactor]
 
 Times are processor seconds on one thread. SVI and NUTS run until their budgets are spent, so
-their figures move a little with the speed of the machine.
+their figures move a little with the speed of the machine. They stay on the CPU; the estimators use
+CUDA where it is present.
 """
 
 import importlib
@@ -170,7 +171,8 @@ def exact_posterior(study: Study, draws: int = 3000) -> Answer:
 def ours(study: Study, estimator: Any, fits: dict[Any, emid.Fit]) -> Answer:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", emid.FitWarning)
-        fit = fits[estimator] = estimator(study.model, seed=0, progress=False).fit(*study.args)
+        args = (tensor.to(common.DEVICE) for tensor in study.args)
+        fit = fits[estimator] = estimator(study.model, seed=0, progress=False).fit(*args)
         table = fit.intervals().loc[list(study.priors), ["lower", "estimate", "upper"]]
     warned = any(issubclass(warning.category, emid.FitWarning) for warning in caught)
     return table.to_numpy(), (

@@ -16,6 +16,7 @@ from scipy import signal, stats
 from statsmodels.tools.numdiff import approx_hess
 
 import pyro_emid as emid
+from benchmarks.common import DEVICE
 
 ROWS, MISSING = 500, 0.25
 LINEAR = {"a": 0.8, "b": 0.5, "q": 0.4, "r": 0.3}
@@ -82,18 +83,15 @@ def fit_case(case, seed, poles=None):
     warnings.simplefilter("ignore", emid.FitWarning)
     model, estimator = case
     truth = COSINE if model == "cosine" else LINEAR
-    y, u = record(truth, seed, poles)
+    data = record(truth, seed, poles)
+    y, u = (torch.tensor(column, device=DEVICE) for column in data)
     if estimator != "KalmanEM":
         function = {"linear": linear, "cosine": cosine}[model]
-        return (
-            getattr(emid, estimator)(function, seed=seed, progress=False).fit(y, u),
-            truth,
-            (y, u),
-        )
+        return getattr(emid, estimator)(function, seed=seed, progress=False).fit(y, u), truth, data
     start = emid.LinearModel([[0.5]], [[0.3]], [[1.0]], [0.25], [0.25], fixed=("C", "x0", "P0"))
     a, b, q, r = truth.values()
     entries = {"A[0,0]": a, "B[0,0]": b, "Q[0,0]": q**2, "R[0,0]": r**2}
-    return emid.KalmanEM(start, progress=False).fit(y, u), entries, (y, u)
+    return emid.KalmanEM(start, progress=False).fit(y, u), entries, data
 
 
 def error_ratios(case, seed):
