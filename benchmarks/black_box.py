@@ -47,9 +47,9 @@ def arx(options: argparse.Namespace) -> Table:
         if options.daisy:
             runs["DaISy"] = (list(case.daisy(options.daisy, missing)), (2,))
         for name, (pair, orders) in runs.items():
-            model, fit = case.identify(pair[0], orders)
+            _, fit = case.identify(pair[0], orders)
             errors = (f"{case.free_run_error(fit, run):.2f}" for run in pair)
-            yield [name, f"{missing:.0%}", model.orders.na, *errors]
+            yield [name, f"{missing:.0%}", fit.params["a"].shape[1], *errors]
 
 
 def arx_seconds(order: int) -> float:

@@ -72,11 +72,11 @@ def test_a_plain_step_never_lowers_the_objective_or_moves_what_is_held(seed, for
     estimator, heights = emid.KalmanEM(model), []
     for _ in range(4):
         fit = estimator.evaluate(y, u)
-        heights.append(fit.log_likelihood + float(model.layout.log_prior(model.values())))
+        heights.append(fit.log_likelihood + float(model._layout.log_prior(model._values())))
         estimator.step(y, u)
     assert (np.diff(heights) > 0).all()
-    for name, free in model.layout.free.items():
-        assert torch.equal(fit.params[name][~free], model.layout.held[name][~free])
+    for name, free in model._layout.free.items():
+        assert torch.equal(fit.params[name][~free], model._layout.held[name][~free])
 
 
 @pytest.mark.parametrize("held", [False, ENTRY])
@@ -96,7 +96,7 @@ def test_a_step_is_the_textbook_m_step(held):
 
     model = emid.LinearModel(**params, fixed={"A": held, "P0": True})
     emid.KalmanEM(model).step(y, u)
-    found = model._public(model.values())
+    found = model._public(model._values())
     assert_allclose(np.c_[found["A"], found["B"]], weights, atol=1e-9)
     assert_allclose(found["Q"], noise @ moments @ noise.T / 24, atol=1e-9)
     assert_allclose(found["x0"], mean[:2], atol=1e-9)

@@ -8,7 +8,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import pyro_emid as emid
-from pyro_emid.smoothing.kalman_tree import grow
+from pyro_emid.smoothing.kalman import Sweep
+from pyro_emid.smoothing.kalman_tree import grow, grow_for_sums
+from pyro_emid.structures.linear.rows import Rows
 from tests.structures.linear_oracle import Dense, draw, statsmodels_smoother, system
 
 cases = st.fixed_dictionaries(
@@ -131,6 +133,51 @@ def test_a_multirate_record_has_few_kinds_of_span():
     tree = grow(seen, count == 1)
     assert len(tree.levels) == 16
     assert max(len(level.spans.counts) for level in tree.levels) <= 15 + 2
+
+
+def test_leaves_are_long_unless_their_kinds_are_many_and_the_state_is_small():
+    first, regular = torch.arange(5000) == 0, torch.ones(5000, 2, dtype=torch.bool)
+    random = torch.from_numpy(np.random.default_rng(0).random((5000, 2)) > 0.25)
+    trees = [grow_for_sums(seen, first, n) for seen, n in ((regular, 3), (random, 3), (random, 30))]
+    assert [tree.length for tree in trees] == [24, 4, 24]
+
+
+def joined(params, records):
+    pairs = [(y, y[:, :0] if u is None else u) for y, u in records]
+    rows = Rows.join([tuple(map(torch.tensor, p)) for p in pairs], ((0,),) * pairs[0][1].shape[1])
+    return rows, {name: torch.tensor(value) for name, value in params.items()}
+
+
+def sums(sweep, outputs):
+    means = sweep.means()
+    return sweep.log_likelihood(means), *means[:3], *sweep.pooled(torch.eye(outputs).double())
+
+
+@given(cases, st.lists(st.integers(1, 30), min_size=1, max_size=3), st.integers(2, 9))
+def test_the_length_of_the_leaves_changes_nothing(case, lengths, length):
+    rows, params = joined(*build(case, *lengths))
+    sweeps = [Sweep(grow(rows.seen, rows.first, n), rows.system(params)) for n in (1, length)]
+    for by_row, by_leaf in zip(*(sums(sweep, case["outputs"]) for sweep in sweeps)):
+        assert_allclose(by_leaf, by_row, rtol=1e-8, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"A": np.diag([2.0, 0.5, 0.1]) + 0.1},
+        {"A": np.diag([2.0, 0.5, 0.1]) + 0.1, "Q": np.zeros((3, 3))},
+        {"A": np.triu(np.ones((3, 3))), "R": 1e-8 * np.eye(2)},
+        {"Q": np.diag([1.0, 0.0, 0.0]), "R": 1e-6 * np.eye(2)},
+        {"R": np.zeros((2, 2))},
+        {"P0": 1e4 * np.eye(3)},
+    ],
+)
+def test_long_leaves_are_given_up_where_they_would_cost_accuracy(change):
+    rng = np.random.default_rng(4)
+    params = system(rng, states=3)
+    rows, params = joined(params | change, [draw(rng, params, 100)])
+    for found, expected in zip(*(sums(rows.sweep(params, by_row=b), 2) for b in (False, True))):
+        assert_allclose(found, expected, atol=1e-7 * expected.abs().max())
 
 
 def test_an_impulse_at_row_3_first_shows_in_row_4():

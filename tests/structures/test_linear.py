@@ -72,7 +72,7 @@ def test_a_prior_for_each_entry_skips_the_held_ones():
     )
     expected = scipy.stats.norm(centres, 2).logpdf(PARAMS["A"])[np.eye(3) == 0].sum()
     for each in (model, model.replace(), emid.LinearModel._from_config(model._config())):
-        assert each.layout.log_prior(each.values()).item() == pytest.approx(expected)
+        assert each._layout.log_prior(each._values()).item() == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("delays", [None, [2, 0, 1], [(0, 3), 1]])
@@ -96,7 +96,7 @@ def test_responses_match_scipy_and_the_free_run(delays):
 
 def test_responses_are_differentiable():
     model = emid.LinearModel(A=0.5, B=2.0, C=1.0, Q=1.0, R=1.0)
-    params = model._public(model.values())
+    params = model._public(model._values())
     slope = torch.func.grad(lambda A: model.step_response(4, params | {"A": A})[3].sum())
     assert slope(params["A"]).item() == pytest.approx(2 * (1 + 2 * 0.5))
 

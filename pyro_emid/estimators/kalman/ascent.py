@@ -9,13 +9,17 @@ import torch
 
 from pyro_emid.data.tables import Labels
 from pyro_emid.errors import ModelError
-from pyro_emid.estimators.acceleration import AcceleratedEM, Curvature
-from pyro_emid.estimators.kalman import geometry as geometry
-from pyro_emid.estimators.kalman.checks import collapse
-from pyro_emid.estimators.kalman.moments import Moments
-from pyro_emid.estimators.kalman.steps import Steps, pseudo_inverse
+from pyro_emid.estimators.acceleration import AcceleratedEM
+from pyro_emid.estimators.kalman.collapse import collapse
+from pyro_emid.estimators.kalman.curvature import complete_information, information
+from pyro_emid.estimators.kalman.numerical import optimise
 from pyro_emid.parameters import Values
+from pyro_emid.quasi_newton import Curvature, QuasiNewton
 from pyro_emid.results.problem import Report, State
+from pyro_emid.structures.linear.basis import barred_directions, rescales_outputs
+from pyro_emid.structures.linear.moments import Moments
+from pyro_emid.structures.linear.roots import Roots
+from pyro_emid.structures.linear.steps import Steps, pseudo_inverse
 
 _NEWTON_SIZE = 400  # beyond this many parameters, the exact Hessian costs more than it saves
 _ASTRAY = 20.0  # nats to be had from x0 alone
@@ -33,15 +37,14 @@ class KalmanAscent(AcceleratedEM):
         self, moments: Moments, start: Values, tol: float, optim: Any, labels: Labels
     ) -> None:
         layout = moments.layout
-        roots = geometry.Roots(layout, start)
-        exact = roots.size <= _NEWTON_SIZE
-        information = geometry.information if exact else geometry.complete_information
+        roots = Roots(layout, start)
+        bend = information if roots.size <= _NEWTON_SIZE else complete_information
         barred = None
-        if geometry.rescales_outputs(layout, layout.public(start)):
-            barred = partial(geometry.barred_directions, layout, roots)
-        curvature = Curvature(partial(information, moments, roots), tol, barred)
-        iterate = Steps(moments, optim).iterate
-        super().__init__(roots, iterate, curvature=curvature, nearest=roots.nearest)
+        if rescales_outputs(layout, layout.public(start)):
+            barred = partial(barred_directions, layout, roots)
+        curvature = Curvature(partial(bend, moments, roots), tol, barred)
+        iterate = Steps(moments, partial(optimise, layout, optim)).iterate
+        super().__init__(QuasiNewton(roots, iterate, curvature=curvature, nearest=roots.nearest))
         self._moments, self._tol, self._labels = moments, tol, labels
 
     def step(self, state: State) -> tuple[State, Report]:

@@ -7,11 +7,11 @@ from pyro_emid.data.records import Record
 from pyro_emid.errors import ModelError
 from pyro_emid.estimators.base import Estimator
 from pyro_emid.estimators.kalman.problem import KalmanProblem
-from pyro_emid.estimators.kalman.steps import numerical_sites
 from pyro_emid.estimators.optimise import check_optim
 from pyro_emid.parameters import Values
 from pyro_emid.results.problem import Problem
 from pyro_emid.structures.linear.model import LinearModel
+from pyro_emid.structures.linear.steps import numerical_sites
 
 
 class KalmanEM(Estimator):
@@ -33,10 +33,8 @@ class KalmanEM(Estimator):
                 f"KalmanEM fits a LinearModel, not a {type(model).__name__}. Build one with "
                 "LinearModel.from_data(y, u), or fit any Pyro program with ParticleEM."
             )
-        for name in sorted(settings.keys() & {"num_particles", "smoother", "parameters"}):
-            raise TypeError(f"KalmanEM is exact and knows its parameters, so it takes no {name}.")
         check_optim(optim)
-        if optim is not None and not numerical_sites(model.layout):
+        if optim is not None and not numerical_sites(model._layout):
             raise ValueError("This model's M-step has a closed form, so leave optim out.")
         super().__init__(model, **settings)
         self.optim = optim
@@ -44,5 +42,5 @@ class KalmanEM(Estimator):
     def _bind(self, records: Sequence[Record], values: Values | None = None) -> Problem:
         """Bind the model to `records`, changing neither it nor the param store."""
         if values is None:
-            values = self.model.values() | self.model._sites(self.init)
+            values = self.model._values() | self.model._sites(self.init)
         return KalmanProblem(self.model, records, values, self.optim)

@@ -12,16 +12,16 @@ from torch import Tensor
 from pyro_emid.data.records import Record, device_of
 from pyro_emid.errors import DataError, ModelError
 from pyro_emid.estimators.kalman.ascent import KalmanAscent
-from pyro_emid.estimators.kalman.checks import check_inputs, check_outputs, check_size
-from pyro_emid.estimators.kalman.geometry import information
-from pyro_emid.estimators.kalman.moments import Moments
+from pyro_emid.estimators.kalman.curvature import information
 from pyro_emid.estimators.kalman.sensor import KalmanSensor, marginals
 from pyro_emid.parameters import Values
 from pyro_emid.results.marginals import Marginals
 from pyro_emid.results.problem import Ascent, Likelihood, Problem, SoftSensor
 from pyro_emid.smoothing.kalman import Gaussians, Sweep
 from pyro_emid.smoothing.kalman_forecast import ahead, run, square_root
+from pyro_emid.structures.linear.checks import check_inputs, check_outputs, check_size
 from pyro_emid.structures.linear.model import LinearModel
+from pyro_emid.structures.linear.moments import Moments
 from pyro_emid.structures.linear.rows import Rows, check_signals, input_effects, read_signals
 
 
@@ -33,7 +33,7 @@ class KalmanProblem(Problem):
     ) -> None:
         self.records, self.device = records, device_of(records)
         self._model, self._optim = model, optim
-        self._layout = layout = model.layout.to(self.device)
+        self._layout = layout = model._layout.to(self.device)
         self._signals = read_signals(records, self.device)
         for signals in self._signals:
             check_signals(signals, layout.outputs, layout.delays, "D" in layout.held)
@@ -70,7 +70,7 @@ class KalmanProblem(Problem):
         self._model._load(values)
 
     def stored(self) -> Values:
-        return {name: value.to(self.device) for name, value in self._model.values().items()}
+        return {name: value.to(self.device) for name, value in self._model._values().items()}
 
     def likelihood(self, values: Values) -> Likelihood:
         with _explained():

@@ -8,6 +8,7 @@ from pyro_emid.estimators.acceleration import AcceleratedEM
 from pyro_emid.estimators.mixture.likelihood import MixtureLikelihood
 from pyro_emid.estimators.mixture.steps import MixtureSteps
 from pyro_emid.parameters import ParameterSpace, Values
+from pyro_emid.quasi_newton import QuasiNewton
 from pyro_emid.results.problem import Report, State
 
 _CHECKS = (3, 8, 20, 50, 120, 300)  # iterations
@@ -40,7 +41,10 @@ class MixtureAscent:
         tol: float,
     ) -> None:
         self._likelihood, self._fixed, self._tol = likelihood, fixed, tol
-        self._inner = {parts: AcceleratedEM(space, partial(steps, parts=parts)) for parts in _SIZES}
+        self._inner = {
+            parts: AcceleratedEM(QuasiNewton(space, partial(steps, parts=parts)))
+            for parts in _SIZES
+        }
 
     def begin(self, values: Values, least: int = 1) -> State:
         parts = parts_needed(self._likelihood, self._fixed | values, least)

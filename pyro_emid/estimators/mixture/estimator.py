@@ -46,28 +46,28 @@ class MixtureEM(Estimator):
         super().__init__(model, **settings)
 
     def _bind(self, records: Sequence[Record], values: Values | None = None) -> Problem:
-        given = self.model.checked(self.init) if values is None else values
+        given = self.model._checked(self.init) if values is None else values
         return _MixtureProblem(self.model, records, given)
 
 
 class _MixtureProblem(Problem):
     def __init__(self, model: MultiModelARX, records: Sequence[Record], given: Values) -> None:
         self.model, self.records, self.device = model, records, device_of(records)
-        known = model.held(self.device) | given
+        known = model._held(self.device) | given
         known = {name: value.detach().to(self.device, copy=True) for name, value in known.items()}
         inputs = known["b"].shape[-1] if "b" in known else None
         self._signals, self._shapes = [], []
         for record in records:
             (y, u, z), self._labels = _arguments(record)
-            signals = arx.read(y, u, z, model.orders, inputs, self._labels)
+            signals = arx.read(y, u, z, model._orders, inputs, self._labels)
             inputs = signals.u.shape[1]
             self._signals.append(signals)
             self._shapes.append(getattr(y, "shape", signals.y.shape))
-        self._rows = arx.regressors(self._signals, model.orders)
-        self._all = model.complete(self._rows, known)
-        self.space = ParameterSpace(self._all, model.supports(self.device))
+        self._rows = arx.regressors(self._signals, model._orders)
+        self._all = model._complete(self._rows, known)
+        self.space = ParameterSpace(self._all, model._supports(self.device))
         # An unfitted model takes its level from the data, and a `Fit` has to remember it.
-        extra = ["y_level"] if model.y_level is None else []
+        extra = ["y_level"] if model._y_level is None else []
         self.start = {name: self._all[name] for name in [*self.space.constraints, *extra]}
 
     def public(self, values: Values) -> Values:
@@ -79,17 +79,17 @@ class _MixtureProblem(Problem):
     def ascent(self, tol: float) -> Ascent:
         free = "widths" in self.space.constraints
         bounds = self.model.width_bounds.to(self.device) if free else None
-        names = self.model.orders.names(self._all["b"].shape[-1], self._labels.get("u"))
+        names = self.model._orders.names(self._all["b"].shape[-1], self._labels.get("u"))
         steps = MixtureSteps(self._smooth, self._all, bounds, names)
         return MixtureAscent(self.space, self._smooth, steps, self._all, tol)
 
     def commit(self, values: Values) -> None:
         self.model._load(self._all | values)
         with self.model._pyro_context:  # reading a parameter in here enters it in the store
-            self.model.held(self.device)
+            self.model._held(self.device)
 
     def stored(self) -> Values:
-        held = self.model.held(self.device)
+        held = self.model._held(self.device)
         return {name: held[name].detach() for name in self.space.constraints if name in held}
 
     def likelihood(self, values: Values) -> Likelihood:
@@ -142,7 +142,9 @@ class _MixtureProblem(Problem):
         return paths
 
     def soft_sensor(self, values: Values, seed: int) -> SoftSensor:
-        return MixtureSensor(self._all | values, self.model.orders, self._shapes[0][1:])
+        return MixtureSensor(
+            self._all | values, self.model._orders, self._shapes[0][1:], self._labels
+        )
 
     def information(self, values: Values) -> Tensor:
         values, likelihood = self._all | values, self._smooth
@@ -172,7 +174,7 @@ class _MixtureProblem(Problem):
 
     @cached_property
     def _smooth(self) -> MixtureLikelihood:
-        return MixtureLikelihood(self._rows, self.model.orders)
+        return MixtureLikelihood(self._rows, self.model._orders)
 
     def _systems(self, values: Values) -> list[switching.Switching]:
         system = arx.switching(self._rows, self._all | values)

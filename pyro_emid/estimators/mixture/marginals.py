@@ -1,13 +1,16 @@
 """The marginals of a multi-model ARX, and its filter for live use."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from pyro_emid.data.live import read_row
 from pyro_emid.data.records import as_tensor
+from pyro_emid.data.tables import Labels
 from pyro_emid.errors import DataError
 from pyro_emid.parameters import Values
 from pyro_emid.results.marginals import Marginals
@@ -68,8 +71,12 @@ def marginals(mixture: switching.Mixture, shape: torch.Size) -> dict[str, Margin
 class MixtureSensor:
     """`Fit.filter`, one row at a time."""
 
-    def __init__(self, values: Values, orders: arx.Orders, shape: torch.Size) -> None:
+    def __init__(
+        self, values: Values, orders: arx.Orders, shape: torch.Size, labels: Mapping[str, Labels]
+    ) -> None:
         self._values, self._orders, self._shape = values, orders, shape
+        self._names = [labels.get(name, Labels()).columns for name in "yu"]
+        self._row = 0
         n, like = max(orders.na, 1), values["sigma"]
         self._recent = like.new_zeros(n)
         self._belief = self._certain()
@@ -80,17 +87,14 @@ class MixtureSensor:
         if z is None:
             raise DataError("A MultiModelARX needs each row's schedule: call `update(y, u, z)`.")
         like, orders = self._inputs, self._orders
-        row = (
-            v if v is None else torch.as_tensor(as_tensor(v), dtype=like.dtype, device=like.device)
-            for v in (y, u, z)
-        )
-        y, u, z = (v if v is None else v.reshape(1, -1) for v in row)
-        y, u, z = arx.read(y, u, z, orders, like.shape[1])
-        inputs = torch.cat([like, u])[-orders.opening - 1 :]
+        y, u = read_row(self._row, y, u, self._names, (1, like.shape[1]), like.device)
+        z = torch.as_tensor(as_tensor(z), dtype=like.dtype, device=like.device)
+        z = arx.schedule(z.reshape(1, -1))
+        inputs = torch.cat([like, u[None]])[-orders.opening - 1 :]
         window = arx.Signals(y.expand(len(inputs)), inputs, z.expand(len(inputs)))
         system = arx.switching(arx.regressors([window], orders), self._values)
         step = Row.of(self._belief, system.terms(slice(-1, None)))
-        self._belief, self._inputs = step.after(), inputs
+        self._belief, self._inputs, self._row = step.after(), inputs, self._row + 1
         self._recent = torch.cat([y, self._recent[:-1]])
         if not self._recent.isnan().any():  # the parts have become one
             self._belief = self._certain()

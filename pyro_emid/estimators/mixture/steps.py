@@ -6,17 +6,15 @@ times residual. On complete rows that makes the M-step the paper's weighted leas
 near gaps take their gradient through the filter, so each missing output is integrated out.
 """
 
-import warnings
-
 import torch
 from torch import Tensor
 
-from pyro_emid.errors import FitWarning
-from pyro_emid.estimators.acceleration import Iteration
+from pyro_emid.errors import warn
 from pyro_emid.estimators.mixture.likelihood import LOG_ROOT_TWO_PI, MixtureLikelihood, Piece
 from pyro_emid.parameters import Values
+from pyro_emid.quasi_newton import Iteration
 from pyro_emid.structures.multi_model import rows as arx
-from pyro_emid.structures.multi_model import start as start
+from pyro_emid.structures.multi_model import start
 
 
 class MixtureSteps:
@@ -150,21 +148,17 @@ def _determined(data: start.Design, values: Values, names: list[str]) -> Tensor:
     visited = visits > len(names)
     vectors, spanned = start.directions(data, arx.log_weights(data.z, values).exp())
     for point, count in zip(points[~visited].tolist(), visits[~visited].tolist()):
-        warnings.warn(
+        warn(
             f"The data {'hardly' if count else 'never'} visits the operating point {point:g}: "
             f"{count} measured rows are nearest to it, and it has {len(names)} coefficients. They "
             "stay at their starting values. Remove the point, or add data near it.",
-            FitWarning,
-            stacklevel=2,
         )
     loose = vectors * (~spanned & visited[:, None])[:, None, :]
     if involved := [name for name, on in zip(names, (loose.abs() > 1e-3).any(0).any(1)) if on]:
         where = ", ".join(f"{point:g}" for point in points[loose.any(2).any(1)].tolist())
-        warnings.warn(
+        warn(
             f"The regressors {', '.join(involved)} are collinear or constant at the operating "
             f"points {where}, so their coefficients cannot be told apart, and the fit is one of "
             "many. Drop an input, lower na or nb, or excite the plant more.",
-            FitWarning,
-            stacklevel=2,
         )
     return vectors * (spanned & visited[:, None])[:, None, :]

@@ -79,7 +79,7 @@ class LinearModel(Structure):
 
     def _install(self, layout: Layout) -> None:
         values = layout.read(layout.held)
-        self.layout = layout
+        self._layout = layout
         for name, value in values.items():
             if name in self._pyro_params:
                 delattr(self, name)
@@ -123,7 +123,7 @@ class LinearModel(Structure):
         `fixed` and `covariance` hold entries besides those that are held already; a mask of
         False frees a parameter. `priors` replaces all the priors.
         """
-        layout = self.layout
+        layout = self._layout
         held = {name: ~free for name, free in layout.free.items()}
         delays = layout.delays if any(map(any, layout.delays)) else None
         arguments: dict[str, Any] = {**self._params(), "priors": layout.priors, "delays": delays}
@@ -136,7 +136,7 @@ class LinearModel(Structure):
     def forward(self, y: Any, u: Any = None) -> Tensor | None:
         """The model as a Pyro program."""
         y, u = series_data(y, u)
-        layout = self.layout.to(y.device)
+        layout = self._layout.to(y.device)
         inputs = y.new_zeros(len(y), 0) if u is None else u.reshape(len(y), -1)
         check_widths(y.reshape(len(y), -1), inputs, layout.outputs, len(layout.delays))
         for name in layout.singular:
@@ -175,7 +175,7 @@ class LinearModel(Structure):
         function of `params`, such as `fit.params`.
         """
         params = params or self._params()
-        return linear_response.impulse_response(params, self.layout.delays, steps)
+        return linear_response.impulse_response(params, self._layout.delays, steps)
 
     def step_response(self, steps: int = 50, params: Values | None = None) -> Tensor:
         """`(steps, outputs, inputs)`: the outputs after each input rises by one at row 0."""
@@ -188,15 +188,15 @@ class LinearModel(Structure):
 
     def gains(self, params: Values | None = None) -> Tensor:
         """`(outputs, inputs)`: where the step responses settle, if the model is stable."""
-        return linear_response.steady_gain(params or self._params(), self.layout.delays)
+        return linear_response.steady_gain(params or self._params(), self._layout.delays)
 
     def to_scipy(self, dt: float = 1.0, params: Values | None = None) -> Any:
         """A `scipy.signal.StateSpace` from `u − u_offset` to `y − y_offset`, delays included."""
-        return linear_response.to_scipy(params or self._params(), self.layout.delays, dt)
+        return linear_response.to_scipy(params or self._params(), self._layout.delays, dt)
 
-    def values(self) -> Values:
+    def _values(self) -> Values:
         """The present values of all the sites."""
-        layout = self.layout
+        layout = self._layout
         names = {
             name: f"{name}_estimate" if name in layout.priors else name for name in layout.sites
         }
@@ -205,30 +205,32 @@ class LinearModel(Structure):
         return {k: v.detach().to(layout.device, torch.float64, copy=True) for k, v in held.items()}
 
     def _params(self) -> Values:
-        return {name: value.clone() for name, value in self._public(self.values()).items()}
+        return {name: value.clone() for name, value in self._public(self._values()).items()}
 
     def _public(self, values: Values) -> Values:
-        device = next((value.device for value in values.values()), self.layout.device)
-        return self.layout.to(device).public(values)
+        device = next((value.device for value in values.values()), self._layout.device)
+        return self._layout.to(device).public(values)
 
     def _sites(self, public: Mapping[str, Any]) -> Values:
-        return self.layout.read(public)
+        return self._layout.read(public)
 
     def _current(self) -> Values:
-        return {name: value for name, value in self.values().items() if name in self.layout.priors}
+        return {
+            name: value for name, value in self._values().items() if name in self._layout.priors
+        }
 
     def _load(self, values: Values) -> None:
         for name, value in values.items():
-            attribute = f"{name}_estimate" if name in self.layout.priors else name
-            own = value.detach().to(self.layout.device, torch.float64, copy=True)
+            attribute = f"{name}_estimate" if name in self._layout.priors else name
+            own = value.detach().to(self._layout.device, torch.float64, copy=True)
             super().__setattr__(attribute, own)
         # Reading a PyroParam during a call is what enters it in the store.
         with self._pyro_context, pyro.poutine.block():
-            for name in values.keys() - self.layout.priors.keys():
+            for name in values.keys() - self._layout.priors.keys():
                 getattr(self, name)
 
     def _config(self) -> dict[str, Any]:
-        layout = self.layout
+        layout = self._layout
         return {
             "params": self._params(),
             "fixed": {name: ~free for name, free in layout.free.items()},
@@ -257,11 +259,11 @@ class LinearModel(Structure):
         if name not in SHAPES:
             super().__setattr__(name, value)
         elif isinstance(value, PyroSample):
-            priors = {**self.layout.priors, self.layout.site_of(name): value.prior}
-            self._install(Layout(self._params(), self.layout.free, self.layout.delays, priors))
+            priors = {**self._layout.priors, self._layout.site_of(name): value.prior}
+            self._install(Layout(self._params(), self._layout.free, self._layout.delays, priors))
         else:
             self._load(self._sites({name: value}))
 
     def extra_repr(self) -> str:
-        layout = self.layout
+        layout = self._layout
         return f"states={layout.states}, outputs={layout.outputs}, inputs={len(layout.delays)}"

@@ -12,12 +12,10 @@ import torch
 from torch import Tensor
 
 from pyro_emid.errors import DataError
-from pyro_emid.estimators.acceleration import AcceleratedEM
-from pyro_emid.estimators.kalman.geometry import Roots
-from pyro_emid.estimators.kalman.moments import Moments
-from pyro_emid.estimators.kalman.steps import Steps
 from pyro_emid.parameters import Values
+from pyro_emid.structures.linear.climb import climb
 from pyro_emid.structures.linear.layout import Layout
+from pyro_emid.structures.linear.moments import Moments
 from pyro_emid.structures.linear.rows import Rows
 from pyro_emid.structures.linear.subspace import CanonicalStates, Realisation
 
@@ -112,16 +110,7 @@ class Search:
         layout = Layout(params, free, ((0,),) * self.rows.u.shape[1], {})
         moments = Moments(layout, self.rows)
         try:
-            values = {name: site.read(params[site.matrix]) for name, site in layout.sites.items()}
-            roots = Roots(layout, values)
-            ascent = AcceleratedEM(roots, Steps(moments).iterate, nearest=roots.nearest)
-            state = ascent.begin(values)
-            for _ in range(iterations):
-                state, report = ascent.advance(state)
-                trail = state["trail"]
-                if report.abort or (len(trail) > 5 and trail[-1] - trail[-4] < _SETTLED):
-                    break
-            params = _whitened(moments, layout.public(state["values"]))
+            params = _whitened(moments, climb(moments, iterations, _SETTLED))
             height = float(moments.expect(params).log_likelihood)
         except torch.linalg.LinAlgError:
             return None

@@ -65,7 +65,10 @@ def describe(prior: Any) -> dict[str, Any]:
     if isinstance(prior, Independent):
         return describe(prior.base_dist)
     if not _is_plain(prior):
-        raise NotImplementedError(f"A {type(prior).__name__} prior cannot be written as data.")
+        raise ModelError(
+            f"A {type(prior).__name__} prior cannot be written as data. Use one of Pyro's plain "
+            "families, or keep the estimates with `torch.save(fit.params, path)`."
+        )
     arguments = {name: getattr(prior, name).detach().double() for name in _arguments(prior)}
     return {"family": type(prior).__name__, "arguments": arguments}
 

@@ -2,11 +2,10 @@
 
 from typing import Any
 
-import scipy.signal
 import torch
 from torch import Tensor
 
-from pyro_emid.errors import ModelError
+from pyro_emid.errors import ModelError, require_count
 from pyro_emid.parameters import Values
 from pyro_emid.smoothing.kalman_forecast import run
 from pyro_emid.structures.linear.arguments import Delays
@@ -23,8 +22,7 @@ def _input_matrices(params: Values, delays: Delays) -> tuple[Tensor, Tensor]:
 
 def impulse_response(params: Values, delays: Delays, steps: int) -> Tensor:
     """`(steps, outputs, inputs)`. Differentiable."""
-    if isinstance(steps, bool) or not hasattr(steps, "__index__") or steps < 1:
-        raise ValueError(f"steps must be a whole number from 1 up; got {steps!r}.")
+    require_count("steps", steps)
     B, D = _input_matrices(params, delays)
     states = run(params["A"], torch.cat([B.mT[None], B.new_zeros(steps - 1, *B.mT.shape)]))
     terms = iter(torch.cat([D[None], params["C"] @ states.mT]).unbind(2))
@@ -47,6 +45,8 @@ def steady_gain(params: Values, delays: Delays) -> Tensor:
 
 def to_scipy(params: Values, delays: Delays, dt: float) -> Any:
     """A discrete-time `StateSpace`, with a further state for each row that an input is delayed."""
+    import scipy.signal  # here, since it takes a second
+
     if not 0 < dt < float("inf"):
         raise ValueError(f"dt is the time between rows, above zero; got {dt!r}.")
     A, C, (B, D) = params["A"], params["C"], _input_matrices(params, delays)

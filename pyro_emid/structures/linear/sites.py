@@ -77,7 +77,8 @@ class Site:
 
     def read(self, matrix: Tensor) -> Tensor:
         """The site's value, from the whole matrix."""
-        return matrix[self.mask].reshape(self.shape)
+        whole = math.prod(self.shape) == matrix.numel()
+        return (matrix.clone() if whole else matrix[self.mask]).reshape(self.shape)
 
     def write(self, matrix: Tensor, value: Tensor) -> Tensor:
         """`matrix` with the site's entries replaced. Differentiable."""

@@ -1,17 +1,16 @@
 """What `LinearModel.from_data` does: scale the data, choose a start, and scale it back."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from pyro_emid.errors import DataError, FitWarning, ModelError
-from pyro_emid.estimators.kalman.checks import check_inputs, check_outputs
+from pyro_emid.errors import DataError, ModelError, require_count, warn
 from pyro_emid.parameters import Values
 from pyro_emid.structures.linear.arguments import block_mask, read_delays
+from pyro_emid.structures.linear.checks import check_inputs, check_outputs
 from pyro_emid.structures.linear.orders import Search, parameter_count
 from pyro_emid.structures.linear.rows import Rows, Signals, check_signals
 
@@ -36,10 +35,8 @@ def find_start(
 ) -> Start:
     """See `LinearModel.from_data`."""
     outputs, inputs = signals[0].y.shape[1], signals[0].u.shape[1]
-    if order is not None and (
-        isinstance(order, bool) or not hasattr(order, "__index__") or order < 1
-    ):
-        raise ValueError(f"order must be None or a whole number from 1 up; got {order!r}.")
+    if order is not None:
+        require_count("order", order)
     lags = read_delays(delays, inputs)
     if len(lags) != inputs:
         raise ModelError(
@@ -71,11 +68,9 @@ def find_start(
     search = Search(_excerpt(Rows.measured(scaled, lags)), order, feedthrough, R_free)
     params = search.best(order)
     if order is not None and order > 2 * (chosen := search.chosen()) + 1:
-        warnings.warn(
+        warn(
             f"Order {order} is too high for the data, which order {chosen} explains as well. The "
-            "extra states will fit noise. See `order_scores` and `singular_values`.",
-            FitWarning,
-            stacklevel=3,
+            "extra states will fit noise. See `order_scores` and `singular_values`."
         )
     params = _in_form(params, covariance)
     fixed = ["P0"]

@@ -44,6 +44,12 @@ class Regression(NamedTuple):
         """The covariance of these lines."""
         return params[self.equation[3]][self.lines][:, self.lines]
 
+    def squares(self, noise: Tensor, change: Tensor) -> Tensor:
+        """The expected sum of squares of the noise, after a `change` of the weights."""
+        half = (change @ self.gram - 2 * noise @ self.cross) @ change.mT
+        squares = half + noise @ self.outer @ noise
+        return (squares + squares.mT) / 2 + self.rows * noise
+
 
 class Expectation(NamedTuple):
     """The E-step at `params`."""
@@ -133,27 +139,24 @@ class Moments:
             1,
         )
 
-    def residuals(self, at: Expectation, part: Regression, params: Values) -> Tensor:
-        """The expected sum of squares of the noise, were the weights those of `params`."""
-        change = self.weights(params, part) - self.weights(at.params, part)
-        inputs = part.equation[1]
-        if inputs in params and "u_offset" in params:
-            moved = (params["u_offset"] - at.params["u_offset"])[self.rows.sources]
-            constant = change[:, -1] - params[inputs][part.lines] @ moved
-            change = torch.cat([change[:, :-1], constant[:, None]], 1)
-        noise = part.noise(at.params)
-        half = (change @ part.gram - 2 * noise @ part.cross) @ change.mT
-        squares = half + noise @ part.outer @ noise
-        return (squares + squares.mT) / 2 + part.rows * noise
+    def _change(self, part: Regression, new: Values, moved: Values) -> Tensor:
+        """Of the weights on φ, when the parameters have `moved` to `new`."""
+        change, inputs = self.weights(moved, part), part.equation[1]
+        if inputs not in new or "u_offset" not in new:
+            return change
+        constant = change[:, -1] - new[inputs][part.lines] @ moved["u_offset"][self.rows.sources]
+        return torch.cat([change[:, :-1], constant[:, None]], 1)
 
     def q(self, at: Expectation, params: Values) -> Tensor:
         """The expected log density of states and outputs under `params`. Differentiable."""
         total = at.log_likelihood.new_zeros(())
+        moved = {name: value - at.params[name] for name, value in params.items()}
         for part in at.regressions:
             noise = lifted(part.noise(params))
             # A noise that is held at zero pins its line, as a very small one would.
             root = torch.linalg.cholesky(noise + 1e-30 * (noise.diagonal() == 0).diag())
-            misfit = torch.cholesky_solve(self.residuals(at, part, params), root).trace()
+            squares = part.squares(part.noise(at.params), self._change(part, params, moved))
+            misfit = torch.cholesky_solve(squares, root).trace()
             volume = (math.sqrt(2 * math.pi) * root.diagonal()).log().sum()
             total = total - misfit / 2 - part.rows * volume
         return total

@@ -1,20 +1,15 @@
 """Data on which a linear model has no maximum likelihood, or no single one."""
 
-import warnings
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from pyro_emid.data.tables import Labels
-from pyro_emid.errors import DataError, FitWarning
-from pyro_emid.estimators.kalman.moments import Moments
-from pyro_emid.parameters import Values
+from pyro_emid.errors import DataError, warn
 from pyro_emid.structures.linear.rows import Rows, Signals
 
 _EXACT = 1e-13  # of a variance: what float32 rounding leaves of a linear relation
-_COLLAPSED = 1e-10  # of the mean square step between an output's measurements
-_ROWS_WATCHED = 500
 
 
 def check_outputs(rows: Rows, labels: Labels, free: Sequence[int]) -> None:
@@ -55,44 +50,16 @@ def check_inputs(signals: Sequence[Signals], inputs: Sequence[int], offset: bool
         else:
             moving.append(i)
             continue
-        warnings.warn(f"The input u {cause}. Drop the column.", FitWarning, stacklevel=4)
+        warn(f"The input u {cause}. Drop the column.")
 
 
 def check_size(rows: Rows, parameters: int, states: int) -> None:
     """Warn where the parameters could reproduce every measurement."""
     if parameters > (values := int(rows.seen.sum())):
-        warnings.warn(
+        warn(
             f"The order, {states}, is too high for the data: {parameters} free parameters for "
-            f"{values} measured values. Lower it, or hold some entries.",
-            FitWarning,
-            stacklevel=4,
+            f"{values} measured values. Lower it, or hold some entries."
         )
-
-
-def collapse(moments: Moments, params: Values, labels: Labels) -> str | None:
-    """The cause, if the fit predicts some measurement exactly, as it does with no maximum."""
-    rows, (A, C, Q, R, P0) = moments.rows, (params[k] for k in ("A", "C", "Q", "R", "P0"))
-    if not moments.layout.free["R"].any():
-        return None
-    steps = [column[seen].diff().square().mean() for column, seen in zip(rows.y.mT, rows.seen.mT)]
-    scale = torch.stack(steps).rsqrt().nan_to_num(1.0, 1.0)
-    rows = rows.head(_ROWS_WATCHED)
-    before = rows.sweep(params, by_row=True).filtered().covariance.roll(1, 0)
-    spread = C @ torch.where(rows.first[:, None, None], P0, A @ before @ A.mT + Q) @ C.mT + R
-    seen = rows.seen
-    unit = torch.ones_like(scale).diag()
-    spread = torch.where(seen[:, None] & seen[..., None], spread * scale * scale[:, None], unit)
-    sizes, axes = torch.linalg.eigh(spread.nan_to_num(0.0, 0.0, 0.0))
-    exact = sizes[:, 0] < _COLLAPSED
-    if not exact.any():
-        return None
-    column = labels.column(int(axes[exact][0, :, 0].abs().argmax()))
-    if not (exact & ~rows.first).any():
-        cause = "in the first row. Hold P0 or x0"
-    else:
-        cause = "as it has no noise, repeats other columns, or the order is too high for the data. "
-        cause += "Lower the order, or hold R at the sensors' precision"
-    return f"the likelihood has no maximum: {column} of y is predicted exactly {cause}"
 
 
 def _is_constant(values: Tensor) -> bool:

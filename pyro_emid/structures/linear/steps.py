@@ -1,20 +1,18 @@
 """One EM iteration of a linear model, and its M-step."""
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from pyro_emid.estimators.acceleration import Iteration
-from pyro_emid.estimators.kalman.moments import Expectation, Moments, Regression
-from pyro_emid.estimators.optimise import maximise, whitener
-from pyro_emid.parameters import ParameterSpace, Values
+from pyro_emid.parameters import Values
+from pyro_emid.quasi_newton import Iteration
 from pyro_emid.structures.linear.layout import Layout
-from pyro_emid.structures.linear.sites import (
-    Factor,
-    lifted,
-)
+from pyro_emid.structures.linear.moments import Expectation, Moments, Regression
+from pyro_emid.structures.linear.sites import Factor, lifted
+
+Optimiser = Callable[[Callable[[Values], Tensor], Values], Values]
+"""From Q and some values, better values of the sites that have no closed form."""
 
 
 def numerical_sites(layout: Layout) -> list[str]:
@@ -27,12 +25,16 @@ def numerical_sites(layout: Layout) -> list[str]:
 
 
 class Steps:
-    """EM iterations. The M-step maximises over the weights, the noises and the rest in turn."""
+    """EM iterations. The M-step maximises over the weights, the noises and the rest in turn.
 
-    def __init__(self, moments: Moments, optim: Any = None) -> None:
-        self._moments, self._layout, self._optim = moments, moments.layout, optim
-        self._numerical = numerical_sites(self._layout)
-        self._closed = {k: s for k, s in self._layout.sites.items() if k not in self._numerical}
+    Without `optimise`, it leaves the rest where they are.
+    """
+
+    def __init__(self, moments: Moments, optimise: Optimiser | None = None) -> None:
+        self._moments, self._layout = moments, moments.layout
+        numerical = numerical_sites(self._layout)
+        self._optimise = optimise if numerical else None
+        self._closed = {k: s for k, s in self._layout.sites.items() if k not in numerical}
         self._free = {name: torch.zeros_like(mask) for name, mask in self._layout.free.items()}
         for site in self._closed.values():
             self._free[site.matrix] |= site.mask
@@ -40,13 +42,6 @@ class Steps:
     def iterate(self, values: Values) -> Iteration:
         """One E-step and one M-step."""
         layout, moments = self._layout, self._moments
-        # With few states the time goes to dispatching small operations, which this mode trims.
-        # Its tensors cannot enter a gradient, hence the copies below.
-        with torch.inference_mode(not self._numerical):
-            at = moments.expect(layout.public(values))
-            if not at.log_likelihood.isfinite():
-                raise torch.linalg.LinAlgError("The likelihood is not finite.")
-            solved = self._solve(at)
 
         def objective(values: Values) -> Tensor:
             return moments.q(at, layout.public(values)) + layout.log_prior(values)
@@ -56,40 +51,36 @@ class Steps:
             slopes = [(score[name] * p).sum() for name, p in params.items() if p.requires_grad]
             return sum(slopes, layout.log_prior(values))
 
-        updated = values | {name: value.clone() for name, value in solved.items()}
-        if self._numerical:
-            updated = self._optimise(objective, updated)
-        prior, loss = float(layout.log_prior(values)), -float(objective(updated))
+        # With few states the time goes to dispatching small operations, which this mode trims.
+        # Its tensors cannot enter a gradient, hence the copies below.
+        with torch.inference_mode(self._optimise is None):
+            at = moments.expect(layout.public(values))
+            if not at.log_likelihood.isfinite():
+                raise torch.linalg.LinAlgError("The likelihood is not finite.")
+            updated = values | self._solve(at)
+            if self._optimise is not None:
+                updated = self._optimise(objective, updated)
+            prior, loss = float(layout.log_prior(values)), -float(objective(updated))
+        updated = {name: value.clone() for name, value in updated.items()}
         return Iteration(float(at.log_likelihood), prior, updated, loss, tangent)
 
     def _solve(self, at: Expectation) -> Values:
         params = {name: value.clone() for name, value in at.params.items()}
         for part in at.regressions:
-            free = self._moments.weights(self._free, part)
-            if free.any():
-                self._moments.add(params, part, _least_squares(part, part.noise(at.params), free))
-            name = part.equation[3]
+            noise, name = part.noise(at.params), part.equation[3]
+            change = _least_squares(part, noise, self._moments.weights(self._free, part))
+            self._moments.add(params, part, change)
             if self._free[name].any():
-                noise = self._moments.residuals(at, part, params) / part.rows
                 rows = params[name][part.lines]
-                rows[:, part.lines] = _positive(noise, part.noise(at.params))
+                rows[:, part.lines] = _positive(part.squares(noise, change) / part.rows, noise)
                 params[name][part.lines] = rows
         return {name: site.read(params[site.matrix]) for name, site in self._closed.items()}
-
-    def _optimise(self, objective: Callable[[Values], Tensor], values: Values) -> Values:
-        space = ParameterSpace(values, {k: self._layout.supports[k] for k in self._numerical})
-
-        def height(theta: Tensor) -> Tensor:
-            return objective(values | space.unpack(theta))
-
-        theta = space.pack(values)
-        curvature = -torch.autograd.functional.hessian(height, theta, vectorize=True)
-        theta, _ = maximise(height, theta, whitener(curvature), optim=self._optim, tol=1e-12)
-        return values | space.unpack(theta)
 
 
 def _least_squares(part: Regression, noise: Tensor, free: Tensor) -> Tensor:
     """The change in the weights that maximises Q, zero outside `free`."""
+    if not free.any():
+        return torch.zeros_like(part.cross)
     used = free.any(0)
     spread = pseudo_inverse(part.gram * (used & used[:, None]))
     change = noise @ part.cross @ spread
