@@ -117,7 +117,7 @@ def prior_precision(point: Point) -> Tensor:
 
 def basis_freedom(model: object, point: Point) -> int:
     """How many directions only change the basis of the states."""
-    return redundancy.changes_of_basis(model, point).shape[1]
+    return redundancy.basis_directions(model, point).shape[1]
 
 
 def _scales(information: Tensor, error: Tensor, theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -142,7 +142,7 @@ def _redundant(
 ) -> Tensor | None:
     """Orthonormal redundant directions in scaled coordinates, or None if there is no telling."""
     if isinstance(model, Structure):
-        return _orthonormal(redundancy.changes_of_basis(model, point) / scale[:, None])
+        return _orthonormal(redundancy.basis_directions(model, point) / scale[:, None])
     values, vectors = torch.linalg.eigh(estimate)
     free = ~prior_precision(point).any(0)
     if free.sum() < 2 or (values > _WEAK + 2 * _noise(error, vectors)).all():

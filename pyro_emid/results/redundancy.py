@@ -9,11 +9,11 @@ from torch import Tensor
 
 from pyro_emid.results.channels import columns
 from pyro_emid.results.point import Point, flatten
-from pyro_emid.structures.base import Structure
+from pyro_emid.structures.linear.basis import basis_changes
+from pyro_emid.structures.linear.model import LinearModel
 
 _STEP = 1e-2  # of a conditional standard error
 _NULL = 1e-5
-_LINEAR = {"A", "B", "C", "D", "Q", "R", "x0", "P0", "y_offset", "u_offset"}
 
 
 def null_space(matrix: Tensor, tolerance: float) -> Tensor:
@@ -24,35 +24,28 @@ def null_space(matrix: Tensor, tolerance: float) -> Tensor:
     return right[singular < tolerance].T
 
 
-def changes_of_basis(model: object, point: Point) -> Tensor:
-    """`(size, count)`: the changes of a linear structure's state basis that keep its fixed entries.
-
-    The initial covariance is left out. Holding it pins the basis only through the first few rows.
-    """
+def basis_directions(model: object, point: Point) -> Tensor:
+    """`(size, count)`: the changes of basis that a `LinearModel` allows, in its coordinates."""
+    theta = point.theta
+    if not isinstance(model, LinearModel):
+        return theta.new_zeros(len(theta), 0)
     params = point.problem.public(point.values)
-    if not (isinstance(model, Structure) and {"A", "C", "Q"} <= params.keys() <= _LINEAR):
-        return point.theta.new_zeros(len(point.theta), 0)
-    order = len(params["A"])
-
-    def tangent(x: Tensor) -> Tensor:
-        moved = {name: torch.zeros_like(value) for name, value in params.items()}
-        moved |= {name: x @ params[name] for name in ("B", "x0") if name in params}
-        moved |= {n: x @ params[n] + params[n] @ x.T for n in ("Q", "P0") if n in params}
-        moved |= {"A": x @ params["A"] - params["A"] @ x, "C": -params["C"] @ x}
-        return flatten(moved, point.theta)
-
-    basis = torch.eye(order**2, dtype=torch.float64, device=point.theta.device)
-    tangents = torch.stack([tangent(x.reshape(order, order)) for x in basis], 1)
-    initial = torch.tensor([n.startswith(("P0", "x0")) for n in point.names], device=basis.device)
-    kept = point.jacobian.any(1) | ~initial
-    # Entries have units of their own, which must not decide the rank.
-    units = torch.maximum(point.jacobian.abs().amax(1), tangents.abs().amax(1)).clamp_min(1e-300)
-    jacobian, tangents = (point.jacobian / units[:, None])[kept], (tangents / units[:, None])[kept]
-    tangents = tangents / tangents.norm(dim=0).clamp_min(1e-300)
-    lengths = jacobian.norm(dim=0).clamp_min(1e-300)
-    moves = torch.linalg.pinv(jacobian / lengths) @ tangents
-    allowed = null_space(jacobian / lengths @ moves - tangents, 1e-8)
-    return moves @ allowed / lengths[:, None]
+    moves = basis_changes(model._layout.to(theta.device), params)
+    count = len(moves["A"])
+    tangents = torch.cat(
+        [
+            moves[name].flatten(1) if name in moves else theta.new_zeros(count, value.numel())
+            for name, value in params.items()
+        ],
+        1,
+    )
+    # Entries and coordinates have units of their own, which must not decide the rank.
+    jacobian = point.jacobian
+    free = jacobian.any(1)
+    units = jacobian[free].norm(dim=1, keepdim=True)
+    lengths = (jacobian[free] / units).norm(dim=0).clamp_min(1e-300)
+    inverse = torch.linalg.pinv(jacobian[free] / units / lengths)
+    return inverse @ (tangents.mT[free] / units) / lengths[:, None]
 
 
 def is_sampled(point: Point) -> bool:

@@ -9,6 +9,7 @@ from pyro.distributions import constraints
 from scipy import stats
 
 import pyro_emid as emid
+from pyro_emid.results.redundancy import basis_directions
 from tests.results import cases
 
 Y, U = cases.record()
@@ -176,3 +177,27 @@ def test_the_bootstrap_keeps_the_gaps_and_agrees_with_the_hessian():
     table = boot.intervals().loc[ENTRIES]
     assert (table["lower"] < table["estimate"]).all() and (table["estimate"] < table["upper"]).all()
     torch.testing.assert_close(boot.bands(lambda f: f.model.A).std, boot.std_errors["A"])
+
+
+@pytest.mark.parametrize(
+    ("options", "count"),
+    [
+        ({}, 4),
+        ({"fixed": ("x0",)}, 4),
+        ({"fixed": ("C", "P0")}, 2),
+        ({"covariance": {"Q": "diagonal"}}, 3),
+        ({"priors": {"B": dist.Normal(0.0, 1.0)}}, 2),
+    ],
+)
+def test_changes_of_basis_are_counted_and_leave_the_response_alone(options, count):
+    A, B, C = [[0.7, 0.2], [-0.1, 0.5]], [[0.4], [1.0]], [[300.0, 20.0]]
+    fit = emid.KalmanEM(emid.LinearModel(A, B, C, [0.2, 0.1], 1.0, **options)).evaluate(Y, U)
+    model, point = fit.model, fit._point
+    directions = basis_directions(model, point)
+    assert torch.linalg.matrix_rank(directions) == count
+    assert fit.num_parameters == point.problem.space.size - count
+
+    def response(theta):
+        return model.step_response(5, point.problem.public(point.at(theta)))
+
+    assert point.slopes(response, directions, 1e-5).abs().max() < 1e-4

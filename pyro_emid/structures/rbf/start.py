@@ -10,20 +10,22 @@ import itertools
 import warnings
 from typing import NamedTuple
 
-import pyro
 import torch
 from torch import Tensor
 
 from pyro_emid.data.records import Experiments
 from pyro_emid.errors import FitWarning
-from pyro_emid.estimators.kalman.estimator import KalmanEM
+from pyro_emid.structures.linear.climb import climb as climb_linear
 from pyro_emid.structures.linear.model import LinearModel
+from pyro_emid.structures.linear.moments import Moments
+from pyro_emid.structures.linear.rows import Rows as LinearRows
 from pyro_emid.structures.rbf.data import independent
 from pyro_emid.structures.rbf.equation import Equation, Prior
 from pyro_emid.structures.rbf.laplace import Laplace, Plant, Rows, climb, laplace
 
 _ROWS = 4000  # the head start and the centres use no more than this
 _STRETCHES = 8
+_LINEAR_ITERATIONS, _SETTLED = 60, 0.1  # the second in nats
 _CLEARANCE = 1.1  # a variance starts at no less than this times its floor
 
 _EMISSION_LINEAR, _EMISSION_WEIGHTS = 0.1, 0.3  # the priors' standard deviations, as in `_Basis`
@@ -81,23 +83,24 @@ def find_start(rows: Rows, order: int | None, settings: Settings) -> Start:
 
 
 def _linear_fit(rows: Rows, order: int | None, noise_floor: float) -> Plant:
-    """The maximum-likelihood linear model, as a plant whose one basis function has no weight."""
+    """The fitted linear model, as a plant whose one basis function has no weight."""
     used = independent(rows.u)
     cuts = rows.first.nonzero()[1:, 0].tolist()
-    records = zip(rows.y.tensor_split(cuts), rows.u[:, used].tensor_split(cuts))
+    records = list(zip(rows.y.tensor_split(cuts), rows.u[:, used].tensor_split(cuts)))
     data = Experiments((y, u) if used.any() else (y,) for y, u in records)
-    with pyro.get_param_store().scope(), warnings.catch_warnings():
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # it is only a start
-        model = LinearModel.from_data(data, order=order)
-        fit = KalmanEM(model, tol=1.0, max_iters=60, progress=False, seed=0).fit(data)
-    A, C, Q, R, x0, level = (fit.params[name] for name in ("A", "C", "Q", "R", "x0", "y_offset"))
+        layout = LinearModel.from_data(data, order=order)._layout
+    linear_rows = LinearRows.join(records, layout.delays)
+    params = climb_linear(Moments(layout, linear_rows), _LINEAR_ITERATIONS, _SETTLED)
+    A, C, Q, R, x0, level = (params[name] for name in ("A", "C", "Q", "R", "x0", "y_offset"))
     B = A.new_zeros(len(A), rows.u.shape[1] + 1)
     if used.any():
-        B[:, :-1][:, used], B[:, -1] = fit.params["B"], -fit.params["B"] @ fit.params["u_offset"]
+        B[:, :-1][:, used], B[:, -1] = params["B"], -params["B"] @ params["u_offset"]
     D = torch.nn.functional.pad(level[:, None], (rows.u.shape[1], 0))
     centre = A.new_zeros(1, len(A) + rows.u.shape[1])
     # The linear model's states have a scale of their own.
-    scale = torch.cat([part["x"].mean for part in fit.smooth()]).std(0).clamp_min(1e-8)
+    scale = linear_rows.sweep(params).means().x.std(0).clamp_min(1e-8)
     A, B, C, Q = (
         A * scale / scale[:, None],
         B / scale[:, None],
