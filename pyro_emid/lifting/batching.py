@@ -336,7 +336,8 @@ def matmul(a: Tensor, b: Tensor) -> Tensor:
         return a @ b if a.dim() == 2 else _apply(b.mT, a, -1)
     if a.dim() == 2:
         return _apply(a, b, -2)
-    if a.shape[-1] > _UNROLLED:
+    # The backward pass of each slice below would fill a whole matrix.
+    if a.shape[-1] > _UNROLLED or a.requires_grad or b.requires_grad:
         return a @ b
     total = a[..., :1] * b[..., :1, :]
     for k in range(1, a.shape[-1]):

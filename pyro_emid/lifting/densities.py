@@ -66,7 +66,7 @@ class ProgramDensities(Densities):
         needed = [
             *((block, questions.draw) for block in wiring.transitions),
             *wiring.terms,
-            *((block, questions.observed_residuals) for block in observed),
+            *((block, questions.deviances) for block in observed),
         ]
         stages, shared, tables = zip(*(self._prepared[asked] for asked in needed))
         positions = {block: block.positions[grid] for block in blocks}

@@ -172,8 +172,16 @@ def latent_residuals(frame: Frame, state: Tensor) -> list[Tensor]:
 
 
 def observed_residuals(frame: Frame, state: Tensor) -> list[Tensor]:
+    return _standardised(frame, state, Site.residual)
+
+
+def deviances(frame: Frame, state: Tensor) -> list[Tensor]:
+    return _standardised(frame, state, Site.deviance)
+
+
+def _standardised(frame: Frame, state: Tensor, how: Callable[..., Tensor]) -> list[Tensor]:
     def ask(site: Site, value: Tensor) -> Tensor:
-        white = site.residual(*frame.seen(site, value))
+        white = how(site, *frame.seen(site, value))
         if site.scale is not None and not site.scale.dim():
             white = white * site.scale.sqrt()
         return white.reshape(-1)

@@ -88,6 +88,15 @@ class Site:
         white = self.call(_standardise, value)
         return white if present is None else torch.where(present, white, 0.0)
 
+    def deviance(self, value: Tensor, present: Tensor | None = None) -> Tensor:
+        """`residual`; for Student's t, shrunk until minus half its square is the log density."""
+        white = self.residual(value, present)
+        if not isinstance(self.fn, td.Cauchy | td.StudentT):
+            return white
+        df = getattr(self.fn, "df", 1.0)
+        share = (white * white / df).clamp_min(1e-12)
+        return white * ((1 + 1 / df) * share.log1p() / share).sqrt()
+
 
 def _sample(fn: Any) -> Tensor:
     return fn.sample()

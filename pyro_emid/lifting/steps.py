@@ -73,13 +73,16 @@ class ProgramStep(Step):
 
     def residuals(self, past: Past, state: Tensor) -> tuple[Tensor, Tensor]:
         latent = self._transition(questions.latent_residuals, *past, state)
-        return latent, self.observed_residuals(past, state)
+        return latent, self._observed(questions.observed_residuals, past, state)
 
-    def observed_residuals(self, past: Past, state: Tensor) -> Tensor:
+    def deviances(self, past: Past, state: Tensor) -> Tensor:
+        return self._observed(questions.deviances, past, state)
+
+    def _observed(self, question: Question, past: Past, state: Tensor) -> Tensor:
         states = (*past, state)
         batch = self._batch(states)
         parts = [
-            self._merge(blocks, questions.observed_residuals, states, batch, size)
+            self._merge(blocks, question, states, batch, size)
             for blocks, size in self._wiring.measurements
         ]
         if len(parts) == 1:

@@ -112,9 +112,9 @@ class Step(ABC):
         to its normaliser; other sites are standardised by their mean and variance.
         """
 
-    def observed_residuals(self, past: Past, state: Tensor) -> Tensor:
-        """The second of `residuals`."""
-        return self.residuals(past, state)[1]
+    @abstractmethod
+    def deviances(self, past: Past, state: Tensor) -> Tensor:
+        """The second of `residuals`, with heavy tails shrunk: an outlier must not drag a guide."""
 
 
 class Tables(NamedTuple):

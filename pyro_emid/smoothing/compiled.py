@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves
+from torch.utils._pytree import tree_leaves, tree_map
 
 from pyro_emid.errors import warn
 from pyro_emid.smoothing.chain import Densities, Tables, standard_normal
@@ -44,6 +44,7 @@ class Scanner:
         noise = standard_normal((len(grid), *like.shape), like).contiguous()
         offsets = like.new_empty((*grid.shape, 1, 1)).uniform_()
         rows = (grid.clone(), offsets, noise, tables.rows)
+        shared = tree_map(_fresh, tables.shared)
         try:
             if kind not in self._compiled:
                 self._compiled[kind] = _compile(tables, guided)
@@ -51,7 +52,7 @@ class Scanner:
                 torch._dynamo.maybe_mark_dynamic(tensor, 0)
             for tensor, dim in ((noise, 2), *((x, 1) for x in carry)):
                 torch._dynamo.maybe_mark_dynamic(tensor, dim)
-            (*past, twist), found = self._compiled[kind](tables.shared, ahead, carry, rows)  # type: ignore[misc]
+            (*past, twist), found = self._compiled[kind](shared, ahead, carry, rows)  # type: ignore[misc]
         except Exception as error:  # the compiler's failures have no common type
             self._compiled[kind] = None
             reason = str(error).strip().partition("\n")[0]
@@ -89,5 +90,5 @@ def _compile(tables: Tables, guided: tuple[int, ...]) -> Callable[..., Any]:
 
 
 def _fresh(tensor: Any) -> Tensor:
-    """`scan` wants the same strides at every step, and no two results that share memory."""
+    """`scan` wants the same strides at every step, and no two tensors that share memory."""
     return tensor.clone(memory_format=torch.contiguous_format)

@@ -44,6 +44,8 @@ class Chunk(NamedTuple):
 class ParticleFilter:
     """One pass. Iterate over it for its chunks; with `keep`, again for the same ones.
 
+    It warns of particles whose density is NaN, unless it is `quiet`.
+
     Attributes:
         log_likelihood: Of the rows so far.
         variance: An estimate of its Monte Carlo variance.
@@ -51,14 +53,19 @@ class ParticleFilter:
     """
 
     def __init__(
-        self, densities: Densities, count: int, proposal: Proposal, keep: bool = False
+        self,
+        densities: Densities,
+        count: int,
+        proposal: Proposal,
+        keep: bool = False,
+        quiet: bool = False,
     ) -> None:
         self.densities, self.count, self.proposal, self.keep = densities, count, proposal, keep
         layout = densities.layout
         self.grid = record_grid(layout)
         self.log_likelihood = self.variance = 0.0
         self.sample_sizes = self.grid.new_full((layout.rows + 1,), count, dtype=torch.float64)
-        self._warned = False
+        self._warned = quiet
         self._kept: list[Chunk] = []
 
     def run(self) -> "ParticleFilter":

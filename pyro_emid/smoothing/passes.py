@@ -2,12 +2,11 @@
 
 import math
 import os
-import warnings
 
 import torch
 from torch import Tensor
 
-from pyro_emid.errors import DataError, FitWarning, ModelError
+from pyro_emid.errors import DataError, ModelError
 from pyro_emid.smoothing.backward import backward_paths
 from pyro_emid.smoothing.chain import Densities, Layout
 from pyro_emid.smoothing.lookahead import lookahead_of
@@ -103,9 +102,7 @@ class Passes:
         if self._given is not None and self._given <= room and not proposal.guided:
             count = self._given  # this pilot will most often be the pass itself
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", FitWarning)
-                return ParticleFilter(self.densities, count, proposal, keep=count <= room).run()
+            return ParticleFilter(self.densities, count, proposal, count <= room, quiet=True).run()
         except DataError:  # more particles may explain it
             return None
         except ModelError:

@@ -115,7 +115,7 @@ class Proposal:
         probes = torch.eye(width + 1, width, dtype=noise.dtype, device=noise.device)
         probes = probes[[width, *self.guided]].reshape(-1, *[1] * len(batch), width)
         states = step.draw(past, probes)
-        residuals = step.observed_residuals(past, states).movedim(-1, 0)
+        residuals = step.deviances(past, states).movedim(-1, 0)
         if self.lookahead is not None:
             residuals = torch.cat(
                 [residuals, self.lookahead.residuals(rows, states).movedim(-1, 0)]

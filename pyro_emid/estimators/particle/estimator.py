@@ -50,9 +50,8 @@ class ParticleEM(Estimator):
         compile: bool = False,
         **settings: Any,
     ) -> None:
-        for name in ("tol", "max_iters"):
-            if settings.get(name) is None:
-                settings[name] = getattr(model, f"default_{name}", None)
+        if settings.get("tol") is None:
+            settings["tol"] = getattr(model, "default_tol", None)
         super().__init__(model, **settings)
         if num_particles is not None:
             require_count("num_particles", num_particles, least=2)

@@ -3,11 +3,12 @@
 import torch
 from torch import Tensor
 
-from pyro_emid.errors import DataError, ModelError
+from pyro_emid.errors import DataError, ModelError, warn
 from pyro_emid.estimators.particle import score
 from pyro_emid.estimators.particle.laplace import trusted_point
 from pyro_emid.estimators.particle.sampler import Sampler
 from pyro_emid.estimators.particle.setup import Setup
+from pyro_emid.estimators.particle.surface import Meter, Surface, first_axes
 from pyro_emid.smoothing.lookahead import from_laplace
 from pyro_emid.smoothing.particle_filter import ParticleFilter
 from pyro_emid.smoothing.proposals import Proposal
@@ -23,6 +24,7 @@ def observed_information(setup: Setup, theta: Tensor) -> tuple[Tensor, Tensor]:
     Where nearly all of the information is missing, the identity is lost in noise. Along such an
     axis the curvature is measured instead, from the slopes one standard error to either side;
     or, where the process noise is so low that the path is nearly Gaussian, by Laplace's method.
+    Where the paths stick or are dear, it is measured from the likelihood itself.
     """
     layout = setup.chain.layout
     state = setup.first_state(theta, setup.passes(theta))
@@ -32,8 +34,18 @@ def observed_information(setup: Setup, theta: Tensor) -> tuple[Tensor, Tensor]:
         paths = joint.paths[: len(paths)]
         sampler = sampler.retuned(layout, renewed, found.persistence)
     shape = score.pool([found], layout.rows)
-    if shape.curvature.min() < 0.1 and (laplace := _by_laplace(setup, theta, paths)) is not None:
-        return laplace
+    # Paths that stick agree with any parameters, which would pass for precise knowledge of them.
+    stuck = renewed.share < 0.35 or found.persistence > 0.85
+    flat = stuck or shape.curvature.min() < 0.1
+    if flat and (other := _by_laplace(setup, theta, paths)) is not None:
+        return other
+    if (stuck or setup.chain.carries) and (other := _by_surface(setup, theta, shape)) is not None:
+        return other
+    if stuck:
+        warn(
+            "The smoothed paths mix slowly in this model, so the standard errors may be too "
+            "small. Check them with `profile` or `bootstrap`."
+        )
     cost = _SWEEPS * len(paths) * layout.rows * sampler.cost()
     rounds = max(int(_MOST_WORK / cost), 4)
 
@@ -62,8 +74,31 @@ def observed_information(setup: Setup, theta: Tensor) -> tuple[Tensor, Tensor]:
         share = variance[worst] / (variance[worst] + spread)
         curvature[worst] = curvature[:, worst] = torch.lerp(curvature[worst], column, share)
         variance[worst] = variance[:, worst] = variance[worst] * (1 - share)
+    return _from_axes(axes, curvature, variance)
+
+
+def _from_axes(axes: Tensor, curvature: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
     back = torch.linalg.inv(axes)
     return back.mT @ curvature @ back, (back.square().mT @ variance @ back.square()).sqrt()
+
+
+def _by_surface(
+    setup: Setup, theta: Tensor, shape: score.Quadratic
+) -> tuple[Tensor, Tensor] | None:
+    """From the likelihood itself around `theta`, if that can be afforded."""
+    if (meter := Meter.at(setup, theta)) is None:
+        return None
+    axes = first_axes(shape)
+    for left in reversed(range(5)):
+        found = [Surface.around(meter, theta, axes)]
+        following, settled = found[0].rescaled(axes, shape.axes)
+        if settled or not left:
+            break
+        axes = following
+    while len(found) < 3 and found[0].doubt.max() > len(found) * (2 * _PRECISION) ** 2:
+        found.append(Surface.around(meter, theta, axes))
+    curvature = torch.stack([surface.curvature for surface in found]).mean(0)
+    return _from_axes(axes, curvature, found[0].doubt / len(found))
 
 
 def _by_laplace(setup: Setup, theta: Tensor, paths: Tensor) -> tuple[Tensor, Tensor] | None:

@@ -6,8 +6,11 @@ import math
 from pyro_emid.estimators.particle.ascent import NewtonAscent
 from pyro_emid.estimators.particle.drift import DriftAscent
 from pyro_emid.estimators.particle.laplace import CorrectedAscent, laplace_gain, laplace_start
+from pyro_emid.estimators.particle.sampler import Sampler
+from pyro_emid.estimators.particle.score import Survey
 from pyro_emid.estimators.particle.search import other_hill, says_little
 from pyro_emid.estimators.particle.setup import Height, Setup
+from pyro_emid.estimators.particle.surface import SurfaceAscent
 from pyro_emid.estimators.particle.watch import SLOW, watch
 from pyro_emid.parameters import Values
 from pyro_emid.results.problem import Report, State
@@ -17,18 +20,21 @@ _FEW_PARAMETERS = 64
 _SEARCHED_PARAMETERS = 12
 _SHORT = 256  # rows
 _MANY = 30  # the iterations after which EM is taken to crawl
+_DEAR = 4  # times the cost of the first sweeps
 _FLAT = 0.92  # a rate of EM
 _EARLY = 5  # the iteration at which a plateau is looked for
 
 
 class ParticleAscent:
-    """EM; from the Laplace maximum if the start is hopeless, or once EM is seen to crawl.
+    """EM, until it is seen to be lost or to crawl. Then the Laplace maximum is corrected, or
+    failing that the surface of the likelihood is climbed, if either can be afforded.
 
     Where a local maximum is likely, a search for a higher one follows, and EM climbs that too.
     Beside the entries of the ascent in use, the state holds:
 
     - `lost`: whether the filter lost track at the start;
-    - `tried`: whether the Laplace maximum has been tried, and `mode` if it is being corrected;
+    - `route`: which ascent that is;
+    - `tried`: whether the Laplace maximum has been tried;
     - `around`: where to search, while a search may still come;
     - `rival`: the first maximum, while a second is climbed.
     """
@@ -36,6 +42,9 @@ class ParticleAscent:
     def __init__(self, setup: Setup) -> None:
         self._setup = setup
         self._drift, self._corrected = DriftAscent(setup), CorrectedAscent(setup)
+        self._surface = SurfaceAscent(setup)
+        # The user's own smoother or optimiser is for EM to use.
+        self._free = setup.smoother == "auto" and setup.optim is None
         self._small = setup.own_m_step is None and setup.space.size <= _FEW_PARAMETERS
         self._em = NewtonAscent(setup) if self._small else self._drift
 
@@ -47,7 +56,7 @@ class ParticleAscent:
         searches = self._small and setup.space.size <= _SEARCHED_PARAMETERS
         around = (theta, setup.joint(state["paths"][:8]).curvature(theta)) if searches else None
         plan = {"lost": lost, "tried": not self._small, "iterations": 0, "mark": None}
-        return {**state, **plan, "rival": None, "around": around}
+        return {**state, **plan, "route": "em", "rival": None, "around": around}
 
     def step(self, state: State) -> tuple[State, Report]:
         return self._drift.step(state)
@@ -71,11 +80,25 @@ class ParticleAscent:
             state = state if other is None else {**state, **self._begin_at(other)}
         if not state["tried"] and (state["lost"] or _crawls(state)):
             state = self._from_laplace(state)
+        if self._small and self._free and state["route"] == "em" and self._labours(state):
+            surveys = [Survey(*kept) for kept in state["surveys"]]
+            begun = self._surface.begin(state["theta"], surveys)
+            state = (
+                state if begun is None else {**state, **begun, "route": "surface", "tried": True}
+            )
         return state
 
+    def _labours(self, state: State) -> bool:
+        """Whether sweeps have become dear or many; asked only now and then, as it costs a pass."""
+        dear = self._setup.chain.carries or Sampler(**state["sampler"]).cost() >= _DEAR
+        due = state["iterations"] % _EARLY == 1 and len(state["surveys"]) > 1
+        return due and (dear or _slow(state))
+
     def _climb(self, state: State) -> tuple[State, Report]:
-        if "mode" in state:
+        if state["route"] == "corrected":
             return self._corrected.advance(state)
+        if state["route"] == "surface":
+            return self._surface.advance(state)
         state, report = self._em.advance(state)
         if self._small and report.gain >= self._setup.tol and report.abort is None:
             return watch(self._setup, state, report)
@@ -88,7 +111,9 @@ class ParticleAscent:
         flat = not state["tried"] and report.diagnostics.get("em_rate", 0) > _FLAT
         if flat and laplace_gain(setup, theta, state["paths"]) > setup.tol / 3:
             return self._from_laplace(state)
-        blind = "mode" in state and state["lost"]  # small filters can see nothing in such a model
+        blind = (
+            state["route"] != "em" and state["lost"]
+        )  # small filters see nothing in such a model
         if state["around"] is None or blind:
             return None
         if setup.chain.layout.rows > _SHORT and not self._flat(state):
@@ -99,11 +124,11 @@ class ParticleAscent:
         return {**self._begin_at(other), **plan, "rival": (theta, report.gain, report.abort)}
 
     def _flat(self, state: State) -> bool:
-        return "mode" not in state and says_little(self._setup, state["theta"], state["paths"])
+        return state["route"] == "em" and says_little(self._setup, state["theta"], state["paths"])
 
     def _begin_at(self, point: Height) -> State:
         state = self._em.begin(self._setup.first_state(point.theta, point.passes))
-        return {**state, "mark": None}
+        return {**state, "route": "em", "mark": None}
 
     def _better(self, state: State, report: Report) -> Report:
         """The second maximum only if it is clearly higher: the first is nearer to the start."""
@@ -125,11 +150,10 @@ class ParticleAscent:
         if (point := laplace_start(setup, state["theta"])) is None:
             return state
         here = setup.height(state["theta"])
-        # The user's own smoother or optimiser is for EM to use.
-        if setup.smoother == "auto" and setup.optim is None:
+        if self._free:
             corrected = self._corrected.begin(point, here.value - 2 * here.error - 2)
             if corrected is not None:
-                return {**state, **corrected}
+                return {**state, **corrected, "route": "corrected"}
         there = setup.height(point.theta)
         if there.value < here.value + (0 if state["lost"] else 2 * here.error):
             return state
@@ -137,6 +161,9 @@ class ParticleAscent:
 
 
 def _crawls(state: State) -> bool:
-    sharp = state["sampler"]["kind"] != "bootstrap"
+    return state["sampler"]["kind"] != "bootstrap" or _slow(state)
+
+
+def _slow(state: State) -> bool:
     long = state["spent"] > SLOW or state["iterations"] > _MANY
-    return sharp or (long and state["rate"] > 0.96) or state["spent"] > 3 * SLOW
+    return (long and state["rate"] > 0.96) or state["spent"] > 3 * SLOW
