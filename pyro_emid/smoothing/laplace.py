@@ -20,7 +20,7 @@ from pyro_emid.smoothing.laplace_start import (
     read_terms,
     rough_path,
 )
-from pyro_emid.smoothing.laplace_terms import Expansion, Heights, Terms
+from pyro_emid.smoothing.laplace_terms import Expansion, Form, Heights, Terms
 
 _TOL = 1e-8  # of the Newton decrement, which is twice the nats still to be had
 _ITERATIONS = 100
@@ -69,7 +69,11 @@ class Laplace:
 
 
 def approximate(
-    densities: Densities, start: Tensor | None = None, *, iterations: int = _ITERATIONS
+    densities: Densities,
+    start: Tensor | None = None,
+    *,
+    iterations: int = _ITERATIONS,
+    form: Form | None = None,
 ) -> Laplace:
     """Find the mode from the unconstrained `(rows, width)` path `start`, or from nothing.
 
@@ -80,7 +84,7 @@ def approximate(
     """
     check_continuous(densities.layout)
     path = rough_path(densities) if start is None else start
-    terms = read_terms(densities, path)
+    terms = read_terms(densities, path, form)
     if start is None:
         weight = first_weight(terms, path)
         while weight < 0.5:
@@ -109,16 +113,20 @@ def climb(terms: Terms, path: Tensor, iterations: int = _ITERATIONS, tol: float 
         raise _not_finite(terms, here.expansion)
     records, last, downhill, wary = [(best.height, best.decrement)], math.inf, 0, 0
     brake: Tensor | None = None
-    slow = False
+    bend: Tensor | None = None
     for _ in range(iterations):
         if here is best and (here.decrement < tol or 0.7 * last < here.decrement < 1e-6):
             return best.laplace(None)
         if downhill > _PATIENCE or not here.sound:
             here, downhill, wary = best, 0, 2
         brake = None if here is best and here.decrement < 0.02 else brake
-        # Gauss-Newton crawls where residuals are large; near the mode, the Hessian is safe.
-        slow = brake is None and (slow or 0.05 * last < here.decrement < len(path))
-        gaussian = here.exact() if slow else here.braked(brake)
+        # Gauss-Newton crawls where residuals are large; near the mode, the Hessian is safe. It is
+        # dear, so it is kept for as long as it serves.
+        if brake is not None:
+            bend = None
+        elif 0.05 * last < here.decrement and (bend is not None or here.decrement < len(path)):
+            bend = here.expansion.bend()
+        gaussian = here.braked(brake) if bend is None else here.plus(bend)
         step, last = here.step(gaussian), here.decrement
         promise = (step * here.expansion.gradient).sum().item()
         settled = promise < 0.1 and here.height > best.height - 0.1
@@ -164,15 +172,12 @@ class _Site:
     def step(self, gaussian: BandedGaussian) -> Tensor:
         return self._step if gaussian is self.gaussian else gaussian.step(self.expansion.gradient)
 
-    def exact(self) -> BandedGaussian:
-        gaussian = BandedGaussian(self.expansion.exact())
+    def plus(self, curvature: Tensor) -> BandedGaussian:
+        gaussian = BandedGaussian(self.expansion.blocks.plus(curvature))
         return gaussian if gaussian.positive else self.gaussian
 
     def braked(self, brake: Tensor | None) -> BandedGaussian:
-        if brake is None:
-            return self.gaussian
-        gaussian = BandedGaussian(self.expansion.blocks.plus(brake[:, None] * brake[..., None]))
-        return gaussian if gaussian.positive else self.gaussian
+        return self.gaussian if brake is None else self.plus(brake[:, None] * brake[..., None])
 
     def laplace(self, brake: Tensor | None) -> Laplace:
         gradient, root = self.expansion.gradient.detach(), self.expansion.root

@@ -8,12 +8,13 @@ One more banded solve carries that back to the parameters, by the implicit funct
 import torch
 from torch import Tensor
 
-from pyro_emid.smoothing.banded import BandedGaussian, windows
+from pyro_emid.smoothing.banded import windows
 from pyro_emid.smoothing.chain import Densities
 from pyro_emid.smoothing.laplace import Laplace
 from pyro_emid.smoothing.laplace_terms import Expansion, Terms
 
 _ACCURACY = 0.03  # of the term that the curvature's movement adds, itself a correction
+_MOST_PRODUCTS = 12
 
 
 @torch.enable_grad()
@@ -33,15 +34,30 @@ def likelihood_gradient(laplace: Laplace, densities: Densities, theta: Tensor) -
         surrogate = surrogate - (gaussian.covariance() * here.general_curvature).sum() / 2
     direct, pull = _gradients(surrogate, theta, here.window)
 
-    pull = pull.nan_to_num(0.0, 0.0, 0.0)
-    response = (laplace.pinned or gaussian).step(pull)
-    indirect, undone = _gradients((response * here.gradient).sum(), theta, here.window)
-    # The solve calls for the Hessian. Form it only if the curvature at hand leaves much undone.
-    left = (pull + undone).nan_to_num(0.0, 0.0, 0.0)
-    rough = (gaussian.step(left) * left).sum() > _ACCURACY**2 * (response * pull).sum() + 1e-12
-    if rough and not laplace.pinned and (exact := BandedGaussian(here.exact())).positive:
-        (indirect,) = _gradients((exact.step(pull) * here.gradient).sum(), theta)
-    return direct + indirect
+    return direct + _carried_back(laplace, here, pull.nan_to_num(0.0, 0.0, 0.0), theta)
+
+
+def _carried_back(laplace: Laplace, here: Expansion, pull: Tensor, theta: Tensor) -> Tensor:
+    """The slope in `theta` of `pull` times the mode.
+
+    The solve calls for the Hessian. Conjugate gradients need only its products, one backward pass
+    each, and few of them, because the curvature at hand is close to it.
+    """
+    gaussian = laplace.pinned or laplace.gaussian
+    total, direction = torch.zeros_like(theta), gaussian.step(pull)
+    first = left = (direction * pull).sum()
+    for count in range(_MOST_PRODUCTS):
+        slope, product = _gradients((direction * here.gradient).sum(), theta, here.window)
+        product = product.nan_to_num(0.0, 0.0, 0.0)
+        curvature = -(direction * product).sum()
+        if laplace.pinned or not curvature > 1e-3 * left:  # on a kink, or not at a peak
+            return total if count else slope
+        total, pull = total + left / curvature * slope, pull + left / curvature * product
+        step, last = gaussian.step(pull), left
+        if (left := (step * pull).sum()) < _ACCURACY**2 * first + 1e-12:
+            break
+        direction = step + left / last * direction
+    return total
 
 
 def _gradients(total: Tensor, *inputs: Tensor) -> tuple[Tensor, ...]:

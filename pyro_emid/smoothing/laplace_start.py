@@ -45,8 +45,14 @@ def rough_path(densities: Densities, sweeps: int = _SWEEPS) -> Tensor:
     return step.unconstrain(path)
 
 
-def read_terms(densities: Densities, path: Tensor) -> Terms:
-    """The chain's terms, with their form found by probing the density near `path`."""
+def read_terms(densities: Densities, path: Tensor, form: Form | None = None) -> Terms:
+    """The chain's terms near `path`. `form` is theirs at other parameters, if that is known."""
+    terms = _probed(densities, path) if form is None else Terms(densities, form)
+    return terms.but(slack=_slack(terms, path)) if any(terms.layout.carried) else terms
+
+
+def _probed(densities: Densities, path: Tensor) -> Terms:
+    """The terms, with the sites that are normal found by probing the density."""
     layout, d = densities.layout, densities.layout.width
     everywhere = torch.ones_like(layout.measured)
     terms = Terms(densities, Form(everywhere, True, True, path.new_ones(d)))
@@ -57,15 +63,14 @@ def read_terms(densities: Densities, path: Tensor) -> Terms:
         constrained = bool(((terms.step.constrain(probe)[0] != probe) & layout.sampled).any())
     terms.form = Form(everywhere, True, constrained, path.new_ones(d))
     with torch.enable_grad():
-        window = windows(probe, layout.reach).requires_grad_()
+        window = windows(probe, layout.reach).requires_grad_().expand(2, -1, -1)
         past, state, log_jacobian = terms.states(window)
         latent, observed = terms.step.residuals(past, state)
         transition = terms.step.log_transition(past, state) + log_jacobian
         normal_rows = _is_normal(transition, latent, window, d)
         emission = terms.step.log_emission(past, state)
         normal_emission = bool(_is_normal(emission, observed, window, window.shape[-1]).all())
-    terms = terms.but(normal_rows=normal_rows, normal_emission=normal_emission)
-    return terms.but(slack=_slack(terms, path)) if any(layout.carried) else terms
+    return terms.but(normal_rows=normal_rows, normal_emission=normal_emission)
 
 
 def _is_normal(density: Tensor, residuals: Tensor, window: Tensor, columns: int) -> Tensor:

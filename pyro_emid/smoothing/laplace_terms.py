@@ -20,6 +20,8 @@ from torch import Tensor
 from pyro_emid.smoothing.banded import Blocks, times
 from pyro_emid.smoothing.chain import Densities, Step
 
+_MOST_COPIED = 1500  # rows of all copies; up to here a pass costs little more than its overhead
+
 
 @dataclass(frozen=True)
 class Form:
@@ -39,16 +41,20 @@ class Form:
 
 
 def jacobian(outputs: Tensor, window: Tensor, graph: bool = False) -> Tensor:
-    """`(rows, k)` by `(rows, size)`, to `(rows, k, size)`. Rows do not depend on each other."""
+    """`(copies, rows, k)` by `(copies, rows, size)`, to `(rows, k, size)`.
+
+    Rows do not depend on each other. The copies are alike, and each yields one output's slope, so
+    there is one backward pass for as many outputs.
+    """
     if not (outputs.requires_grad and outputs.shape[-1]):
-        return window.new_zeros(*outputs.shape, window.shape[-1])
+        return window.new_zeros(*outputs.shape[1:], window.shape[-1])
     slopes = [
         torch.autograd.grad(
-            total, window, retain_graph=True, create_graph=graph, materialize_grads=True
-        )[0]
-        for total in outputs.sum(0).unbind()
+            part.trace(), window, retain_graph=True, create_graph=graph, materialize_grads=True
+        )[0][: part.shape[-1]]
+        for part in outputs.sum(1).split(len(window), dim=-1)
     ]
-    return torch.stack(slopes, dim=-2)
+    return torch.cat(slopes).movedim(0, -2)
 
 
 class Terms:
@@ -149,10 +155,10 @@ class Heights:
     """
 
     def __init__(self, terms: Terms, window: Tensor) -> None:
-        self.window = window
-        self._parts = terms.residuals(window)
-        self.general = terms.general(window)
-        joined = torch.cat(self._parts, dim=-1)
+        self._add_up(terms, window, torch.cat(terms.residuals(window), -1), terms.general(window))
+
+    def _add_up(self, terms: Terms, window: Tensor, joined: Tensor, general: Tensor) -> None:
+        self.window, self.general = window, general
         self.normal = terms.normal(joined.shape[-1])
         self.residuals = joined if terms.all_normal else torch.where(self.normal, joined, 0.0)
         self.terms = self.general - self.residuals.square().sum(-1) / 2
@@ -180,17 +186,22 @@ class Expansion(Heights):
         self._width, self._all_normal = terms.layout.width, terms.all_normal
         with torch.enable_grad():
             window = window.detach().requires_grad_()
-            super().__init__(terms, window)
-            self.slopes = torch.cat([jacobian(r, window, graph) for r in self._parts], dim=-2)
+            count = self._width if self._width * len(window) <= _MOST_COPIED else 1
+            self._copies = copies = window.expand(count, -1, -1)
+            parts, general = terms.residuals(copies), terms.general(copies)
+            self._joined = torch.cat(parts, dim=-1)
+            self._add_up(terms, window, self._joined[0], general[0])
+            self.slopes = torch.cat([jacobian(r, copies, graph) for r in parts], dim=-2)
             self.gradient = -times(self.slopes.mT, self.residuals)
             self.general_curvature: Tensor | None = None
             if not terms.all_normal:
-                self.general_gradient = jacobian(self.general[:, None], window, graph=True)[:, 0]
+                gradients = self._each_gradient(general)
+                self.general_gradient = gradients[0]
                 self.gradient = self.gradient + self.general_gradient
                 others = torch.where(self.normal[..., None], 0.0, self.slopes)
                 self._outer = others.mT @ others
                 # A peak with straight sides, as in a double exponential, still has a width.
-                curvature = -jacobian(self.general_gradient, window, graph)
+                curvature = -jacobian(gradients, copies, graph)
                 straight = (curvature.abs() <= 1e-12 * self._outer.abs()).flatten(1).all(-1)
                 self.general_curvature = torch.where(
                     straight[:, None, None], self._outer, curvature
@@ -217,12 +228,17 @@ class Expansion(Heights):
         """Gauss-Newton's curvature for the normal residuals, and the exact one for the rest."""
         return self.safe if self._all_normal else self.safe.plus(self._excess[1])
 
-    def exact(self) -> Blocks:
-        """Minus the Hessian of the terms."""
-        with torch.enable_grad():
-            weighted = (self.residuals.detach() * self.residuals).sum(-1, keepdim=True)
-            pull = jacobian(weighted, self.window, graph=True)[:, 0]
-            return self.blocks.plus(jacobian(pull, self.window).nan_to_num(0.0, 0.0, 0.0))
+    @torch.enable_grad()
+    def bend(self) -> Tensor:
+        """What `blocks` lack of minus the Hessian: the residuals times their second derivatives."""
+        weighted = torch.where(self.normal, self.residuals.detach() * self._joined, 0.0)
+        return jacobian(self._each_gradient(weighted.sum(-1)), self._copies).nan_to_num(0, 0, 0)
+
+    def _each_gradient(self, terms: Tensor) -> Tensor:
+        if not terms.requires_grad:
+            return torch.zeros_like(self._copies)
+        total = terms.sum()
+        return torch.autograd.grad(total, self._copies, create_graph=True, materialize_grads=True)[0]
 
     @cached_property
     def _excess(self) -> tuple[Tensor, Tensor]:

@@ -1,7 +1,6 @@
 """From a Gaussian over each row's unconstrained states to the marginals of the user's series."""
 
 import torch
-from scipy.stats import qmc
 from torch import Tensor
 
 from pyro_emid.lifting.readout import Readout
@@ -40,8 +39,10 @@ def _nodes(like: Tensor) -> Tensor:
     """`(points, size)`: fixed quasi-random normal points, with exact moments up to the third."""
     size = like.shape[-1]
     pairs = max(min(_ENTRIES // like.numel(), _MOST_POINTS) // 2, 4 * size, 16)
-    uniform = qmc.Sobol(size, seed=0).random_base2(pairs.bit_length() - 1)
-    half = torch.special.ndtri(torch.as_tensor(uniform, device=like.device).clamp_min(1e-9))
+    with torch.device("cpu"):  # the engine has no other
+        engine = torch.quasirandom.SobolEngine(size, scramble=True, seed=0)
+        uniform = engine.draw_base2(pairs.bit_length() - 1, dtype=torch.float64)
+    half = torch.special.ndtri(uniform.to(like.device).clamp_min(1e-9))
     scale = torch.linalg.cholesky(half.mT @ half / len(half))
     half = torch.linalg.solve_triangular(scale.mT, half, upper=True, left=False)
     return torch.cat([half, -half])

@@ -16,7 +16,7 @@ from pyro_emid.smoothing.chain import Chain
 from pyro_emid.smoothing.laplace import Laplace, approximate
 from pyro_emid.smoothing.laplace_filter import best_mode
 from pyro_emid.smoothing.laplace_gradient import likelihood_gradient
-from pyro_emid.smoothing.laplace_terms import Terms
+from pyro_emid.smoothing.laplace_terms import Form, Terms
 
 _TRIAL_ITERATIONS = 40
 
@@ -35,22 +35,28 @@ class Point:
     @classmethod
     @torch.no_grad()
     def at(
-        cls, chain: Chain, space: ParameterSpace, theta: Tensor, path: Tensor | None = None
+        cls,
+        chain: Chain,
+        space: ParameterSpace,
+        theta: Tensor,
+        path: Tensor | None = None,
+        form: Form | None = None,
     ) -> "Point":
         """Search for the mode from `path`, or from nothing."""
         values = space.unpack(theta := theta.detach())
         if path is None:
             laplace = best_mode(chain.bind(values))
         else:
-            laplace = approximate(chain.bind(values), path, iterations=_TRIAL_ITERATIONS)
+            laplace = approximate(chain.bind(values), path, iterations=_TRIAL_ITERATIONS, form=form)
         likelihood = laplace.log_likelihood()
         value = likelihood + float(chain.log_prior(values))
         return cls(chain, space, theta, laplace, likelihood, value)
 
     def near(self, theta: Tensor, afresh: bool = False) -> "Point | None":
         """The point at `theta`, searched for from this one's path; None if the model diverges."""
+        start = () if afresh else (self.laplace.path, self.laplace.terms.form)
         try:
-            point = Point.at(self.chain, self.space, theta, None if afresh else self.laplace.path)
+            point = Point.at(self.chain, self.space, theta, *start)
         except (ModelError, torch.linalg.LinAlgError):
             return None
         return point if math.isfinite(point.value) else None
