@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_emid.errors import ModelError
+from pyro_emid.errors import ModelError, require_count
 
 Drift = Callable[[Tensor, Any], Tensor]
 
@@ -32,8 +32,7 @@ def runge_kutta(
         steps: How many equal steps of fourth order to take. The cost grows in proportion.
         stiff: Take exponential steps, which are stable at any length, in place of classical ones.
     """
-    if isinstance(steps, bool) or not hasattr(steps, "__index__") or steps < 1:
-        raise ValueError(f"steps must be a whole number from 1 up; got {steps!r}.")
+    require_count("steps", steps, 1)
     h = dt / steps
     for _ in range(steps):
         x = ExponentialStep(drift, x, u, h).end if stiff else _classical(drift, x, u, h)

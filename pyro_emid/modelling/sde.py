@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any
 
 import pyro.distributions as dist
@@ -140,7 +141,7 @@ def _counts(intervals: Tensor, max_step: float | None) -> Tensor:
         lengths = intervals[intervals > 0]
         typical = max(1.5 * float(lengths.median()), float(lengths.mean()) / 4)
         max_step = typical if len(lengths) else math.inf
-    elif not max_step > 0:
+    elif not (isinstance(max_step, Real | Tensor) and max_step > 0):
         raise ValueError(f"max_step must be a positive length of time; got {max_step!r}.")
     # An interval that is a whole number of steps but for rounding gets no extra one.
     counts = (intervals / max_step * (1 - 1e-4)).ceil().clamp_min(1) * (intervals > 0)

@@ -159,6 +159,10 @@ class BandedGaussian:
         reach = gradient.shape[-1] // self.blocks.width - 1
         return windows(self.solve(gradient[..., None])[..., 0], reach)
 
+    def feedback(self) -> Tensor:
+        """`(rows, width, size - width)`: how each state's mean moves with its past."""
+        return self._given.transition[:, : self.blocks.width]
+
     @cached_property
     def local_covariance(self) -> Tensor:
         """`(rows, size, size)`: of each window, in the coordinates of `blocks`."""

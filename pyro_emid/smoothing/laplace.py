@@ -12,16 +12,20 @@ import torch
 from torch import Tensor
 
 from pyro_emid.errors import ModelError
-from pyro_emid.smoothing.banded import BandedGaussian, times, windows
+from pyro_emid.smoothing.banded import BandedGaussian, windows
 from pyro_emid.smoothing.chain import Densities
 from pyro_emid.smoothing.laplace_start import (
     check_continuous,
     first_weight,
+    heavy_tailed,
     read_terms,
     rough_path,
 )
-from pyro_emid.smoothing.laplace_terms import Expansion, Form, Heights, Terms
+from pyro_emid.smoothing.laplace_steps import braking, shortened, steered
+from pyro_emid.smoothing.laplace_terms import Expansion, Form, Terms
 
+SHORT = 500
+"""Up to this many rows, a loop over them costs no more than a few Newton steps."""
 _TOL = 1e-8  # of the Newton decrement, which is twice the nats still to be had
 _ITERATIONS = 100
 _PATIENCE = 4  # steps downhill in a row
@@ -83,14 +87,26 @@ def approximate(
     and if the density or its curvature is not finite at the start.
     """
     check_continuous(densities.layout)
-    path = rough_path(densities) if start is None else start
-    terms = read_terms(densities, path, form)
-    if start is None:
-        weight = first_weight(terms, path)
-        while weight < 0.5:
-            path = climb(terms.but(transition_weight=weight), path, 15, tol=0.1).path
-            weight *= 30
-    return climb(terms, path, iterations)
+    if start is not None:
+        return climb(read_terms(densities, start, form), start, iterations)
+    path = rough_path(densities)
+    terms = read_terms(densities, path)
+    return climb(terms, cooled(terms, path, as_normal=heavy_tailed(terms, path)), iterations)
+
+
+def cooled(terms: Terms, path: Tensor, as_normal: bool) -> Tensor:
+    """A path near the mode, found with the process noise inflated and then lowered in stages.
+
+    Heavy tails would explain distant measurements away as outliers. With `as_normal`, every site
+    pulls as a normal one does.
+    """
+    if as_normal:
+        terms = terms.but(normal_rows=torch.ones_like(terms.form.normal_rows), normal_emission=True)
+    weight = first_weight(terms, path)
+    while weight < 0.5:
+        path = climb(terms.but(transition_weight=weight), path, 15, tol=0.1).path
+        weight *= 30
+    return climb(terms, path, 15, tol=0.1).path if as_normal else path
 
 
 def most_probable(laplace: Laplace) -> Tensor:
@@ -106,7 +122,7 @@ def climb(terms: Terms, path: Tensor, iterations: int = _ITERATIONS, tol: float 
 
     Whole steps may go downhill for a while, because the next ones usually recover: that is how
     the path crosses a clamp, or follows a narrow curved ridge. If they do not, the search returns
-    to the best point and backtracks.
+    to the best point and backtracks, or steers if values are carried.
     """
     here = best = _Site(terms, path)
     if not here.sound:
@@ -114,11 +130,14 @@ def climb(terms: Terms, path: Tensor, iterations: int = _ITERATIONS, tol: float 
     records, last, downhill, wary = [(best.height, best.decrement)], math.inf, 0, 0
     brake: Tensor | None = None
     bend: Tensor | None = None
+    carries, steering = any(terms.layout.carried), False
+    patience = 1 if carries and len(path) <= SHORT else _PATIENCE
     for _ in range(iterations):
         if here is best and (here.decrement < tol or 0.7 * last < here.decrement < 1e-6):
             return best.laplace(None)
-        if downhill > _PATIENCE or not here.sound:
+        if downhill > patience or not here.sound:
             here, downhill, wary = best, 0, 2
+            steering, brake = (True, None) if carries else (False, brake)
         brake = None if here is best and here.decrement < 0.02 else brake
         # Gauss-Newton crawls where residuals are large; near the mode, the Hessian is safe. It is
         # dear, so it is kept for as long as it serves.
@@ -134,16 +153,18 @@ def climb(terms: Terms, path: Tensor, iterations: int = _ITERATIONS, tol: float 
             break
         if here is best and promise > 0.7 * last:  # the brake holds nothing back
             brake = None
-        if wary:
+        if steering and promise > 1e-5:
+            step = steered(terms, here.expansion, gaussian, step)
+        elif wary:
             wary -= 1
-            step = _search(terms, here.expansion, gaussian, step)
+            step = shortened(terms, here.expansion, gaussian, step)
         there = _Site(terms, here.path + step[:, : path.shape[-1]])
         if there.sound and there.height > best.height - (1e-6 if last < 1e-5 else 0):
             best, downhill = there, 0
         else:
             downhill += 1
-        if there.sound and (brake is not None or downhill):
-            brake = _brake(here.expansion, there.expansion, step, brake)
+        if there.sound and (brake is not None or (downhill and (steering or not carries))):
+            brake = braking(here.expansion, there.expansion, step, brake)
         here = there
         records.append((best.height, best.decrement))
     return best.laplace(brake)
@@ -187,54 +208,12 @@ class _Site:
         return Laplace(self.terms, self.path, self.gaussian, gradient, root, decrement, pinned)
 
 
-def _brake(here: Expansion, there: Expansion, step: Tensor, old: Tensor | None) -> Tensor:
-    """For each row, the root of a secant curvature across any kink that the step has crossed.
-
-    A mode often lies on the edge of a clamp, and steps would hop from side to side for ever.
-    """
-    aim = (here.residuals + times(here.slopes, step)) * here.normal
-    jump = times((there.slopes - here.slopes).mT, aim)
-    if here.general_curvature is not None:
-        jump += here.general_gradient - there.general_gradient - times(here.general_curvature, step)
-    across = (jump * step).sum(-1, keepdim=True)
-    new = torch.where(across > 0, jump * across.rsqrt(), 0.0)
-    if old is None:
-        return new
-    return torch.where(across > 0.8 * (old * step).sum(-1, keepdim=True) ** 2, new, 0.9 * old)
-
-
 def factorise(here: Expansion) -> BandedGaussian:
-    """The Gaussian with the expansion's curvature, or its safe one if that is not positive."""
+    """The Gaussian with the expansion's curvature, or a safe one if that is not positive."""
     gaussian = BandedGaussian(here.blocks)
-    return gaussian if gaussian.positive or here.blocks is here.safe else BandedGaussian(here.safe)
-
-
-def _search(terms: Terms, here: Expansion, gaussian: BandedGaussian, step: Tensor) -> Tensor:
-    """A part of `step` that gains, bent to follow the dynamics; zero if none does.
-
-    With little process noise the density is a narrow curved ridge, and a straight step falls off
-    it. So a trial that fails is first pulled back to the residuals that the step aimed for.
-    """
-    promise = (step * here.gradient).sum().item()
-    if promise < 1e-6:  # too little to tell from rounding error
-        return step
-    change = times(here.slopes, step) * here.normal
-    length = 1.0
-    while length * promise > 1e-7 and length > 1e-6:
-        window, aim = here.window + length * step, here.residuals + length * change
-        last = math.inf
-        for _ in range(10):
-            trial = Heights(terms, window)
-            if trial.total > here.total + 0.01 * length * promise:
-                return window - here.window
-            pull = times(here.slopes.mT, aim - trial.residuals)
-            correction = gaussian.step(pull)
-            fall = (correction * pull).sum().item()
-            if not 0.01 * length * promise < fall < 0.5 * last:
-                break
-            window, last = window + correction, fall
-        length *= 0.3
-    return torch.zeros_like(step)
+    if gaussian.positive or here.blocks is here.safe:
+        return gaussian
+    return BandedGaussian(here.reweighted())
 
 
 def _not_finite(terms: Terms, here: Expansion) -> ModelError:

@@ -14,8 +14,7 @@ from torch import Tensor
 
 from pyro_emid.errors import ModelError
 from pyro_emid.smoothing.banded import Conditionals, eliminate, times, windows
-from pyro_emid.smoothing.chain import Densities
-from pyro_emid.smoothing.laplace import Laplace, approximate, climb
+from pyro_emid.smoothing.laplace import Laplace
 from pyro_emid.smoothing.laplace_terms import Expansion, Heights, Terms
 from pyro_emid.smoothing.recursions import affine, delayed, riccati, shrinkage
 
@@ -158,23 +157,6 @@ def predicted(laplace: Laplace, unseen: Tensor) -> Belief:
         past = Belief(ahead.mean[:, :-d], ahead.covariance[:, :-d, :-d]).at(going)
         lanes, rows = lanes[going], rows[going] + 1
     return belief
-
-
-def best_mode(densities: Densities) -> Laplace:
-    """`approximate` from nothing; and if that fits the data badly, from the filter's path too."""
-    laplace = approximate(densities)
-    terms = laplace.terms
-    with torch.no_grad():
-        latent, observed = terms.residuals(smoothed(laplace).mean)
-    squares, expected = latent.square().sum() + observed.square().sum(), observed.count_nonzero()
-    # At the right mode, the squares are about chi-squared on the number of measurements.
-    if laplace.decrement < 1 and squares < expected + 5 * (2 * expected).sqrt():
-        return laplace
-    try:
-        other = climb(terms, filtered(laplace, rough=True).mean[:, : terms.layout.width])
-    except ModelError:
-        return laplace
-    return other if other.log_likelihood() > laplace.log_likelihood() + 1e-3 else laplace
 
 
 def _expand(terms: Terms, past: Belief, rough: bool = False) -> _Quadratic:

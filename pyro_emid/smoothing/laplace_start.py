@@ -96,6 +96,15 @@ def _slack(terms: Terms, path: Tensor) -> Tensor:
     return torch.where(slack > 1e-25, slack, 1e-9)
 
 
+def heavy_tailed(terms: Terms, path: Tensor) -> bool:
+    """Whether some site that is not normal pulls the less, the further it is from `path`."""
+    if terms.all_normal:
+        return False
+    here = Expansion(terms, windows(path, terms.layout.reach))
+    slopes = torch.where(here.normal[..., None], 0.0, here.slopes)
+    return bool((((slopes @ here.general_curvature) * slopes).sum(-1) < 0).any())
+
+
 def first_weight(terms: Terms, path: Tensor) -> float:
     """A power of the transitions so low that the path follows the measurements."""
     d = terms.layout.width

@@ -228,6 +228,17 @@ class Expansion(Heights):
         """Gauss-Newton's curvature for the normal residuals, and the exact one for the rest."""
         return self.safe if self._all_normal else self.safe.plus(self._excess[1])
 
+    @torch.no_grad()
+    def reweighted(self) -> Blocks:
+        """As `safe`, but an outlier counts only as much as it pulls, so it holds no step back."""
+        norms = torch.linalg.vector_norm(self.slopes, dim=-1) * ~self.normal
+        units = (self.slopes / norms[..., None]).nan_to_num(0.0, 0.0, 0.0)
+        gram = units @ units.mT + 1e-9 * torch.ones_like(norms).diag_embed()
+        pulls = torch.linalg.solve_ex(gram, -times(units, self.general_gradient))[0]
+        weights = (pulls / norms / self._joined[0]).nan_to_num(1.0, 1.0, 1.0)
+        slopes = self.slopes * torch.where(weights > 0, weights, 1.0).clamp_max(1).sqrt()[..., None]
+        return Blocks.from_root(torch.cat([slopes, self._excess[0]], dim=-2), self._width)
+
     @torch.enable_grad()
     def bend(self) -> Tensor:
         """What `blocks` lack of minus the Hessian: the residuals times their second derivatives."""
@@ -238,7 +249,9 @@ class Expansion(Heights):
         if not terms.requires_grad:
             return torch.zeros_like(self._copies)
         total = terms.sum()
-        return torch.autograd.grad(total, self._copies, create_graph=True, materialize_grads=True)[0]
+        return torch.autograd.grad(total, self._copies, create_graph=True, materialize_grads=True)[
+            0
+        ]
 
     @cached_property
     def _excess(self) -> tuple[Tensor, Tensor]:

@@ -55,7 +55,8 @@ class LaplaceAscent:
 
     def __init__(self, chain: Chain, space: ParameterSpace, tol: float, optim: Any = None) -> None:
         self._chain, self._space, self._tol, self._optim = chain, space, tol, optim
-        self._latest: Point | None = None
+        self.latest: Point | None = None
+        """The point that the last iteration ended at."""
         self.fresh: Point | None = None
         """The last point whose path was searched for from nothing."""
 
@@ -72,9 +73,9 @@ class LaplaceAscent:
 
     def point(self, state: State) -> Point:
         """The point that `state` stands at."""
-        if self._latest is None or self._latest.theta is not state["theta"]:
-            self._latest = Point.at(self._chain, self._space, state["theta"], state["path"])
-        return self._latest
+        if self.latest is None or self.latest.theta is not state["theta"]:
+            self.latest = Point.at(self._chain, self._space, state["theta"], state["path"])
+        return self.latest
 
     def step(self, state: State) -> tuple[State, Report]:
         point = self._round(self.point(state))
@@ -95,7 +96,7 @@ class LaplaceAscent:
         return max(self._tol, _ROUGHNESS if point.laplace.pinned else 0.0)
 
     def _state(self, point: Point, start: Tensor, reach: Tensor) -> State:
-        self._latest = point
+        self.latest = point
         return {"theta": point.theta, "path": point.laplace.path, "start": start, "reach": reach}
 
     def _report(self, point: Point, gain: float, abort: str | None = None) -> Report:

@@ -1,30 +1,18 @@
 """`ABEM`: estimation with no sampling, for programs whose states are continuous."""
 
-import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
-import torch
-from torch import Tensor
-
 from pyro_emid.data.records import Record
-from pyro_emid.errors import FitWarning
-from pyro_emid.estimators.abem.ascent import LaplaceAscent
-from pyro_emid.estimators.abem.marginals import marginals
-from pyro_emid.estimators.abem.objective import Point
+from pyro_emid.errors import warn
+from pyro_emid.estimators.abem.problem import LaplaceProblem
 from pyro_emid.estimators.base import Estimator
 from pyro_emid.estimators.optimise import check_optim
-from pyro_emid.estimators.program import ProgramProblem, site_names
-from pyro_emid.modelling.sde import refined
+from pyro_emid.estimators.program import site_names
 from pyro_emid.parameters import Values
 from pyro_emid.results.fit import Fit
-from pyro_emid.results.marginals import Marginals
-from pyro_emid.results.problem import Likelihood
+from pyro_emid.results.fits import Fits
 from pyro_emid.results.step_check import check_step
-from pyro_emid.smoothing import laplace_filter
-from pyro_emid.smoothing.laplace import most_probable
-from pyro_emid.smoothing.laplace_check import doubt
-from pyro_emid.smoothing.laplace_start import check_continuous
 
 
 class ABEM(Estimator):
@@ -58,8 +46,8 @@ class ABEM(Estimator):
         check_optim(optim)
         self.parameters, self.optim = site_names(parameters), optim
 
-    def _bind(self, records: Sequence[Record], values: Values | None = None) -> "LaplaceProblem":
-        return LaplaceProblem(self, records, values)
+    def _bind(self, records: Sequence[Record], values: Values | None = None) -> LaplaceProblem:
+        return LaplaceProblem(self.model, records, values, self.init, self.parameters, self.optim)
 
     def fit(self, *args: Any, **kwargs: Any) -> Fit:
         """Iterate until converged, and leave the estimates in the param store.
@@ -67,81 +55,21 @@ class ABEM(Estimator):
         Ctrl-C returns the fit so far. It warns if the fit did not converge, if the approximation
         is poor, or if the steps of an `sde` are too long.
         """
-        with refined(1) as seen:
-            fit = super().fit(*args, **kwargs)
-        if any(seen.steps) and fit.converged and not (check := check_step(fit)).small_enough:
-            warnings.warn(str(check), FitWarning, stacklevel=2)
+        fit = super().fit(*args, **kwargs)
+        if fit.converged and _has_steps(fit) and not (check := check_step(fit)).small_enough:
+            warn(str(check))
         return fit
 
+    def fit_each(self, units: Mapping[Any, Any] | Iterable[Any], /, **kwargs: Any) -> Fits:
+        fits = super().fit_each(units, **kwargs)
+        for unit, fit in fits.items():
+            if not _has_steps(fit):
+                break
+            if fit.converged and not (check := check_step(fit)).small_enough:
+                warn(f"Unit {unit!r}: {check}")
+        return fits
 
-class LaplaceProblem(ProgramProblem):
-    """A program bound to records, answered by Laplace passes.
 
-    Every answer starts its search for the path afresh, so it depends on the values alone.
-    """
-
-    def __init__(self, method: ABEM, records: Sequence[Record], values: Values | None) -> None:
-        super().__init__(
-            method.model, records, values, init=method.init, parameters=method.parameters
-        )
-        check_continuous(self.chain.layout)
-        self._method = method
-        self._last: Point | None = None
-        self._ascent: LaplaceAscent | None = None
-
-    def ascent(self, tol: float) -> LaplaceAscent:
-        self.check_fittable()
-        self._ascent = LaplaceAscent(self.chain, self.space, tol, self._method.optim)
-        return self._ascent
-
-    def likelihood(self, values: Values) -> Likelihood:
-        point = self._point(values)
-        if (reason := doubt(point.laplace)) is not None:
-            warnings.warn(
-                f"Laplace's approximation is poor for this model: {reason}. The estimates may be "
-                "biased. Fit with ParticleEM, starting from them, and compare.",
-                FitWarning,
-                stacklevel=2,
-            )
-        return Likelihood(point.log_likelihood)
-
-    def filter(self, values: Values) -> list[dict[str, Marginals]]:
-        return self.predict(values, 0)
-
-    def smooth(self, values: Values) -> list[dict[str, Marginals]]:
-        laplace = self._point(values).laplace
-        return marginals(self.readout, laplace.terms, laplace_filter.smoothed(laplace))
-
-    def predict(self, values: Values, horizon: int) -> list[dict[str, Marginals]]:
-        if any(s is not None and (s.diff() == 0).any() for s in self.chain.places.steps):
-            with refined(1, apart=True):  # or a row would see the later ones at its time
-                return self._method._bind(self.records, values).predict(values, horizon)
-        if horizon:
-            self.check_horizon(horizon)
-        laplace = self._point(values).laplace
-        belief = laplace_filter.predicted(laplace, self._unseen(horizon))
-        return marginals(self.readout, laplace.terms, belief)
-
-    def best_chain(self, values: Values) -> Tensor:
-        return most_probable(self._point(values).laplace)
-
-    def information(self, values: Values) -> Tensor:
-        return self._point(values).information()
-
-    def _unseen(self, horizon: int) -> Tensor:
-        """For each row of the chain, how many of its rows span the last `horizon` of the data."""
-        places, parts = self.chain.places, []
-        for length, steps in zip(places.lengths, places.steps):
-            rows = torch.arange(length, device=self.device)
-            steps = rows if steps is None else steps
-            seen = torch.cat([steps.new_full((min(horizon, len(steps)),), -1), steps])
-            parts.append(torch.zeros_like(rows).index_put((steps,), steps - seen[: len(steps)]))
-        return torch.cat(parts)
-
-    def _point(self, values: Values) -> Point:
-        theta = self.space.pack(values).to(self.device)
-        for known in (self._last, self._ascent and self._ascent.fresh):
-            if known and torch.allclose(known.theta, theta, rtol=1e-14, atol=1e-15):
-                return known
-        self._last = Point.at(self.chain, self.space, theta)
-        return self._last
+def _has_steps(fit: Fit) -> bool:
+    assert isinstance(fit._problem, LaplaceProblem)
+    return any(steps is not None for steps in fit._problem.chain.places.steps)

@@ -14,8 +14,8 @@ from pyro_emid.parameters import ParameterSpace
 from pyro_emid.smoothing.banded import BandedGaussian, Blocks, windows
 from pyro_emid.smoothing.chain import Chain
 from pyro_emid.smoothing.laplace import Laplace, approximate
-from pyro_emid.smoothing.laplace_filter import best_mode
 from pyro_emid.smoothing.laplace_gradient import likelihood_gradient
+from pyro_emid.smoothing.laplace_search import best_mode
 from pyro_emid.smoothing.laplace_terms import Form, Terms
 
 _TRIAL_ITERATIONS = 40

@@ -1,0 +1,70 @@
+"""The search for the highest mode of the path, from starts of several kinds."""
+
+from collections.abc import Callable
+from functools import partial
+
+import torch
+
+from pyro_emid.errors import ModelError
+from pyro_emid.smoothing.banded import windows
+from pyro_emid.smoothing.chain import Densities
+from pyro_emid.smoothing.lanes import run_forward
+from pyro_emid.smoothing.laplace import SHORT, Laplace, approximate, climb, cooled
+from pyro_emid.smoothing.laplace_filter import filtered
+from pyro_emid.smoothing.laplace_start import heavy_tailed, read_terms, rough_path
+
+
+def best_mode(densities: Densities) -> Laplace:
+    """The best of the modes that the starts lead to; the first that fits the data ends it."""
+    searches: list[Callable[[], Laplace]] = [partial(approximate, densities)]
+    if any(densities.layout.carried):
+        searches.insert(int(densities.layout.rows > SHORT), partial(_from_free_run, densities))
+    found: list[Laplace] = []
+    errors: list[ModelError] = []
+
+    def settles(search: Callable[[], Laplace]) -> bool:
+        try:
+            found.append(search())
+        except ModelError as error:
+            errors.append(error)
+            return False
+        return _fits(found[-1])
+
+    if not any(map(settles, searches)):
+        if not found:
+            raise errors[0]
+        terms = (best := _best(found)).terms
+        heavy = heavy_tailed(terms, best.path)
+        if heavy:  # a gross outlier drags a path that is pulled as by normal sites
+            settles(lambda: climb(terms, cooled(terms, rough_path(densities), as_normal=False)))
+        # Outliers always look like a bad fit, and they can throw a filter off its track.
+        if not (heavy and _best(found).decrement < 1 and _fits(_best(found), normal_only=True)):
+            settles(lambda: climb(terms, filtered(best, rough=True).mean[:, : terms.layout.width]))
+    return _best(found)
+
+
+def _from_free_run(densities: Densities) -> Laplace:
+    """From the noise-free run, which keeps to the formula of every carried value."""
+    run = run_forward(densities, lambda step, past: step.mean(past))[0]
+    with torch.no_grad():
+        path = densities.at(torch.arange(len(run), device=run.device)).unconstrain(run)
+    return climb(read_terms(densities, path), path)
+
+
+def _best(found: list[Laplace]) -> Laplace:
+    """The first, unless a later one is clearly higher."""
+    best = found[0]
+    for other in found[1:]:
+        best = best if best.log_likelihood() > other.log_likelihood() - 1e-3 else other
+    return best
+
+
+@torch.no_grad()
+def _fits(laplace: Laplace, normal_only: bool = False) -> bool:
+    """At the right mode, the squares are about chi-squared on the number of measurements."""
+    terms = laplace.terms
+    latent, observed = terms.residuals(windows(laplace.path, terms.layout.reach))
+    squares, expected = torch.cat([latent, observed], dim=-1).square(), observed.count_nonzero()
+    if normal_only:
+        squares = squares[terms.normal(squares.shape[-1])]
+    return laplace.decrement < 1 and bool(squares.sum() < expected + 5 * (2 * expected).sqrt())
