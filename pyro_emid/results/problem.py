@@ -152,6 +152,9 @@ class Problem(ABC):
         """As `likelihood`; but a search may start from where that at `anchor` ended."""
         return self.likelihood(values)
 
+    def follow(self, coarse: "Problem", values: Values) -> None:  # noqa: B027
+        """Let a search at `values` start from that of `coarse`, whose steps are twice as long."""
+
     def information_error(self, values: Values) -> Tensor:
         """The Monte Carlo standard error of each entry of `information`, under the same seed."""
         size = self.space.size

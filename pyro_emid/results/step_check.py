@@ -47,6 +47,7 @@ def check_step(fit: Fit) -> StepCheck:
                 "The model does not call sde, so it has no step to check. With runge_kutta, "
                 "double `steps` and compare the log-likelihoods of `evaluate`."
             )
+        problem.follow(fit._problem, fit._values)
         finer = likelihood_at(problem, fit._values, fit._seed)
     change = finer.value - fit.log_likelihood
     return StepCheck(change, math.hypot(finer.error, fit.log_likelihood_error))
