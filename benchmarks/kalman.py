@@ -1,37 +1,34 @@
-"""Time `KalmanEM` against statsmodels, pykalman and dynamax, and measure its memory.
+"""Time `KalmanEM` against statsmodels, pykalman and dynamax, and measure how it scales.
 
-    python -m benchmarks.kalman [iteration] [maximum] [memory] [--cpu-time]
+    python -m benchmarks.kalman [iteration] [maximum] [scaling]
 
-A peer that is not installed is skipped with a note. Every peer gets the same data and start.
+A peer that is not installed is skipped. Every peer gets the same data and start.
 """
 
-import argparse
+import contextlib
 import importlib.util
-import multiprocessing
-import resource
 import statistics
-import sys
 import time
 import warnings
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
-import pandas as pd
-import scipy.signal
 import torch
 
 import pyro_emid as emid
-from benchmarks.common import show
+from benchmarks.common import DEVICE, Table, isolated, run_parts, timed
 from models import underdamped
+from pyro_emid.smoothing.kalman_forecast import run
 
 ROWS = 5000
+PATIENCE = 30  # seconds that statsmodels' fit is given
 Matrices = dict[str, np.ndarray]
-Clock = Callable[[], float]
 
 
-def example(states: int, gaps: str, seed: int = 0) -> tuple[Matrices, np.ndarray, np.ndarray]:
-    """The paper's system, or a random stable one of more states, with one input and two outputs."""
+def example(
+    states: int, gaps: str, seed: int = 0, rows: int = ROWS
+) -> tuple[Matrices, np.ndarray, np.ndarray]:
+    """The paper's system or, of another order, a random stable one: one input and two outputs."""
     rng = np.random.default_rng(seed)
     system = {name: np.array(value) for name, value in underdamped.TRUTH.items()}
     if states != 3:
@@ -41,11 +38,12 @@ def example(states: int, gaps: str, seed: int = 0) -> tuple[Matrices, np.ndarray
         system["C"] = rng.normal(size=(2, states)) / states**0.5
         system["Q"] = 0.04 * np.eye(states)
     A, B, C, Q, R = (system[name] for name in "ABCQR")
-    u = rng.choice([-1.0, 1.0], size=(ROWS, 1))
-    drive = u @ B.T + rng.multivariate_normal(np.zeros(states), Q, ROWS)
-    y = scipy.signal.dlsim((A, np.eye(states), C, 0 * C, 1), drive)[1]
-    y += rng.multivariate_normal(np.zeros(2), R, ROWS)
-    count = np.arange(1, ROWS + 1)
+    u = rng.choice([-1.0, 1.0], size=(rows, 1))
+    drive = u @ B.T + rng.multivariate_normal(np.zeros(states), Q, rows)
+    pushes = torch.from_numpy(np.r_[np.zeros((1, states)), drive[:-1]])
+    y = run(torch.from_numpy(A), pushes).numpy() @ C.T
+    y += rng.multivariate_normal(np.zeros(2), R, rows)
+    count = np.arange(1, rows + 1)
     if gaps == "multirate":
         y[(count % 3 == 0) | (count % 5 == 0), 1] = np.nan
     elif gaps == "random":
@@ -53,9 +51,12 @@ def example(states: int, gaps: str, seed: int = 0) -> tuple[Matrices, np.ndarray
     return system, y, u
 
 
+def on_device(*arrays: np.ndarray) -> tuple[torch.Tensor, ...]:
+    return tuple(torch.as_tensor(array, device=DEVICE) for array in arrays)
+
+
 def our_step(system: Matrices, y: np.ndarray, u: np.ndarray) -> Callable[[], object]:
-    device = "cuda" if torch.cuda.is_available() else "cpu"
-    data = [torch.as_tensor(part, device=device) for part in (y, u)]
+    data = on_device(y, u)
     estimator = emid.KalmanEM(emid.LinearModel(**system))
     return lambda: estimator.step(*data)
 
@@ -112,15 +113,10 @@ def dynamax_step(system: Matrices, y: np.ndarray, u: np.ndarray) -> Callable[[],
 PEERS = {"statsmodels": statsmodels_pass, "dynamax": dynamax_step, "pykalman": pykalman_step}
 
 
-def timed(job: Callable[[], object], clock: Clock) -> float:
-    begun = clock()
-    job()
-    return clock() - begun
-
-
-def iteration(peers: list[str], clock: Clock) -> pd.DataFrame:
+def iteration() -> Table:
     """Milliseconds for one plain iteration, after compiling; for statsmodels, a smoother pass."""
-    table = []
+    peers = [name for name in PEERS if importlib.util.find_spec(name)]
+    yield ["states", "gaps", "KalmanEM iteration (ms)", *peers]
     for states in (3, 10, 30):
         for gaps in ("none", "multirate", "random"):
             data = example(states, gaps)
@@ -128,14 +124,13 @@ def iteration(peers: list[str], clock: Clock) -> pd.DataFrame:
             able = [name for name in peers if name == "statsmodels" or gaps == "none"]
             jobs = {"KalmanEM": our_step(*data)} | {name: PEERS[name](*data) for name in able}
             times: dict[str, list[float]] = {name: [] for name in jobs}
-            for turn in range(4):  # in turns, so that a busy moment hits all alike
+            for turn in range(3):  # in turns, so that a busy moment hits all alike
                 for name, job in jobs.items():
-                    repeats = int(turn < 2) if name == "pykalman" else 4
-                    times[name] += [1e3 * timed(job, clock) for _ in range(repeats)]
-            ours, *others = (statistics.median(each[1:]) for each in times.values())
-            cells = {name: f"{ms:.1f} ({ms / ours:.1f}×)" for name, ms in zip(able, others)}
-            table.append({"states": states, "gaps": gaps, "KalmanEM": f"{ours:.1f}", **cells})
-    return pd.DataFrame(table).fillna("")
+                    repeats = int(turn == 0) if name == "pykalman" else 5
+                    times[name] += [1e3 * timed(job)[1] for _ in range(repeats)]
+            ours, *others = map(statistics.median, times.values())
+            cells = {name: f"{ms:.0f} ({ms / ours:.1f}×)" for name, ms in zip(able, others)}
+            yield [states, gaps, f"{ours:.1f}", *(cells.get(name, "") for name in peers)]
 
 
 def statsmodels_fit(start: Matrices, y: np.ndarray, u: np.ndarray) -> float:
@@ -154,71 +149,68 @@ def statsmodels_fit(start: Matrices, y: np.ndarray, u: np.ndarray) -> float:
     peer["design"], peer["selection"] = start["C"], np.eye(n)
     roots = [np.diag(start[name]) ** 0.5 for name in "QR"]
     theta = np.concatenate([start["A"].ravel(), start["B"].ravel(), *roots])
-    with warnings.catch_warnings(action="ignore"):
-        return float(peer.loglike(peer.fit(theta, maxiter=1000, disp=False, return_params=True)))
+    path, end = [theta], time.perf_counter() + PATIENCE
+
+    def watch(theta: np.ndarray) -> None:
+        path.append(theta.copy())
+        if time.perf_counter() > end:
+            raise TimeoutError
+
+    with contextlib.suppress(TimeoutError):
+        peer.fit(theta, maxiter=1000, disp=False, return_params=True, callback=watch)
+    return float(peer.loglike(path[-1]))
 
 
-def maximum(peers: list[str], clock: Clock) -> pd.DataFrame:
-    """Seconds to fit the paper's example from a poor start, with C held and diagonal noises."""
-    table = []
-    for seed in range(3):
-        system, y, u = example(3, "multirate", seed)
+def maximum() -> Table:
+    """Fits to multirate records from a poor start, with C held and diagonal noises."""
+    racing = importlib.util.find_spec("statsmodels")
+    against = ["statsmodels (s)", "its shortfall (nats)", "KalmanEM to statsmodels' end (s)"]
+    yield ["states", "KalmanEM (s)", "converged", *(against if racing else [])]
+    for states in (2, 3, 4, 6):
+        system, y, u = example(states, "multirate")
         start = system | {"A": system["A"] / 2, "B": system["B"] / 2}
-        start |= {"Q": np.eye(3) / 4, "R": np.eye(2) / 4}
-        forms = dict.fromkeys("QR", "diagonal")
+        start |= {"Q": np.eye(states) / 4, "R": np.eye(2) / 4}
+        forms, data = dict.fromkeys("QR", "diagonal"), on_device(y, u)
         model = emid.LinearModel(**start, fixed=("C", "x0", "P0"), covariance=forms)
-        begun = clock()
-        fit = emid.KalmanEM(model.replace()).fit(y, u)
-        row = {"seed": seed, "KalmanEM": f"{clock() - begun:.1f}"}
-        if "statsmodels" in peers:
-            begun = clock()
-            height = statsmodels_fit(start, y, u)
-            row["statsmodels"] = f"{clock() - begun:.1f}"
-            row["KalmanEM ends higher by, nats"] = f"{fit.log_likelihood - height:.2f}"
+        emid.KalmanEM(model).evaluate(*data)  # torch imports some of itself on first use
+        fit, seconds = timed(emid.KalmanEM(model.replace()).fit, *data)
+        row = [states, f"{seconds:.1f}", fit.converged]
+        if racing:
+            height, seconds = timed(statsmodels_fit, start, y, u)
+            row += [f"{seconds:.1f}" + ", stopped" * (seconds > PATIENCE)]
+            row += [f"{fit.log_likelihood - height:.2f}", "never"]
             if (level := fit.history["log_likelihood"] > height - 0.01).any():
                 early = emid.KalmanEM(model, max_iters=int(level.idxmax()))
-                with warnings.catch_warnings(action="ignore"):
-                    seconds = timed(partial(early.fit, y, u), clock)
-                row["KalmanEM to statsmodels' value"] = f"{seconds:.1f}"
-        table.append(row)
-    return pd.DataFrame(table)
+                row[-1] = f"{timed(early.fit, *data)[1]:.1f}"
+        yield row
 
 
-def _long_record(rows: int, clock: Clock) -> dict[str, object]:
-    y, u, _ = underdamped.simulate(rows)
-    estimator = emid.KalmanEM(underdamped.true_model())
-    estimator.step(y, u)
-    step = timed(lambda: estimator.step(y, u), clock)
-    begun = clock()
-    fit = estimator.fit(y, u)
-    seconds = clock() - begun
-    fit.smooth()
-    unit = 1e9 if sys.platform == "darwin" else 1e9 / 1024
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
-    cells = {"iteration, ms": f"{1e3 * step:.0f}", "fit, s": f"{seconds:.0f}"}
-    return {"rows": rows, **cells, "iterations": len(fit.history), "peak, GB": f"{peak:.2f}"}
+def fit_and_smooth(experiments: int, rows: int) -> list[float]:
+    """Seconds for a fit of five iterations, and for `smooth`, after the same on a short record."""
+    system, *signals = example(3, "random", rows=experiments * rows)
+    y, u = on_device(*signals)
+    for data in ([(y[:100], u[:100])], zip(y.split(rows), u.split(rows))):
+        estimator = emid.KalmanEM(emid.LinearModel(**system), max_iters=5)
+        with warnings.catch_warnings(action="ignore"):
+            fit, seconds = timed(estimator.fit, emid.Experiments(data))
+        times = [seconds, timed(fit.smooth)[1]]
+    return times
 
 
-def memory(peers: list[str], clock: Clock) -> pd.DataFrame:
-    """A whole fit and a smoother pass on long records of the paper's example, a process each."""
-    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        return pd.DataFrame([pool.apply(_long_record, (10**k, clock)) for k in (4, 5, 6)])
-
-
-def main() -> None:
-    parts = {part.__name__: part for part in (iteration, maximum, memory)}
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("parts", nargs="*", help=f"some of {list(parts)}; by default all")
-    parser.add_argument("--cpu-time", action="store_true", help="for a busy machine")
-    options = parser.parse_args()
-    peers = [name for name in PEERS if importlib.util.find_spec(name)]
-    for name in sorted(PEERS.keys() - peers):
-        print(f"{name} is not installed, so it is skipped.\n")
-    for name in options.parts or parts:
-        table = parts[name](peers, time.process_time if options.cpu_time else time.perf_counter)
-        print(f"{parts[name].__doc__}\n")
-        show([list(table.columns), *map(list, table.itertuples(index=False))])
+def scaling() -> Table:
+    """The paper's system with gaps at random, a process each. Brackets hold the growth."""
+    yield ["experiments", "rows in each", "5 iterations (s)", "smooth (s)", "extra memory (GB)"]
+    idle = isolated(fit_and_smooth, 1, 100)[1]
+    for sizes in ([(1, 10**k) for k in (4, 5, 6)], [(10**k, 100) for k in (2, 3, 4)]):
+        before: list[float] = []
+        for size in sizes:
+            times, peak = isolated(fit_and_smooth, *size)
+            costs = [*times, peak - idle]
+            growth = [f" ({now / then:.1f}×)" for now, then in zip(costs, before)] or [""] * 3
+            yield [*(f"{n:,}" for n in size), *(f"{c:.3f}{g}" for c, g in zip(costs, growth))]
+            before = costs
 
 
 if __name__ == "__main__":
-    main()
+    warnings.simplefilter("ignore")
+    run_parts(__doc__, {part.__name__: part for part in (iteration, maximum, scaling)})

@@ -3,7 +3,7 @@
 import math
 
 from pyro_emid.parameters import Values
-from pyro_emid.quasi_newton import QuasiNewton
+from pyro_emid.quasi_newton.climber import QuasiNewton
 from pyro_emid.results.problem import Report, State
 
 

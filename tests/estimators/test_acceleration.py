@@ -8,7 +8,8 @@ from torch.distributions import Normal, constraints
 
 from pyro_emid.estimators.acceleration import AcceleratedEM
 from pyro_emid.parameters import ParameterSpace
-from pyro_emid.quasi_newton import Iteration, QuasiNewton
+from pyro_emid.quasi_newton.climber import QuasiNewton
+from pyro_emid.quasi_newton.surface import Iteration
 
 START = {"weight": torch.tensor(0.5).double(), "means": torch.tensor([-2.0, 2.0]).double()}
 SPACE = ParameterSpace(START, {"weight": constraints.unit_interval, "means": constraints.real})

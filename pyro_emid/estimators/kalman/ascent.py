@@ -10,11 +10,13 @@ import torch
 from pyro_emid.data.tables import Labels
 from pyro_emid.errors import ModelError
 from pyro_emid.estimators.acceleration import AcceleratedEM
+from pyro_emid.estimators.kalman.chart import Chart, unseen_changes
 from pyro_emid.estimators.kalman.collapse import collapse
 from pyro_emid.estimators.kalman.curvature import complete_information, information
 from pyro_emid.estimators.kalman.numerical import optimise
 from pyro_emid.parameters import Values
-from pyro_emid.quasi_newton import Curvature, QuasiNewton
+from pyro_emid.quasi_newton.climber import QuasiNewton
+from pyro_emid.quasi_newton.surface import Curvature
 from pyro_emid.results.problem import Report, State
 from pyro_emid.structures.linear.basis import barred_directions, rescales_outputs
 from pyro_emid.structures.linear.moments import Moments
@@ -39,10 +41,11 @@ class KalmanAscent(AcceleratedEM):
         layout = moments.layout
         roots = Roots(layout, start)
         bend = information if roots.size <= _NEWTON_SIZE else complete_information
-        barred = None
-        if rescales_outputs(layout, layout.public(start)):
-            barred = partial(barred_directions, layout, roots)
-        curvature = Curvature(partial(bend, moments, roots), tol, barred)
+        params, curvature = layout.public(start), Curvature(partial(bend, moments), tol)
+        if rescales_outputs(layout, params):
+            curvature = curvature._replace(barred=partial(barred_directions, layout, roots))
+        elif len(unseen_changes(layout, params)):
+            curvature = curvature._replace(chart=partial(Chart, moments, roots))
         iterate = Steps(moments, partial(optimise, layout, optim)).iterate
         super().__init__(QuasiNewton(roots, iterate, curvature=curvature, nearest=roots.nearest))
         self._moments, self._tol, self._labels = moments, tol, labels

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from pyro_emid.quasi_newton import Coordinates
+from pyro_emid.quasi_newton.surface import Coordinates
 from pyro_emid.structures.linear.moments import Moments
 
 _BATCH_NUMBERS = 2**21  # rows × states² × rows of the Hessian that are worked out at once

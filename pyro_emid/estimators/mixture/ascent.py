@@ -8,7 +8,7 @@ from pyro_emid.estimators.acceleration import AcceleratedEM
 from pyro_emid.estimators.mixture.likelihood import MixtureLikelihood
 from pyro_emid.estimators.mixture.steps import MixtureSteps
 from pyro_emid.parameters import ParameterSpace, Values
-from pyro_emid.quasi_newton import QuasiNewton
+from pyro_emid.quasi_newton.climber import QuasiNewton
 from pyro_emid.results.problem import Report, State
 
 _CHECKS = (3, 8, 20, 50, 120, 300)  # iterations

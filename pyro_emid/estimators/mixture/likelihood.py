@@ -12,6 +12,7 @@ from pyro_emid.smoothing import switching, switching_filter
 from pyro_emid.structures.multi_model import rows as arx
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+LEAST_LOG = -300.0  # of a share: exp is slow where it underflows
 
 
 class Piece(NamedTuple):
@@ -31,7 +32,9 @@ class MixtureLikelihood:
         self.rows, self.orders = rows, orders
         self.regular = rows.kind == arx.REGULAR
         self.whole = (self.regular & ~rows.y.isnan() & ~rows.past.isnan().any(-1)).nonzero()[:, 0]
-        self.x = self.regressors(rows.past[self.whole], self.whole)
+        # Rows lie along memory, as in the weights: sums over the points are then much quicker.
+        self.x = self.regressors(rows.past[self.whole], self.whole).mT.contiguous().mT
+        self._y = rows.y[self.whole]
         self._starts, self._first_scored, self._stops = _cut(rows)
 
     def __call__(self, values: Values, parts: int) -> Tensor:
@@ -41,10 +44,31 @@ class MixtureLikelihood:
 
     def complete(self, values: Values, weights: Tensor) -> Tensor:
         """Of the rows whose output and regressors are all measured. `weights` are logarithms."""
-        unit, y = math.sqrt(2) * values["sigma"], self.rows.y[self.whole]
-        residual = torch.addmm(y / unit, arx.coefficients(values) / -unit, self.x.mT)
-        total = (weights.mT[:, self.whole] - residual.square()).logsumexp(0).sum()
-        return total - len(y) * (values["sigma"].log() + LOG_ROOT_TWO_PI)
+        return self._complete(values, weights)[1].logsumexp(0).sum() - self._volume(values)
+
+    def complete_slopes(self, values: Values, weights: Tensor) -> tuple[Tensor, list[Tensor]]:
+        """`complete`, and its slopes in the coefficients, in sigma, and in the weights of its rows.
+
+        By hand, since autograd takes several times as long.
+        """
+        residual, joint = self._complete(values, weights)
+        top = joint.amax(0)
+        shares = joint.sub_(top).clamp_min_(LEAST_LOG).exp_()
+        sums, sigma = shares.sum(0), values["sigma"]
+        pulls = shares.div_(sums) * residual
+        total = (top + sums.log()).sum() - self._volume(values)
+        sigma_slope = (pulls.flatten() @ residual.flatten() - len(self._y)) / sigma
+        return total, [pulls @ self.x / sigma, sigma_slope, shares]
+
+    def _complete(self, values: Values, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """`(points, rows)`: residuals in units of sigma, and log densities but for `_volume`."""
+        sigma = values["sigma"]
+        residual = torch.addmm(self._y / sigma, arx.coefficients(values) / -sigma, self.x.mT)
+        own = weights.mT.gather(1, self.whole.expand(len(residual), -1))
+        return residual, own.addcmul(residual, residual, value=-0.5)
+
+    def _volume(self, values: Values) -> Tensor:
+        return len(self._y) * (values["sigma"].log() + LOG_ROOT_TWO_PI)
 
     def pieces(self, values: Values, weights: Tensor, parts: int) -> Iterator[Piece]:
         """The other rows, in groups small enough to differentiate one at a time."""

@@ -10,9 +10,14 @@ import torch
 from torch import Tensor
 
 from pyro_emid.errors import warn
-from pyro_emid.estimators.mixture.likelihood import LOG_ROOT_TWO_PI, MixtureLikelihood, Piece
+from pyro_emid.estimators.mixture.likelihood import (
+    LEAST_LOG,
+    LOG_ROOT_TWO_PI,
+    MixtureLikelihood,
+    Piece,
+)
 from pyro_emid.parameters import Values
-from pyro_emid.quasi_newton import Iteration
+from pyro_emid.quasi_newton.surface import Iteration
 from pyro_emid.structures.multi_model import rows as arx
 from pyro_emid.structures.multi_model import start
 
@@ -33,7 +38,9 @@ class MixtureSteps:
         self._likelihood, self._values, self._bounds = likelihood, values, bounds
         data = start.design(likelihood.rows, likelihood.orders)
         self._scaling = data.scaling
-        self._x = likelihood.x @ data.scaling
+        self._x = (data.scaling.mT @ likelihood.x.mT).mT
+        self._counted = likelihood.regular.double()
+        self._count = int(likelihood.regular.sum())
         self._closeness = arx.closeness(
             likelihood.rows.z, values["operating_points"]
         ).mT.contiguous()
@@ -51,7 +58,7 @@ class MixtureSteps:
         change = self._solve(gram, slope)
         change = change * sigma**2
         # The mean squared residual under the new coefficients, over the old noise variance.
-        count = int(likelihood.regular.sum())
+        count = self._count
         ratio = 1 + (sigma_slope - (change * slope).sum()) / count
         ratio = ratio.clamp_min(0.1 if len(likelihood.whole) < count else 1e-8)
         updated = arx.split(table + change, likelihood.orders)
@@ -80,19 +87,19 @@ class MixtureSteps:
         `at` holds the coefficients, sigma and the log weights.
         """
         likelihood = self._likelihood
+        total, slopes = likelihood.complete_slopes(values, at[2].mT)
+        gram = start.grams(self._x, slopes[2].mT)
+        slopes[2] = torch.zeros_like(at[2]).index_copy_(1, likelihood.whole, slopes[2])
         with torch.enable_grad():
             table, sigma, weights = leaves = [leaf.detach().requires_grad_() for leaf in at]
             values = values | arx.split(table, likelihood.orders) | {"sigma": sigma}
-            total = likelihood.complete(values, weights.mT)
-            slopes = list(torch.autograd.grad(total, leaves))
-            gram = start.grams(self._x, slopes[2][:, likelihood.whole].mT)
             for piece in likelihood.pieces(values, weights.mT, parts):
                 joints = [step.branches.log_joint for step in piece.steps]
                 found = torch.autograd.grad(piece.log_likelihood, [*leaves, *joints])
                 slopes = [slope + more for slope, more in zip(slopes, found)]
-                total = total.detach() + piece.log_likelihood.detach()
+                total = total + piece.log_likelihood.detach()
                 gram += self._gram(piece, torch.cat(found[len(leaves) :]).clamp_min(0))
-        return total.detach(), slopes, gram
+        return total, slopes, gram
 
     @torch.no_grad()
     def _gram(self, piece: Piece, shares: Tensor) -> Tensor:
@@ -119,14 +126,14 @@ class MixtureSteps:
         self, precision: Tensor, weights: Tensor, shares: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The slope of Q in 1 / width², a Newton step within the bounds, and Q's part there."""
-        expected = (shares * weights).sum()
+        expected = shares.flatten() @ weights.flatten()
         if self._bounds is None:
             return torch.zeros_like(precision), precision, expected
-        pull = weights.exp() * self._closeness
-        counted = pull * self._likelihood.regular
-        slope = (shares * self._closeness).sum(1) - counted.sum(1)
+        closeness, pull = self._closeness, weights.clamp_min(LEAST_LOG).exp_().mul_(self._closeness)
+        counted = pull * self._counted
+        slope = (shares @ closeness.mT).diagonal() - counted.sum(1)
         # Q is concave here, and flat in a width whose point has no weight anywhere.
-        curvature = (counted * self._closeness).sum(1).diag() - counted @ pull.mT
+        curvature = (counted @ closeness.mT).diagonal().diag() - counted @ pull.mT
         high, low = self._bounds**-2
         margin = 1e-9 * (high - low).minimum(low)
         below, above = precision - low - margin, high - margin - precision
@@ -135,7 +142,7 @@ class MixtureSteps:
         step = torch.linalg.solve(curvature + damping, slope)
         for length in (1.0, 0.25, 0.05, 0.005):
             trial = precision + (length * step).clamp(-0.9 * below, 0.9 * above)
-            value = (shares * self._log_weights(trial)).sum()
+            value = shares.flatten() @ self._log_weights(trial).flatten()
             if value >= expected - 1e-12 * expected.abs():
                 return slope, trial, value
         return slope, precision, expected

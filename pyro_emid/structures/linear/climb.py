@@ -1,7 +1,7 @@
 """A few accelerated EM iterations, for a start. `KalmanEM` does the whole fit."""
 
 from pyro_emid.parameters import Values
-from pyro_emid.quasi_newton import QuasiNewton
+from pyro_emid.quasi_newton.climber import QuasiNewton
 from pyro_emid.structures.linear.moments import Moments
 from pyro_emid.structures.linear.roots import Roots
 from pyro_emid.structures.linear.steps import Steps

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from pyro_emid.parameters import Values
-from pyro_emid.quasi_newton import Iteration
+from pyro_emid.quasi_newton.surface import Iteration
 from pyro_emid.structures.linear.layout import Layout
 from pyro_emid.structures.linear.moments import Expectation, Moments, Regression
 from pyro_emid.structures.linear.sites import Factor, lifted

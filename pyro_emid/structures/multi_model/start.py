@@ -11,6 +11,7 @@ from pyro_emid.structures.columns import moments
 from pyro_emid.structures.multi_model.rows import REGULAR, Orders, Rows, log_weights, split
 
 _RANK_TOLERANCE = 1e-12
+_CACHED = 2**16  # numbers that stay in a processor's cache
 
 
 class Design(NamedTuple):
@@ -57,7 +58,12 @@ def visits(data: Design, points: Tensor) -> Tensor:
 
 def grams(x: Tensor, weights: Tensor) -> Tensor:
     """`(points, regressors, regressors)`: the sum of `x xᵀ` under each column of `weights`."""
-    return torch.stack([(x.mT * weight) @ x for weight in weights.mT])
+    points, size = weights.shape[1], x.shape[1]
+    total = x.new_zeros(points * size, size)
+    rows = max(_CACHED // (points * size), 256) if x.is_cpu else max(len(x), 1)
+    for part, weight in zip(x.split(rows), weights.split(rows)):
+        total.addmm_((weight.mT[:, None] * part.mT).flatten(0, 1), part)
+    return total.view(points, size, size)
 
 
 def directions(data: Design, weights: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,63 @@
+"""Coordinates that follow the changes of basis which the outputs cannot see.
+
+With C held and fewer outputs than states, such a change alters the likelihood only through a
+restricted Q or the first rows. That makes a long, nearly level ridge, which is curved in A and B,
+so straight steps crawl along it. Here the part of a step that is a change of basis is made as one.
+"""
+
+import torch
+from torch import Tensor
+
+from pyro_emid.parameters import Values
+from pyro_emid.structures.linear import basis
+from pyro_emid.structures.linear.layout import Layout
+from pyro_emid.structures.linear.moments import Moments
+from pyro_emid.structures.linear.roots import Roots
+from pyro_emid.structures.linear.sites import lifted
+
+
+def unseen_changes(layout: Layout, params: Values) -> Tensor:
+    """`(changes, states, states)`: those that keep C, and what is bound in A and B."""
+    bound = {name: mask for name, mask in basis.bound_entries(layout).items() if name in "AB"}
+    return basis.generators(params, bound | {"C": torch.ones_like(layout.free["C"])})
+
+
+class Chart:
+    """Around the vector `centre` of `roots`, which stands for the same values in both."""
+
+    def __init__(self, moments: Moments, roots: Roots, centre: Tensor) -> None:
+        self._layout = layout = moments.layout
+        self._roots, self._centre = roots, centre
+        params, n = layout.public(roots.unpack(centre)), layout.states
+        # Steps are split in units of the signals' sizes, so that the user's units do not matter.
+        gram = moments.expect(params).regressions[-1].gram.diagonal()
+        sizes = torch.where(gram > 0, gram, 1.0).sqrt()
+        states = sizes[:n, None]
+        E = unseen_changes(layout, basis.transformed(params, sizes[:n].reciprocal().diag()))
+        self._generators = E * states / states.mT
+        self._tangents = basis.in_coordinates(layout, roots, basis.moves(params, self._generators))
+        units = {"A": states.mT / states, "B": sizes[n:-1] / states, "C": 0 * params["C"]}
+        weights = basis.in_coordinates(layout, roots, {k: v[None] for k, v in units.items()})
+        self._shares = torch.linalg.pinv(weights * self._tangents, rtol=1e-3) * weights.mT
+        # A restricted x0 or covariance stays as it is.
+        self._sites = {
+            name: site
+            for name, site in layout.sites.items()
+            if name not in layout.priors and (site.matrix in "AB" or name in ("x0", "Q", "P0"))
+        }
+
+    def pack(self, values: Values) -> Tensor:
+        """Right only at the centre. EM's own step, which needs it, is not taken in a chart."""
+        return self._roots.pack(values)
+
+    def unpack(self, theta: Tensor) -> Values:
+        """Coordinates to site values. Differentiable."""
+        amounts = self._shares @ (theta - self._centre)
+        values = self._roots.unpack(theta - self._tangents @ amounts)
+        # The new axes move in straight lines. So they can pass through a singular basis, where A
+        # is infinite but the likelihood is smooth, to a maximum on the other side.
+        E = torch.tensordot(amounts, self._generators, 1)
+        T = torch.linalg.inv(torch.ones_like(E[0]).diag() - E)
+        params = basis.transformed(self._layout.public(values), T)
+        params |= {name: lifted(params[name] + params[name].mT) / 2 for name in ("Q", "P0")}
+        return values | {name: site.read(params[site.matrix]) for name, site in self._sites.items()}

@@ -1,0 +1,1 @@
+"""Acceleration of any EM whose E-step gives the exact log-likelihood."""

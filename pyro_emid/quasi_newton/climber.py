@@ -1,0 +1,167 @@
+"""Quasi-Newton iterations in the metric of EM.
+
+The EM step is the gradient times the inverse of the complete-data information. So it serves as
+the starting metric of a limited-memory BFGS recursion, which learns only the missing information
+(the idea of Jamshidian and Jennrich's QN2). A line search keeps the objective from falling, and
+the plain EM step is always there to fall back on.
+
+Where a noise is tiny the complete-data information is huge, and EM's metric is no guide. An
+estimator that has the exact Hessian lends it: damped Newton steps then take over the metric of a
+slow run, and test every claim of convergence.
+"""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_emid.parameters import Values
+from pyro_emid.quasi_newton.surface import Coordinates, Curvature, Iteration, Point, Surface
+
+_MEMORY = 100
+_WINDOW = 10
+_WARM_UP = 20
+_LEVEL = 1e-6  # nats: an EM step that promises less than this and fails has met rounding
+
+
+class Progress(NamedTuple):
+    """Where an iteration ended, with the fields of the EM loop's `Report`."""
+
+    values: Values
+    loss: float
+    gain: float
+    log_likelihood: float | None = None
+    abort: str | None = None
+
+
+class QuasiNewton:
+    """Iterations on which log-likelihood plus log prior never falls. Their state is plain data.
+
+    Args:
+        space: The free parameters.
+        iterate: One plain EM iteration from the given values. Where they are unusable it may
+            raise `torch.linalg.LinAlgError` or return numbers that are not finite.
+        curvature: If it can be had.
+        nearest: Where several vectors stand for the same values: from what `space.pack` gave
+            and the present vector, the one that is nearest.
+    """
+
+    def __init__(
+        self,
+        space: Coordinates,
+        iterate: Callable[[Values], Iteration],
+        *,
+        curvature: Curvature | None = None,
+        nearest: Callable[[Tensor, Tensor], Tensor] = lambda packed, _: packed,
+    ) -> None:
+        self.iterate, self._curvature = iterate, curvature
+        self._plain = Surface(space, iterate, nearest)
+        self._charted: tuple[Tensor | None, Surface] = None, self._plain  # the last, as a cache
+
+    def begin(self, values: Values) -> dict[str, Any]:
+        """The state before the first iteration."""
+        memory = {"point": None, "pairs": None, "metric": None, "age": 0, "stuck": False}
+        return {"values": values, "trail": [], "centre": None, **memory}
+
+    def advance(self, state: dict[str, Any]) -> tuple[dict[str, Any], Progress]:
+        """One quasi-Newton iteration, or a plain one where that fails."""
+        centre = state.get("centre")
+        surface = self._surface(centre)
+        if state["point"] is not None:
+            start: Point | None = Point(*state["point"])
+        else:
+            start = surface.visit(surface.space.pack(state["values"]))
+        if start is None:
+            reason = "the likelihood or the M-step is not finite at the starting values"
+            return state, Progress(state["values"], math.nan, math.inf, abort=reason)
+        pairs, metric, age = state["pairs"], state["metric"], state["age"] + 1
+        trail = state["trail"] or [start.objective]
+        point, gain, known = start, 0.0, self._curvature
+        if not state["stuck"]:
+            point = surface.search(start, _direction(start, pairs, metric))
+            if point is start and pairs is not None:
+                point, pairs = surface.search(start, _base(start, metric)), None
+            if point is not start:
+                pairs = _remember(pairs, start, point, metric)
+                slope = float(point.gradient @ _direction(point, pairs, metric))
+                gain = max(abs(slope) / 2, _recent_gain([*trail, point.objective]))
+            # A Hessian costs about as much as an iteration for each parameter.
+            eager = metric is None and known and (known.barred or known.chart)
+            wait = _WARM_UP if eager else _WARM_UP + len(start.theta)
+            if known and len(point.theta) and (point is start or gain < known.tol or age > wait):
+                if known.chart:
+                    centre, point = self._recentred(centre, point)
+                surface, before, pairs, age = self._surface(centre), point, None, 0
+                point, metric = surface.newton(point, known)
+                gain = max(gain, 3 * (point.objective - before.objective))
+        abort, stuck = None, point.objective <= start.objective
+        if stuck:
+            gain = abs(float(point.gradient @ _base(point, metric)))
+            if gain > max(_LEVEL, known.tol if known else 0.0):
+                gain, abort = math.inf, "no step raises the likelihood, though it is not level"
+        values = surface.space.unpack(point.theta)
+        memory = {"point": list(point), "pairs": pairs, "metric": metric, "age": age}
+        memory |= {"trail": [*trail, point.objective], "centre": centre, "stuck": stuck}
+        progress = Progress(values, point.loss, gain, point.log_likelihood, abort)
+        return {"values": values, **memory}, progress
+
+    def _surface(self, centre: Tensor | None) -> Surface:
+        """In the chart around `centre`, or without one in the given coordinates."""
+        known = self._curvature
+        if centre is None or known is None or known.chart is None:
+            return self._plain
+        if centre is not self._charted[0]:
+            self._charted = centre, dataclasses.replace(self._plain, space=known.chart(centre))
+        return self._charted[1]
+
+    def _recentred(self, centre: Tensor | None, point: Point) -> tuple[Tensor | None, Point]:
+        """The same point in a chart of its own, unless rounding forbids that."""
+        with contextlib.suppress(torch.linalg.LinAlgError):
+            theta = self._plain.space.pack(self._surface(centre).space.unpack(point.theta))
+            same = self._surface(theta).visit(theta)
+            if same is not None and abs(same.objective - point.objective) < _LEVEL:
+                return theta, point._replace(theta=theta, gradient=same.gradient)
+        return centre, point
+
+
+def _base(point: Point, metric: Tensor | None) -> Tensor:
+    """The step before the quasi-Newton corrections."""
+    return point.em_step if metric is None else metric @ point.gradient
+
+
+def _remember(
+    pairs: Tensor | None, here: Point, there: Point, metric: Tensor | None
+) -> Tensor | None:
+    """Add the step and the falls in gradient and base step to `pairs`, `(3, memory, size)`."""
+    step, fall = there.theta - here.theta, here.gradient - there.gradient
+    if not step @ fall > 0:
+        return pairs
+    new = torch.stack([step, fall, _base(here, metric) - _base(there, metric)])[:, None]
+    new = new / (step @ fall).sqrt()
+    return new if pairs is None else torch.cat([pairs[:, 1 - _MEMORY :], new], dim=1)
+
+
+def _direction(point: Point, pairs: Tensor | None, metric: Tensor | None) -> Tensor:
+    """The two loops of L-BFGS, each as one triangular solve."""
+    if pairs is None:
+        return _base(point, metric)
+    steps, falls, base_falls = pairs
+    inner = (steps @ falls.mT).triu()
+    first = torch.linalg.solve_triangular(inner, (steps @ point.gradient)[:, None], upper=True)
+    base = _base(point, metric) - first[:, 0] @ base_falls
+    second = torch.linalg.solve_triangular(inner.mT, first - (falls @ base)[:, None], upper=False)
+    return base + second[:, 0] @ steps
+
+
+def _recent_gain(trail: list[float]) -> float:
+    """The nats still to be had, judged from the last quarter of the run.
+
+    The quadratic model knows only the directions walked so far, so alone it errs low. This is
+    exact if the shortfall shrinks as 1 / iteration, and errs high if it shrinks faster.
+    """
+    window = max(_WINDOW, len(trail) // 4)
+    return 3 * (trail[-1] - trail[-1 - window]) if len(trail) > window else math.inf
