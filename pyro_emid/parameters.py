@@ -30,6 +30,11 @@ def _transform(name: str, constraint: constraints.Constraint) -> Transform:
     )
 
 
+def _free_shape(transform: Transform, shape: torch.Size) -> torch.Size:
+    # Asking an entrywise transform would make torch import SymPy, which takes about a second.
+    return torch.Size(transform.inverse_shape(shape)) if transform.codomain.event_dim else shape
+
+
 class ParameterSpace:
     """The map between `Values` and one unconstrained vector, in the order of `constraints`."""
 
@@ -37,7 +42,7 @@ class ParameterSpace:
         self.constraints = dict(constraints)
         self._transforms = {name: _transform(name, c) for name, c in constraints.items()}
         self._shapes = {
-            name: torch.Size(transform.inverse_shape(like[name].shape))
+            name: _free_shape(transform, like[name].shape)
             for name, transform in self._transforms.items()
         }
         self._sizes = [shape.numel() for shape in self._shapes.values()]
