@@ -40,13 +40,17 @@ class Passes:
             self._pilots[kind] = None if proposal is None else self._try(proposal)
         return self._pilots[kind]
 
-    def choose(self, look_ahead: bool) -> ParticleFilter:
-        """The pilot that reaches a given accuracy at the least cost."""
+    def choose(self, look_ahead: bool, passes: int = 1) -> ParticleFilter:
+        """The pilot that reaches a given accuracy at the least cost, over so many `passes`."""
         best, rows = self.pilot("bootstrap"), self.layout.rows
         # Length alone raises the variance; that is no reason to try a dearer proposal.
         easy = max(_CHEAP, 3000 * rows) * max(rows / 2000, 1)
         for kind, worth in (("guided", 5), ("lookahead", 20))[: 1 + look_ahead]:
-            if best is not None and self._cost(best) < worth * easy:
+            if (
+                best is not None
+                and self._cost(best) * passes < worth * easy
+                and not _strained(best)
+            ):
                 break
             other = self.pilot(kind)
             if other is not None and (best is None or self._better(other, best)):
@@ -133,6 +137,12 @@ class Passes:
         ):
             return gap > 0
         return self._cost(new) < self._cost(old)
+
+
+def _strained(pilot: ParticleFilter) -> bool:
+    """Whether lineages die so fast that the variance read from them may be far too low."""
+    measured = int(pilot.densities.layout.measured.sum())
+    return pilot.count >= _PILOT and pilot.variance > max(0.06 * measured, 4)
 
 
 def collapses(pilot: ParticleFilter) -> bool:

@@ -88,17 +88,17 @@ def _by_surface(
     """From the likelihood itself around `theta`, if that can be afforded."""
     if (meter := Meter.at(setup, theta)) is None:
         return None
-    axes = first_axes(shape)
-    for left in reversed(range(5)):
-        found = [Surface.around(meter, theta, axes)]
-        following, settled = found[0].rescaled(axes, shape.axes)
-        if settled or not left:
+    axes, found = first_axes(shape), []
+    for rounds in range(1, 6):
+        surface = Surface.around(meter, theta, axes)
+        following, settled = surface.rescaled(axes, shape.axes)
+        found = [*found, _from_axes(axes, surface.curvature, surface.doubt)] if settled else []
+        if rounds == 5 or (found and surface.doubt.max() < len(found) * (4 * _PRECISION) ** 2):
             break
         axes = following
-    while len(found) < 3 and found[0].doubt.max() > len(found) * (2 * _PRECISION) ** 2:
-        found.append(Surface.around(meter, theta, axes))
-    curvature = torch.stack([surface.curvature for surface in found]).mean(0)
-    return _from_axes(axes, curvature, found[0].doubt / len(found))
+    found = found or [_from_axes(axes, surface.curvature, surface.doubt)]
+    curvatures, errors = map(torch.stack, zip(*found))
+    return curvatures.mean(0), errors.norm(dim=0) / len(found)
 
 
 def _by_laplace(setup: Setup, theta: Tensor, paths: Tensor) -> tuple[Tensor, Tensor] | None:

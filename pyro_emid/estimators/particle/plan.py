@@ -32,7 +32,7 @@ class ParticleAscent:
     Where a local maximum is likely, a search for a higher one follows, and EM climbs that too.
     Beside the entries of the ascent in use, the state holds:
 
-    - `lost`: whether the filter lost track at the start;
+    - `lost`: whether EM is hopeless from the start, as when the filter loses track;
     - `route`: which ascent that is;
     - `tried`: whether the Laplace maximum has been tried;
     - `around`: where to search, while a search may still come;
@@ -52,7 +52,9 @@ class ParticleAscent:
         setup, theta = self._setup, self._setup.space.pack(values)
         passes = setup.passes(theta)
         state = self._em.begin(setup.first_state(theta, passes))
-        lost = self._small and collapses(passes.on_track())
+        # Fine steps of an `sde` pin its noise: nearly all the information is missing.
+        stepped = any(steps is not None for steps in setup.chain.places.steps)
+        lost = self._small and (stepped or collapses(passes.on_track()))
         searches = self._small and setup.space.size <= _SEARCHED_PARAMETERS
         around = (theta, setup.joint(state["paths"][:8]).curvature(theta)) if searches else None
         plan = {"lost": lost, "tried": not self._small, "iterations": 0, "mark": None}
@@ -111,10 +113,9 @@ class ParticleAscent:
         flat = not state["tried"] and report.diagnostics.get("em_rate", 0) > _FLAT
         if flat and laplace_gain(setup, theta, state["paths"]) > setup.tol / 3:
             return self._from_laplace(state)
-        blind = (
-            state["route"] != "em" and state["lost"]
-        )  # small filters see nothing in such a model
-        if state["around"] is None or blind:
+        # Where the bootstrap proposal is no use, the search's small filters can see nothing.
+        sharp = state["lost"] or state["sampler"]["kind"] != "bootstrap"
+        if state["around"] is None or (sharp and state["route"] != "em"):
             return None
         if setup.chain.layout.rows > _SHORT and not self._flat(state):
             return None

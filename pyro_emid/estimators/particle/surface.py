@@ -20,8 +20,9 @@ from pyro_emid.smoothing.particle_filter import ParticleFilter
 from pyro_emid.smoothing.proposals import Proposal
 
 _RADIUS = 1.5  # standard errors; further out, skew would shift the maximum
-_VARIANCE, _NOISIEST = 0.1, 1.5  # of one pass: aimed at, and put up with
-_MOST_WORK = 2 * 10**8  # over the passes of one round
+_VARIANCE, _NOISIEST = 0.15, 2.0  # of one pass: aimed at, and put up with
+_FEWEST = 256
+_MOST_WORK = 10**8  # over the passes of one round
 _REACH = 4.0  # standard errors, of a step that the quadratic alone chooses
 _WIDEST = 64.0  # a standard error, over what it would be if the paths had been measured
 _ROUNDS = 24
@@ -37,21 +38,24 @@ class Meter(NamedTuple):
     @classmethod
     def at(cls, setup: Setup, theta: Tensor, noisiest: float = _NOISIEST) -> "Meter | None":
         """None unless a round of passes that are accurate enough can be afforded."""
-        layout, passes = setup.chain.layout, len(_design(theta))
-        if passes * (1000 * max(layout.lengths) + 256 * layout.rows) > _MOST_WORK:
+        layout = setup.chain.layout
+
+        def affordable(guided: bool) -> int:
+            # Calling torch at a row costs as much as a thousand numbers. Guiding costs sixfold.
+            work = _MOST_WORK // (len(_design(theta)) * (6 if guided else 1))
+            return min((work - 1000 * max(layout.lengths)) // (layout.rows * layout.width), 20_000)
+
+        if affordable(False) < _FEWEST:
             return None
         try:
-            pilot = setup.passes(theta).choose(look_ahead=True)
+            pilot = setup.passes(theta).choose(look_ahead=True, passes=8)
         except (DataError, ModelError):
             return None
-        # Calling torch at a row costs as much as a thousand particles; guiding, six times as much.
-        work = _MOST_WORK // (passes * (6 if pilot.proposal.guided else 1))
-        most = min((work - 1000 * max(layout.lengths)) // layout.rows, 20_000)
-        spread = pilot.count * pilot.variance
-        count = setup.particles or min(max(math.ceil(spread / _VARIANCE), 512), most)
-        return (
-            cls(setup, pilot.proposal, count) if most >= 128 and spread < noisiest * count else None
-        )
+        most, spread = affordable(bool(pilot.proposal.guided)), pilot.count * pilot.variance
+        count = setup.particles or min(max(math.ceil(spread / _VARIANCE), _FEWEST), most)
+        if most < _FEWEST or spread > noisiest * count:
+            return None
+        return cls(setup, pilot.proposal, count)
 
     def __call__(self, theta: Tensor) -> tuple[float, float]:
         """The height and its variance."""
