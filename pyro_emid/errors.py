@@ -4,6 +4,8 @@ import inspect
 import warnings
 from typing import Any
 
+_BETWEEN = ("pyro_emid.", "torch.utils._contextlib", "functools")  # a user's call and a warning
+
 
 class DataError(ValueError):
     """The data cannot be used as given. The message names the row or column and the remedy."""
@@ -24,7 +26,7 @@ class ConvergenceWarning(FitWarning):
 def warn(message: str, category: type[Warning] = FitWarning) -> None:
     """Warn at the user's own line, however deep in the package the cause was found."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("pyro_emid."):
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(_BETWEEN):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

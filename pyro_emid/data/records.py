@@ -159,6 +159,12 @@ def check_columns(fitted: Record, new: Record) -> None:
     for key, labels in new.labels.items():
         before = fitted.labels.get(key, Labels()).columns or ()
         for position, name in enumerate(labels.columns or ()):
+            homes = [k for k, old in fitted.labels.items() if name in (old.columns or ())]
+            if before and homes and key not in homes and not name.isdigit():
+                raise DataError(
+                    f"Argument {key!r} has the column {name!r}, which the fit had in argument "
+                    f"{homes[0]!r}. Pass the arguments in the order of the fit."
+                )
             if name in before and before[position : position + 1] != (name,):
                 raise DataError(
                     f"Argument {key!r} has the columns {list(labels.columns or ())}, where the "

@@ -45,7 +45,8 @@ class Bootstrap:
         if late := sum(not refit.outcome.converged for refit in refits.values()):
             message = f"{late} of {len(refits)} replicates did not converge; see `replicates`."
             warn(message, ConvergenceWarning)
-        self._point, self._loose, self._evaluate = point, loose, evaluate
+        self._loose, self._evaluate = loose, evaluate
+        self._names, self._estimates = point.names, point.entries(point.theta).detach()
         self._values = [refit.outcome.values for refit in refits.values()]
         self._draws = torch.stack([flatten(r.params, point.theta) for r in refits.values()])
         self._errors = (self._draws - self._draws[0]).std(0).masked_fill(loose, math.inf)
@@ -64,15 +65,14 @@ class Bootstrap:
 
     def intervals(self, level: float = 0.95) -> pd.DataFrame:
         """As `Fit.intervals`, from the replicates' percentiles."""
-        point = self._point
         lower, upper = self._draws.quantile(self._draws.new_tensor(tails(level)), dim=0)
         table = {
-            "estimate": point.entries(point.theta).detach(),
+            "estimate": self._estimates,
             "std_error": self._errors,
             "lower": lower.masked_fill(self._loose, -math.inf),
             "upper": upper.masked_fill(self._loose, math.inf),
         }
-        index = pd.Index(point.names, name="parameter")
+        index = pd.Index(self._names, name="parameter")
         return pd.DataFrame({title: column.cpu().numpy() for title, column in table.items()}, index)
 
     def bands(self, function: Callable[[Any], Any]) -> SampledMarginals:

@@ -5,7 +5,7 @@ import dataclasses
 import math
 import operator
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import pandas as pd
@@ -94,7 +94,9 @@ class Fit:
         model, values = self._method.model, {k: v.clone() for k, v in self._values.items()}
         if isinstance(model, Structure):
             return _own(model, values)
-        return pyro.poutine.condition(pyro.poutine.substitute(model, data=values), data=values)
+        filled = pyro.poutine.condition(pyro.poutine.substitute(model, data=values), data=values)
+        # Hidden, they are constants: nothing fits them again, or scores their priors as data.
+        return pyro.poutine.block(filled, hide_fn=partial(_is_among, frozenset(values)))
 
     def filter(self, *args: Any, **kwargs: Any) -> Any:
         """The marginals of each series given the measurements up to each row.
@@ -141,6 +143,7 @@ class Fit:
         """
         return self._problem.soft_sensor(self._values, randomness.derive(self._seed, "sensor"))
 
+    @torch.inference_mode(False)
     def evaluate(self, *args: Any, **kwargs: Any) -> "Fit":
         """A `Fit` of other data at these estimates, for its likelihood."""
         problem, several = self._bind(args, kwargs)
@@ -307,6 +310,7 @@ class Fit:
         with randomness.seeded(seed, problem.device), torch.no_grad():
             return question(values)
 
+    @torch.inference_mode(False)  # a program cannot be read in that mode
     def _ask(
         self,
         question: Callable[[Problem, Values], list[Any]],
@@ -317,6 +321,10 @@ class Fit:
         raw = self._answers(problem, lambda values: question(problem, values))
         answers = [Answer(*pair) for pair in zip(raw, self._channels_of(problem))]
         return answers if several else answers[0]
+
+
+def _is_among(names: frozenset[str], site: dict[str, Any]) -> bool:
+    return site["name"] in names
 
 
 def _own(model: Any, values: Values) -> Any:

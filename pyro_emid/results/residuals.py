@@ -7,6 +7,7 @@ the measurements are spaced, the innovations of a right model are uncorrelated w
 import math
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -58,6 +59,9 @@ class Residuals:
         self.values = (
             pd.concat(dict(enumerate(frames)), names=["experiment"]) if frames[1:] else frames[0]
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_shifts": self._shifts, "_find_shifts": None}  # that is a closure
 
     def __repr__(self) -> str:
         return self.tests().to_string(index=False, float_format="{:.3g}".format)

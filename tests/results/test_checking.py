@@ -3,7 +3,9 @@ import pickle
 import numpy as np
 import pandas as pd
 import pyro
+import pyro.distributions as dist
 import pytest
+import torch
 from scipy import stats
 
 import pyro_emid as emid
@@ -117,7 +119,8 @@ def test_a_fit_does_not_change_with_its_model_or_its_data():
 
 def test_the_model_of_a_program_s_fit_runs_at_the_estimates():
     fit = emid.ABEM(cases.program, init={"a": 0.25}).evaluate(Y, U)
-    assert pyro.poutine.trace(fit.model).get_trace(Y[:2], U[:2]).nodes["a"]["value"] == 0.25
+    path = pyro.poutine.trace(fit.model).get_trace(Y[:2], U[:2]).nodes["x"]["fn"]
+    assert path.transition(torch.ones(()), torch.zeros(())).mean == 0.25
 
 
 def test_effective_sample_size_dips_at_an_outlier(fit):
@@ -157,3 +160,30 @@ def test_a_fit_of_other_data_keeps_its_own_copy(fit):
     other = fit.evaluate(y, U)
     y.zero_()
     assert other.smooth()["y"].mean.equal(fit.smooth()["y"].mean)
+
+
+def test_named_arguments_in_the_wrong_order_are_refused(fit):
+    with pytest.raises(emid.DataError, match="'pump', which the fit had in argument 1"):
+        fit.predict(PUMP, LEVEL.fillna(0.0))
+
+
+def test_results_that_took_long_can_be_pickled():
+    fit = emid.ABEM(cases.program, tol=0.5).fit(Y[:40], U[:40])
+    boot, residuals = fit.bootstrap(2), fit.residuals()
+    boot_again, residuals_again = pickle.loads(pickle.dumps((boot, residuals)))
+    assert boot_again.intervals().equals(boot.intervals())
+    assert boot_again.bands(lambda f: f.params["a"]).std == boot.std_errors["a"]
+    assert residuals_again.tests().equals(residuals.tests())
+
+
+def test_a_program_s_fit_answers_at_its_own_values_wherever_it_is_asked():
+    def model(y, u):
+        cases.series(y, u, pyro.sample("b", dist.Normal(0.0, 1.0)))
+
+    values = {"a": 0.6, "b": 0.5, "q": 0.3, "r": 0.2}
+    fit = emid.ABEM(model, init=values).evaluate(Y[:40], U[:40])
+    exact = pytest.approx(cases.log_likelihood(Y[:40], U[:40], **values))
+    assert emid.ABEM(fit.model).evaluate(Y[:40], U[:40]).log_likelihood == exact
+    with torch.inference_mode():
+        assert fit.evaluate(Y[:40] + 0, U[:40] + 0).log_likelihood == exact
+        assert fit.smooth(Y[:40] + 0, U[:40])["x"].mean.allclose(fit.smooth()["x"].mean)
