@@ -12,13 +12,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_emid.errors import ModelError
+from pyro_emid.errors import ModelError, warn
 from pyro_emid.smoothing.banded import Conditionals, eliminate, times, windows
 from pyro_emid.smoothing.laplace import Laplace
+from pyro_emid.smoothing.laplace_start import heavy_tailed
 from pyro_emid.smoothing.laplace_terms import Expansion, Heights, Terms
 from pyro_emid.smoothing.recursions import affine, delayed, riccati, shrinkage
 
 _SETTLED = 1e-8  # in standard deviations
+_LOST = 6.0  # standard deviations
 _ITERATIONS = 20
 _ROUGH_SWEEPS = 500
 
@@ -65,7 +67,13 @@ class _Quadratic(NamedTuple):
             margin = 1e-9 * (1 + curvature.diagonal(dim1=-2, dim2=-1))
             margin[:, : terms.layout.width] *= -1
             convex = torch.linalg.cholesky_ex(exact + margin.diag_embed()).info == 0
-            curvature = torch.where(convex[:, None, None], exact, curvature)
+            curvature = exact
+            if not convex.all():
+                other, convex = here.reweighted(), convex[:, None, None]
+                basis, curvature = (
+                    basis.where(convex, other.basis),
+                    exact.where(convex, other.curvature),
+                )
         return cls(window, basis, curvature, times(basis.mT, here.gradient))
 
     def update(self, past: Belief) -> tuple[Belief, Tensor]:
@@ -143,6 +151,7 @@ def _sweep(terms: Terms, quadratic: _Quadratic, rough: bool) -> Belief:
 def predicted(laplace: Laplace, unseen: Tensor) -> Belief:
     """Each row's window, given all but the last `unseen[row]` of the rows up to it."""
     belief, d = filtered(laplace), laplace.terms.layout.width
+    _check_track(laplace, belief)
     form, rows = replace(laplace.terms.form, with_emission=False), laplace.terms.rows
     lanes = unseen.nonzero()[:, 0]
     rows = (rows - unseen + 1)[lanes]
@@ -157,6 +166,19 @@ def predicted(laplace: Laplace, unseen: Tensor) -> Belief:
         past = Belief(ahead.mean[:, :-d], ahead.covariance[:, :-d, :-d]).at(going)
         lanes, rows = lanes[going], rows[going] + 1
     return belief
+
+
+def _check_track(laplace: Laplace, belief: Belief) -> None:
+    """A filter that keeps one mode can follow an outlier, and take the true values for outliers."""
+    terms, d = laplace.terms, laplace.terms.layout.width
+    spread = belief.covariance.diagonal(dim1=-2, dim2=-1)[:, :d].sqrt()
+    lost = ((belief.mean[:, :d] - laplace.path).abs() > _LOST * spread).any(-1).nonzero()
+    if len(lost) and heavy_tailed(terms, laplace.path):
+        warn(
+            f"The filter is far from the smoothed path at {len(lost)} rows, first at "
+            f"{terms.densities.where(int(lost[0]))}: with heavy tails it can lose track. Filter "
+            "and predict with ParticleEM(model).evaluate."
+        )
 
 
 def _expand(terms: Terms, past: Belief, rough: bool = False) -> _Quadratic:

@@ -15,7 +15,7 @@ from pyro_emid.smoothing.laplace_start import heavy_tailed, read_terms, rough_pa
 
 
 def best_mode(densities: Densities) -> Laplace:
-    """The best of the modes that the starts lead to; the first that fits the data ends it."""
+    """The best mode that the starts lead to. One that fits the data, or is found twice, ends it."""
     searches: list[Callable[[], Laplace]] = [partial(approximate, densities)]
     if any(densities.layout.carried):
         searches.insert(int(densities.layout.rows > SHORT), partial(_from_free_run, densities))
@@ -28,15 +28,17 @@ def best_mode(densities: Densities) -> Laplace:
         except ModelError as error:
             errors.append(error)
             return False
-        return _fits(found[-1])
+        heights = [laplace.log_likelihood() for laplace in found if laplace.decrement < 1e-3]
+        return _fits(found[-1]) or sum(h > max(heights) - 1e-3 for h in heights) > 1
 
     if not any(map(settles, searches)):
         if not found:
             raise errors[0]
         terms = (best := _best(found)).terms
         heavy = heavy_tailed(terms, best.path)
-        if heavy:  # a gross outlier drags a path that is pulled as by normal sites
-            settles(lambda: climb(terms, cooled(terms, rough_path(densities), as_normal=False)))
+        # A gross outlier drags a path that is pulled as by normal sites.
+        if heavy and settles(lambda: climb(terms, cooled(terms, rough_path(densities), False))):
+            return _best(found)
         # Outliers always look like a bad fit, and they can throw a filter off its track.
         if not (heavy and _best(found).decrement < 1 and _fits(_best(found), normal_only=True)):
             settles(lambda: climb(terms, filtered(best, rough=True).mean[:, : terms.layout.width]))

@@ -101,6 +101,7 @@ def heavy_tailed(terms: Terms, path: Tensor) -> bool:
     if terms.all_normal:
         return False
     here = Expansion(terms, windows(path, terms.layout.reach))
+    assert here.general_curvature is not None
     slopes = torch.where(here.normal[..., None], 0.0, here.slopes)
     return bool((((slopes @ here.general_curvature) * slopes).sum(-1) < 0).any())
 

@@ -228,16 +228,24 @@ class Expansion(Heights):
         """Gauss-Newton's curvature for the normal residuals, and the exact one for the rest."""
         return self.safe if self._all_normal else self.safe.plus(self._excess[1])
 
+    @cached_property
     @torch.no_grad()
-    def reweighted(self) -> Blocks:
-        """As `safe`, but an outlier counts only as much as it pulls, so it holds no step back."""
+    def discount(self) -> Tensor:
+        """`(rows, count, 1)`: the root of each residual's pull over a normal one's, at most 1."""
+        if self._all_normal:
+            return torch.ones_like(self.slopes[..., :1])
         norms = torch.linalg.vector_norm(self.slopes, dim=-1) * ~self.normal
         units = (self.slopes / norms[..., None]).nan_to_num(0.0, 0.0, 0.0)
         gram = units @ units.mT + 1e-9 * torch.ones_like(norms).diag_embed()
         pulls = torch.linalg.solve_ex(gram, -times(units, self.general_gradient))[0]
         weights = (pulls / norms / self._joined[0]).nan_to_num(1.0, 1.0, 1.0)
-        slopes = self.slopes * torch.where(weights > 0, weights, 1.0).clamp_max(1).sqrt()[..., None]
-        return Blocks.from_root(torch.cat([slopes, self._excess[0]], dim=-2), self._width)
+        return torch.where(weights > 0, weights, 1.0).clamp_max(1).sqrt()[..., None]
+
+    @torch.no_grad()
+    def reweighted(self) -> Blocks:
+        """As `safe`, but an outlier counts only as much as it pulls, so it holds no step back."""
+        root = torch.cat([self.slopes * self.discount, self._excess[0]], dim=-2)
+        return Blocks.from_root(root, self._width)
 
     @torch.enable_grad()
     def bend(self) -> Tensor:

@@ -24,9 +24,8 @@ from pyro_emid.smoothing.chain import Chain
 from pyro_emid.smoothing.laplace_check import doubt
 
 _STEPS = 4
-_ROUGHNESS = (
-    0.25  # nats: where the mode lies on kinks, smaller gains are only the objective's jumps
-)
+_ROUGHNESS = 0.25  # nats: on a jagged objective, smaller gains are only its jumps
+_CREEPING = 5  # iterations in a row that gain less
 _MOST_FOR_HESSIAN = 40  # parameters; the Hessian costs a gradient for each
 
 
@@ -64,7 +63,7 @@ class LaplaceAscent:
         theta = self._space.pack(values)
         point = Point.at(self._chain, self._space, theta)
         if not (broken := ~point.gradient.isfinite()).any() and math.isfinite(point.value):
-            return self._state(point, theta, torch.ones_like(theta))
+            return self._state(point, theta, torch.ones_like(theta), 0)
         names = dict.fromkeys(n for n, bad in zip(self._space.owners(), broken.tolist()) if bad)
         raise ModelError(
             f"The objective, or its slope in {list(names)}, is not finite at the starting values. "
@@ -79,7 +78,7 @@ class LaplaceAscent:
 
     def step(self, state: State) -> tuple[State, Report]:
         point = self._round(self.point(state))
-        return self._state(point, state["start"], state["reach"]), self._report(point, math.inf)
+        return self._state(point, state["start"], state["reach"], 0), self._report(point, math.inf)
 
     def advance(self, state: State) -> tuple[State, Report]:
         before, reach = self.point(state), state["reach"]
@@ -87,17 +86,20 @@ class LaplaceAscent:
         gained = point.value - before.value
         pressed = (point.theta - before.theta).abs() > 1.5 * reach * before.scale
         reach = torch.where(pressed & (gained > 1), 2 * reach, 1.0)
+        idle = state["idle"] + 1 if gained < _ROUGHNESS else 0
+        # Near a second mode of the path, too, the objective has folds that no step can follow.
+        jagged = bool(point.laplace.pinned or (idle >= _CREEPING and doubt(point.laplace)))
         gain, abort = max(_promise(point, point.whiten()), self._tol), None
-        if gain <= self._tol or gained < max(self._resolution(point), 0.01 * min(gain, 10)):
-            point, gain, abort = self._examine(point, state["start"])
-        return self._state(point, state["start"], reach), self._report(point, gain, abort)
+        if gain <= self._tol or gained < max(self._resolution(jagged), 0.01 * min(gain, 10)):
+            point, gain, abort = self._examine(point, state["start"], jagged)
+        return self._state(point, state["start"], reach, idle), self._report(point, gain, abort)
 
-    def _resolution(self, point: Point) -> float:
-        return max(self._tol, _ROUGHNESS if point.laplace.pinned else 0.0)
+    def _resolution(self, jagged: bool) -> float:
+        return max(self._tol, _ROUGHNESS if jagged else 0.0)
 
-    def _state(self, point: Point, start: Tensor, reach: Tensor) -> State:
-        self.latest = point
-        return {"theta": point.theta, "path": point.laplace.path, "start": start, "reach": reach}
+    def _state(self, point: Point, start: Tensor, reach: Tensor, idle: int) -> State:
+        self.latest, path = point, point.laplace.path
+        return {"theta": point.theta, "path": path, "start": start, "reach": reach, "idle": idle}
 
     def _report(self, point: Point, gain: float, abort: str | None = None) -> Report:
         values = self._space.unpack(point.theta)
@@ -128,11 +130,14 @@ class LaplaceAscent:
         )
         return best
 
-    def _examine(self, point: Point, start: Tensor) -> tuple[Point, float, str | None]:
+    def _examine(
+        self, point: Point, start: Tensor, jagged: bool
+    ) -> tuple[Point, float, str | None]:
         """A better point if one is found, the gain left there, and why to give up."""
-        tol, enough = self._tol, point.value + self._resolution(point)
-        smooth = len(point.theta) <= _MOST_FOR_HESSIAN and not point.laplace.pinned
-        certain = _promise(point, point.whiten(reach=10.0)) < 0.03 * tol
+        tol, enough = self._tol, point.value + self._resolution(jagged)
+        smooth = len(point.theta) <= _MOST_FOR_HESSIAN and not jagged
+        normal = point.laplace.terms.all_normal  # else Gauss-Newton's curvature may be far off
+        certain = normal and _promise(point, point.whiten(reach=10.0)) < 0.03 * tol
         curvature = point.curvature() if smooth and not certain else point.gauss_newton
         directions = whitener(curvature, floor=1e-14)
         root = torch.linalg.inv(directions)
@@ -141,7 +146,7 @@ class LaplaceAscent:
         best = self._round(point, positive) if gain >= tol and smooth else point
         if best.value > min(enough, point.value + gain / 4):
             return best, gain, None
-        for candidate in self._candidates(best, start, directions, jagged=gain >= tol):
+        for candidate in self._candidates(best, start, None if jagged else directions, gain >= tol):
             best = candidate if candidate.value > best.value + 0.01 * tol else best
             if best.value > enough:
                 break
@@ -160,17 +165,17 @@ class LaplaceAscent:
         return best, max(gain, tol), reason
 
     def _candidates(
-        self, point: Point, start: Tensor, directions: Tensor, jagged: bool
+        self, point: Point, start: Tensor, directions: Tensor | None, poll: bool
     ) -> Iterator[Point]:
-        """Points that local steps would not find."""
+        """Points that local steps would not find; along the flat of `directions`, if given."""
         self.fresh = point.near(point.theta, afresh=True)
         if self.fresh:
             yield self.fresh
         if self._optim is not None or len(point.theta) > _MOST_FOR_HESSIAN:
             return
-        if jagged:
+        if poll:
             yield from _poll(point)
-        if point.laplace.pinned:
+        if directions is None:
             return
         flat = torch.linalg.vector_norm(directions, dim=-1) > 3 * point.scale
         for j in flat.nonzero()[:, 0].tolist():

@@ -16,7 +16,7 @@ from pyro_emid.smoothing.chain import Chain
 from pyro_emid.smoothing.laplace import Laplace, approximate
 from pyro_emid.smoothing.laplace_gradient import likelihood_gradient
 from pyro_emid.smoothing.laplace_search import best_mode
-from pyro_emid.smoothing.laplace_terms import Form, Terms
+from pyro_emid.smoothing.laplace_terms import Expansion, Form, Terms
 
 _TRIAL_ITERATIONS = 40
 
@@ -81,6 +81,9 @@ class Point:
         """
         moved = self._sensitivities().nan_to_num(0.0, 0.0, 0.0)
         root, layout = self.laplace.root[:, : moved.shape[1]], self.chain.layout
+        if not (terms := self.laplace.terms).all_normal:  # or one outlier would outweigh the rest
+            discount = Expansion(terms, windows(self.laplace.path, layout.reach)).discount
+            moved, root = moved * discount, root * discount
         absorbed = BandedGaussian(Blocks.from_root(root, layout.width)).solve(root.mT @ moved)
         left = moved - root @ windows(absorbed.permute(2, 0, 1), layout.reach).permute(1, 2, 0)
         prior = torch.autograd.functional.hessian(
