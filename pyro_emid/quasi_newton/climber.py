@@ -69,7 +69,7 @@ class QuasiNewton:
 
     def advance(self, state: dict[str, Any]) -> tuple[dict[str, Any], Progress]:
         """One quasi-Newton iteration, or a plain one where that fails."""
-        centre = state.get("centre")
+        centre = state["centre"]
         surface = self._surface(centre)
         if state["point"] is not None:
             start: Point | None = Point(*state["point"])

@@ -3,12 +3,12 @@
 The model is x[t] = A x[t-1] + drive[t] + w[t] and target[t] = C x[t] + v[t]. In the first row of
 a record, A is zero and w has covariance P0, so several records are simply laid end to end.
 
-A span of rows is summed up as in Särkkä and García-Fernández's parallel filter: given the state
-x before it, its last state is N(F x + b, P), and its measurements have the log-density
-η·x − x·J x / 2 + constant. Going up `kalman_tree` joins spans. Going down solves for the state
-before each span and the multiplier λ after it, the slope of the later rows' log-density: cyclic
-reduction on the smoother's boundary value problem. Neither Q nor R is ever inverted, so either
-may be singular.
+A span of rows is summed up as in Särkkä and García-Fernández's parallel filter: given the state x
+before it, its last state is N(F x + b, P), and its measurements have the log-density η·x − x·J x /
+2 + constant. `kalman_leaves` makes the shortest spans, and going up `kalman_tree` joins them.
+Going down solves for the state before each span and the multiplier λ after it, the slope of the
+later rows' log-density: cyclic reduction on the smoother's boundary value problem. Neither Q nor R
+is ever inverted, so either may be singular.
 
 The smoother reports the noises as multipliers too: w = Q r and v = R e. Their "covariances" are
 what makes Cov(w) = Q + Q Cov(r) Q and Cov(w, x) = Q Cov(r, x); they are negative. In these terms
@@ -22,14 +22,7 @@ import torch
 from torch import Tensor
 
 from pyro_emid.smoothing.kalman_leaves import Covariances, Leaves, System
-from pyro_emid.smoothing.kalman_tree import Level, Tree
-
-
-class Gaussians(NamedTuple):
-    """`(rows, size)` means and `(rows, size, size)` covariances."""
-
-    mean: Tensor
-    covariance: Tensor
+from pyro_emid.smoothing.kalman_tree import Level, Spans, Tree
 
 
 class Means(NamedTuple):
@@ -64,7 +57,6 @@ class Sweep:
         self._n, self._leaves = len(system.A), Leaves(tree, system)
         self._first = tree.first[tree.leaves.kinds][tree.places // tree.length, None]
         self._eye = torch.eye(self._n, dtype=system.A.dtype, device=system.A.device)
-        self._layouts = [tree.leaves, *(level.spans for level in tree.levels)]
         self._joins: list[_Join] = []
         self._pivots = [self._eye[:0]]
         # For each level, (J, F, P) of each kind and (η, b) of each slot.
@@ -153,46 +145,10 @@ class Sweep:
             outer = sums.index_add_(0, level.heirs, _split(outer, join.gain, local))[:-1]
         return self._leaves.pooled(outer, groups)
 
-    def smoothed(self) -> Gaussians:
-        """The state of each row, given all the measurements. The leaves must be single rows.
-
-        The covariance joins the filter's with the information in the later rows. Nothing is
-        subtracted, so a diffuse P0 costs no accuracy.
-        """
-        later = torch.zeros_like(self._eye[None])  # about the last state of each span of a level
-        for spans, (matrices, _) in reversed([*zip(self._layouts[:-1], self._spans)]):
-            J, F, P = matrices[spans.kinds[1::2]].unbind(1)
-            after = later[: len(J)]
-            middle = torch.baddbmm(J, F.mT, self._shrink(after, P) @ F)
-            later = torch.cat([torch.stack([middle, after], 1).flatten(0, 1), later[len(J) :]])
-        return Gaussians(self.means().x, self._shrink(self.filtered().covariance, later))
-
-    def _shrink(self, a: Tensor, b: Tensor) -> Tensor:
-        """(a⁻¹ + b)⁻¹, where `a` may be singular."""
-        return torch.linalg.solve_ex(torch.baddbmm(self._eye, a, b), a).result
-
-    def filtered(self) -> Gaussians:
-        """The state of each row, given the measurements up to it. As in `smoothed`."""
-
-        def cross(depth: int, which: slice, before: Gaussians) -> Gaussians:
-            spans, (matrices, vectors) = self._layouts[depth], self._spans[depth]
-            J, F, P = matrices[spans.kinds[which]].unbind(1)
-            slope, b = vectors.flatten(0, 1)[spans.slots[which], :, None].chunk(2, 1)
-            mean, spread = before.mean[: len(J), :, None], before.covariance[: len(J)]
-            carry = torch.linalg.solve_ex(self._eye + spread @ J, F, left=False).result
-            mean = carry @ (mean + spread @ slope) + b
-            return Gaussians(mean[..., 0], torch.baddbmm(P, carry @ spread, F.mT))
-
-        # The state before each span of a level; the first is never read.
-        before = Gaussians(torch.zeros_like(self._eye[:1]), torch.zeros_like(self._eye[None]))
-        for depth in reversed(range(len(self._joins))):
-            middle = cross(depth, slice(0, None, 2), before)
-            count = len(self._layouts[depth].kinds)
-            before = Gaussians(
-                *(torch.stack(p, 1).flatten(0, 1)[:count] for p in zip(before, middle))
-            )
-        last = cross(0, slice(-1, None), Gaussians(before.mean[-1:], before.covariance[-1:]))
-        return Gaussians(*(torch.cat([most[1:], end]) for most, end in zip(before, last)))
+    def spans(self) -> list[tuple[Spans, Tensor, Tensor]]:
+        """For each level from the leaves up: its layout, (J, F, P) by kind and (η, b) by slot."""
+        layouts = [self._tree.leaves, *(level.spans for level in self._tree.levels)]
+        return [(layout, *parts) for layout, parts in zip(layouts, self._spans)]
 
 
 def _diagonal_blocks(matrices: Tensor) -> Tensor:

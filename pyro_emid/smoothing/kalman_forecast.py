@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from pyro_emid.smoothing.kalman import Gaussians
+from pyro_emid.smoothing.kalman_marginals import Gaussians
 
 
 def run(A: Tensor, drive: Tensor) -> Tensor:

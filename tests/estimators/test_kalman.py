@@ -12,9 +12,12 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import pyro_emid as emid
+from models import underdamped
 from models.datasets import read_blood
 from pyro_emid.data.records import as_records
 from pyro_emid.estimators.kalman import ascent as kalman_ascent
+from pyro_emid.estimators.kalman.chart import Chart
+from pyro_emid.structures.linear.roots import Roots
 from tests.structures.linear_oracle import Dense, draw, statsmodels_smoother, system
 
 ENTRY = [[True, False], [False, False]]
@@ -156,6 +159,43 @@ def test_a_free_basis_does_not_run_away(newton_size, monkeypatch):
     assert fit.params["C"].norm() > 0.2 * np.linalg.norm(params["C"])
 
 
+def test_a_curved_ridge_is_climbed_in_few_iterations():
+    y, u, _ = underdamped.simulate(2000, seed=1)
+    start = {"A": np.array(underdamped.TRUTH["A"]) / 2, "Q": 0.25, "R": 0.25}
+    forms = {"fixed": ("C", "x0", "P0"), "covariance": dict.fromkeys("QR", "diagonal")}
+    model = emid.LinearModel(**underdamped.TRUTH | start, **forms)
+    with torch.device("meta"):
+        fit = emid.KalmanEM(model, max_iters=150).fit(y, u)
+    assert fit.converged
+    assert fit.history["log_likelihood"].is_monotonic_increasing
+    peer = statsmodels_smoother(fit.params, y.numpy(), u.numpy())
+    assert fit.log_likelihood == pytest.approx(peer.loglike(), abs=1e-3)
+
+
+@pytest.mark.parametrize(("held", "changes"), [((), 3), (("B",), 2), (("A",), 0)])
+def test_a_chart_has_a_coordinate_for_each_change_of_basis_that_is_not_seen(held, changes):
+    params, y, u = example(rows=30, states=3, extras=False)
+    problem = bind(emid.LinearModel(**params, fixed=("C", *held)), y, u)
+    roots = Roots(problem._layout, problem.start)
+    centre = roots.pack(problem.start)
+    chart, here = Chart(problem._moments, roots, centre), problem.likelihood(problem.start).value
+    steps = centre + 0.3 * torch.eye(len(centre))
+    heights = np.array([problem.likelihood(chart.unpack(theta)).value for theta in steps])
+    assert problem.likelihood(chart.unpack(centre)).value == pytest.approx(here, abs=1e-8)
+    assert (abs(heights - here) < 1e-8).sum() == changes
+
+
+def test_a_chart_stops_short_of_a_singular_basis():
+    params, y, u = example(rows=30, states=3, extras=False)
+    problem = bind(emid.LinearModel(**params, fixed=("C", "P0")), y, u)
+    roots = Roots(problem._layout, problem.start)
+    theta = roots.pack(problem.start)
+    chart = Chart(problem._moments, roots, theta.clone())
+    theta[chart._replaced[0]] += (1 - 1e-6) / chart._generators[0].trace()  # it has rank one
+    with pytest.raises(torch.linalg.LinAlgError, match="nearly singular"):
+        chart.unpack(theta)
+
+
 @pytest.mark.parametrize("form", ["offsets", "diagonal", "variance", "priors"])
 def test_the_information_is_the_hessian(form):
     params, y, u = example(5, 30, form)
@@ -282,6 +322,7 @@ def test_nothing_is_made_on_the_default_device():
         fit = emid.KalmanEM(model, tol=0.5).fit(y, u)
         means = [fit.smooth()["x"].mean, fit.predict(horizon=2)["y"].mean, fit.simulate()["y"]]
         means += [fit.soft_sensor().update(y[0], u[0])["y"].mean, model.step_response()]
+        assert "A" in str(fit.summary())
     assert all(mean.isfinite().all() for mean in means)
 
 

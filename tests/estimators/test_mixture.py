@@ -305,6 +305,7 @@ def test_nothing_is_made_off_the_datas_device():
         answers = [fit.smooth()["y"].quantile(0.3), fit.predict(horizon=3)["y"].std]
         answers += [fit.simulate()["y"], fit.map_path()["x"], fit.filter()["x"].mean]
         answers += [fit.soft_sensor().update(0.1, [0.0, 1.0], 0.5)["y"].mean]
+        assert "sigma" in str(fit.summary())
     assert all(answer.isfinite().all() for answer in answers)
 
 

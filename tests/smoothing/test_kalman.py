@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import pyro_emid as emid
+from pyro_emid.smoothing import kalman_marginals
 from pyro_emid.smoothing.kalman import Sweep
 from pyro_emid.smoothing.kalman_tree import grow, grow_for_sums
 from pyro_emid.structures.linear.rows import Rows
@@ -108,6 +109,16 @@ def test_ordinary_gaps(gaps):
     fit, oracle = evaluate(params, np.ma.masked_invalid(y), u), Dense(params, y, u)
     assert fit.log_likelihood == pytest.approx(oracle.log_likelihood(), abs=1e-8)
     assert_same(fit.smooth(), oracle.marginals())
+
+
+def test_a_record_that_is_smoothed_in_parts_matches_statsmodels(monkeypatch):
+    monkeypatch.setattr(kalman_marginals, "_NUMBERS_AT_ONCE", 0)
+    rng = np.random.default_rng(5)
+    params = system(rng)
+    record = draw(rng, params, 1101)
+    peer = statsmodels_smoother(params, *record).smooth()
+    std = np.sqrt(np.diagonal(peer.smoothed_state_cov))
+    assert_same(evaluate(params, *record).smooth(), {"x": (peer.smoothed_state.T, std)})
 
 
 def test_a_diffuse_start_gives_the_limit():

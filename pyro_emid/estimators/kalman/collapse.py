@@ -4,6 +4,7 @@ import torch
 
 from pyro_emid.data.tables import Labels
 from pyro_emid.parameters import Values
+from pyro_emid.smoothing.kalman_marginals import filtered
 from pyro_emid.structures.linear.moments import Moments
 
 _COLLAPSED = 1e-10  # of the mean square step between an output's measurements
@@ -18,7 +19,7 @@ def collapse(moments: Moments, params: Values, labels: Labels) -> str | None:
     steps = [column[seen].diff().square().mean() for column, seen in zip(rows.y.mT, rows.seen.mT)]
     scale = torch.stack(steps).rsqrt().nan_to_num(1.0, 1.0)
     rows = rows.head(_ROWS_WATCHED)
-    before = rows.sweep(params, by_row=True).filtered().covariance.roll(1, 0)
+    before = filtered(rows.sweep(params, by_row=True)).covariance.roll(1, 0)
     spread = C @ torch.where(rows.first[:, None, None], P0, A @ before @ A.mT + Q) @ C.mT + R
     seen = rows.seen
     unit = torch.ones_like(scale).diag()

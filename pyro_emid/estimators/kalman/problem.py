@@ -17,8 +17,9 @@ from pyro_emid.estimators.kalman.sensor import KalmanSensor, marginals
 from pyro_emid.parameters import Values
 from pyro_emid.results.marginals import Marginals
 from pyro_emid.results.problem import Ascent, Likelihood, Problem, SoftSensor
-from pyro_emid.smoothing.kalman import Gaussians, Sweep
+from pyro_emid.smoothing.kalman import Sweep
 from pyro_emid.smoothing.kalman_forecast import ahead, run, square_root
+from pyro_emid.smoothing.kalman_marginals import Gaussians, filtered, smoothed
 from pyro_emid.structures.linear.checks import check_inputs, check_outputs, check_size
 from pyro_emid.structures.linear.model import LinearModel
 from pyro_emid.structures.linear.moments import Moments
@@ -94,10 +95,10 @@ class KalmanProblem(Problem):
         return [{"y": s.y[:, 0] if s.flat else s.y} for s in self._signals]
 
     def filter(self, values: Values) -> list[dict[str, Marginals]]:
-        return self._marginals(values, self._states(values, Sweep.filtered))
+        return self._marginals(values, self._states(values, filtered))
 
     def smooth(self, values: Values) -> list[dict[str, Marginals]]:
-        return self._marginals(values, self._states(values, Sweep.smoothed))
+        return self._marginals(values, self._states(values, smoothed))
 
     def predict(self, values: Values, horizon: int) -> list[dict[str, Marginals]]:
         params, delays = self.public(values), self._layout.delays
@@ -105,8 +106,8 @@ class KalmanProblem(Problem):
         drives = self._each(self._rows.system(params).drive)
         states = []
         for prior, known, drive in zip(
-            self._states(values, Sweep.filtered, early),
-            self._states(values, Sweep.filtered),
+            self._states(values, filtered, early),
+            self._states(values, filtered),
             drives,
         ):
             later = ahead(params["A"], params["Q"], drive, known, min(horizon, len(drive)))

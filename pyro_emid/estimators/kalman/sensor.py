@@ -8,7 +8,7 @@ from torch import Tensor
 from pyro_emid.data.live import read_row
 from pyro_emid.parameters import Values
 from pyro_emid.results.marginals import GaussianMarginals, Marginals
-from pyro_emid.smoothing.kalman import Gaussians
+from pyro_emid.smoothing.kalman_marginals import Gaussians
 from pyro_emid.structures.linear.layout import Layout
 from pyro_emid.structures.linear.rows import Signals, input_effects
 
