@@ -12,6 +12,8 @@ import torch
 from pyro_emid.data.tables import Labels, as_array, check_rows, seconds, uneven_steps
 from pyro_emid.errors import DataError, warn
 
+_PLAIN = (torch.Tensor, int, float, str, type(None))  # records own their tensors
+
 
 class Experiments(Sequence[tuple[Any, ...]]):
     """Several records that share their parameters.
@@ -99,6 +101,16 @@ def same_data(old: Sequence[Record], new: Sequence[Record]) -> bool:
         and a.kwargs.keys() == b.kwargs.keys()
         and all(map(same, a.args, b.args))
         and all(same(value, b.kwargs[key]) for key, value in a.kwargs.items())
+        for a, b in zip(old, new)
+    )
+
+
+def interchangeable(old: Sequence[Record], new: Sequence[Record]) -> bool:
+    """`same_data`, under the same labels, and with no argument that may have changed in place."""
+    return same_data(old, new) and all(
+        all(isinstance(v, _PLAIN) for v in (*b.args, *b.kwargs.values()))
+        and a.labels.keys() == b.labels.keys()
+        and all(labels.equals(b.labels[key]) for key, labels in a.labels.items())
         for a, b in zip(old, new)
     )
 

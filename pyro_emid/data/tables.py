@@ -27,6 +27,14 @@ class Labels:
             return cls(value.index, None if value.name is None else (str(value.name),))
         return cls()
 
+    def equals(self, other: "Labels") -> bool:
+        """Whether they would label a table alike."""
+        a, b = self.index, other.index
+        if a is None or b is None:
+            return a is b and self.columns == other.columns
+        alike = a.dtype == b.dtype and a.names == b.names and a.equals(b)
+        return alike and self.columns == other.columns
+
     def row(self, position: int) -> str:
         """For messages: `row 3`, or `row 3 (2024-05-01 00:03:00)`."""
         if self.index is None or str(self.index[position]) == str(position):

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from pyro_emid import archive, randomness
-from pyro_emid.data.records import Record, check_columns, own_records, same_cells
+from pyro_emid.data.records import Record, check_columns, interchangeable, own_records, same_cells
 from pyro_emid.errors import DataError, ModelError, require_count
 from pyro_emid.parameters import Values
 from pyro_emid.results import saving
@@ -300,8 +300,11 @@ class Fit:
         if not args and not kwargs:
             return self._problem, self._several
         records, several = own_records(args, kwargs)
-        for record in records if self._records else ():
-            check_columns(self._records[0], record)  # type: ignore[index]
+        if self._records:
+            if interchangeable(self._records, records):
+                return self._problem, several  # reading a long loop again takes seconds
+            for record in records:
+                check_columns(self._records[0], record)
         return self._method._bind(records, self._values), several
 
     def _answers(self, problem: Problem, question: Callable[[Values], list[Any]]) -> list[Any]:

@@ -187,3 +187,21 @@ def test_a_program_s_fit_answers_at_its_own_values_wherever_it_is_asked():
     with torch.inference_mode():
         assert fit.evaluate(Y[:40] + 0, U[:40] + 0).log_likelihood == exact
         assert fit.smooth(Y[:40] + 0, U[:40])["x"].mean.allclose(fit.smooth()["x"].mean)
+
+
+def test_the_program_is_read_again_only_for_other_arguments():
+    calls = []
+
+    def model(y, u, gain):
+        calls.append(None)
+        cases.series(y, u, gain if isinstance(gain, float) else gain[0])
+
+    y, u, gains = LEVEL[:20], PUMP["pump"][:20], [0.5]
+    fit = emid.ABEM(model).evaluate(y, u, 0.5)
+    calls.clear()
+    fit.smooth(y.copy(), u.copy(), 0.5)
+    assert not calls
+    assert "other" in fit.smooth(y.rename("other"), u, 0.5).to_frame() and calls
+    fit = emid.ABEM(model).evaluate(y, u, gains)
+    gains[0] = 5.0
+    assert fit.evaluate(y, u, gains).log_likelihood < fit.log_likelihood - 10
