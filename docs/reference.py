@@ -61,8 +61,10 @@ def entries(chapter: str) -> Iterator[tuple[str, Any, str]]:
         yield name, item, signature(item) if called else ""
         for member, value in vars(item).items() if isinstance(item, type) else ():
             getter = getattr(value, "fget", None) or getattr(value, "func", None)
-            if not member.startswith("_") and (getter or inspect.isroutine(value)):
-                method = getter or getattr(item, member)
+            if member.startswith("_") or not (getter or inspect.isroutine(value)):
+                continue
+            method = getter or getattr(item, member)
+            if method.__doc__ or not hasattr(item.__base__, member):  # not a mere override
                 yield f"{item.__name__}.{member}", method, "" if getter else signature(method)
 
 
