@@ -11,6 +11,7 @@ import argparse
 import torch
 
 import pyro_emid as emid
+from benchmarks.common import DEVICE
 from models import cstr_sde
 
 SETTINGS = {
@@ -26,7 +27,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--jobs", type=int, default=1)
     args = parser.parse_args(argv)
 
-    records = [cstr_sde.simulate(seed) for seed in range(args.records)]
+    records = [tuple(x.to(DEVICE) for x in cstr_sde.simulate(seed)) for seed in range(args.records)]
     truth = cstr_sde.TRUTH
     print("Bias ± standard deviation (root mean square error), in % of the truth.\n")
     print("| | " + " | ".join(truth) + " | converged |\n" + "|---" * (len(truth) + 2) + "|")

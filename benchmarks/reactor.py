@@ -7,7 +7,6 @@ Times are in passes of Pyro's `SMCFilter`, with 150 particles, over the same rec
 
 import argparse
 import math
-import time
 from collections.abc import Mapping
 
 import numpy as np
@@ -18,6 +17,7 @@ from scipy.optimize import minimize
 from torch import Tensor
 
 import pyro_emid as emid
+from benchmarks.common import DEVICE, timed
 from models import cstr
 
 UNITS = {"theta1": 1e10, "theta2": 1e12, "theta3": 1e2, "q": 1, "r": 1}
@@ -66,7 +66,7 @@ def kalman_maximum(y: Tensor, u: Tensor) -> float:
 
 
 def smc_seconds(y: Tensor, u: Tensor) -> float:
-    """One pass of Pyro's bootstrap filter, at the truth."""
+    """One pass of Pyro's bootstrap filter, at the truth. It keeps its weights on the CPU."""
     process = cstr.TRUTH["q"] * y.new_tensor(cstr.PROCESS_SCALE)
     sensor = cstr.TRUTH["r"] * y.new_tensor(cstr.SENSOR_SCALE)
 
@@ -88,12 +88,13 @@ def smc_seconds(y: Tensor, u: Tensor) -> float:
             if not y[t].isnan().any():
                 pyro.sample(f"y_{t}", dist.Normal(state["x"], sensor).to_event(1), obs=y[t])
 
-    start = time.perf_counter()
-    smc = SMCFilter(Model(), Guide(), num_particles=150, max_plate_nesting=0)
-    smc.init()
-    for t in range(1, len(y)):
-        smc.step(t)
-    return time.perf_counter() - start
+    def run() -> None:
+        smc = SMCFilter(Model(), Guide(), num_particles=150, max_plate_nesting=0)
+        smc.init()
+        for t in range(1, len(y)):
+            smc.step(t)
+
+    return timed(run)[1]
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -106,13 +107,11 @@ def main(argv: list[str] | None = None) -> None:
     print("| missing | estimator | θ1/1e10 | θ2/1e12 | θ3/100 | q | r | nats short | s | passes |")
     print("|---" * 10 + "|")
     for missing in (0.0, 0.1, 0.25, 0.5):
-        y, u = cstr.simulate(missing=missing, seed=args.seed)
-        top, one_pass = kalman_maximum(y, u), smc_seconds(y, u)
+        y, u = (x.to(DEVICE) for x in cstr.simulate(missing=missing, seed=args.seed))
+        top, one_pass = kalman_maximum(y, u), smc_seconds(y.cpu(), u.cpu())
         for name in args.estimators:
             pyro.clear_param_store()
-            start = time.perf_counter()
-            fit = getattr(emid, name)(cstr.model, seed=args.seed).fit(y, u)
-            seconds = time.perf_counter() - start
+            fit, seconds = timed(getattr(emid, name)(cstr.model, seed=args.seed).fit, y, u)
             cells = [f"{fit.params[key] / unit:.4f}" for key, unit in UNITS.items()]
             short = top - kalman_log_likelihood(y, u, fit.params)
             cells += [f"{short:.3f}", f"{seconds:.1f}", f"{seconds / one_pass:.1f}"]

@@ -197,7 +197,9 @@ def test_no_tensor_is_made_off_the_device_of_the_data():
 
     with torch.device("meta"):
         fit = emid.ABEM(model).fit(y)
-        answers = fit.predict()["y"].std, fit.map_path()["x"], fit.std_errors["q"]
+        answers = [fit.predict()["y"].std, fit.smooth()["x"].quantile(0.9), fit.map_path()["x"]]
+        answers += [fit.std_errors["q"], fit.filter()["x"].mean]
+        assert "std error" in str(fit.summary())
     assert all(answer.device.type == "cpu" for answer in answers)
 
 

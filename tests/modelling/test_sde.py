@@ -108,6 +108,22 @@ def test_the_step_check_tells_long_steps_from_short_ones():
     assert abs(fine.params["rate"] - 2) < 1e-3 < abs(coarse.params["rate"] - 2)
 
 
+def test_the_step_check_follows_the_path_of_the_fit(monkeypatch):
+    times = torch.arange(6.0)
+    fit = emid.ABEM(logistic).evaluate(1 / (1 + 49 * torch.exp(-times)), times, max_step=0.5)
+    afresh = emid.ABEM(logistic).evaluate(1 / (1 + 49 * torch.exp(-times)), times, max_step=0.25)
+    monkeypatch.delattr("pyro_emid.estimators.abem.objective.best_mode")  # it might find another
+    change = afresh.log_likelihood - fit.log_likelihood
+    assert emid.check_step(fit).change == pytest.approx(change, abs=1e-3)
+
+
+def test_each_unit_gets_the_step_check():
+    times = torch.arange(6.0)
+    units = {"vat": (1 / (1 + 49 * torch.exp(-2 * times)), times)}
+    with pytest.warns(emid.FitWarning, match="Unit 'vat'.*lower max_step"):
+        emid.ABEM(logistic).fit_each(units, max_step=1.0)
+
+
 def test_the_step_check_needs_an_sde():
     def model(y):
         emid.state_space(dist.Normal(0.0, 1.0), measured, measured, y)
@@ -126,6 +142,7 @@ def test_the_step_check_needs_an_sde():
         (["a", "b", "c"], {}, emid.DataError, "must be numbers"),
         ([0, 1, 2], {"max_step": 1e-12}, emid.DataError, "too many"),
         ([0, 1, 2], {"max_step": NAN}, ValueError, "max_step must be a positive"),
+        ([0, 1, 2], {"max_step": "10s"}, ValueError, "max_step must be a positive"),
         ([0, 1, 2], {"method": "euler"}, ValueError, "method must be one of"),
     ],
 )

@@ -178,6 +178,8 @@ class LaplaceAscent:
         if directions is None:
             return
         flat = torch.linalg.vector_norm(directions, dim=-1) > 3 * point.scale
+        # One that only trades off with others lies on a ridge, where the slope tells the truth.
+        flat &= point.gauss_newton.diagonal() * point.scale**2 < 100
         for j in flat.nonzero()[:, 0].tolist():
             if probe := _probe(point, j, start[j], self._tol):
                 yield self._round(self._round(probe))
