@@ -21,6 +21,12 @@ def clean_slate():
 
 
 @pytest.fixture
+def device():
+    """CUDA where there is one."""
+    return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+
+
+@pytest.fixture
 def public_data():
     """The path of a public data file, which is not part of the repository."""
 

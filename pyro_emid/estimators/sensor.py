@@ -110,6 +110,7 @@ class ParticleSensor:
         self._past: list[Parts] = []
         self._row = 0
 
+    @torch.inference_mode(False)  # a program cannot be read in that mode
     def update(self, y: Any, u: Any = None) -> dict[str, Marginals]:
         """Take the next row and return what `Fit.filter` would give for it.
 

@@ -12,7 +12,8 @@ from pyro_emid.errors import ModelError
 from pyro_emid.lifting.chain import Places
 from pyro_emid.lifting.graph import Node, ancestors
 from pyro_emid.lifting.reader import Run, Statement
-from pyro_emid.lifting.templates import Key, Roller, Scope, Template
+from pyro_emid.lifting.roller import Roller, Scope
+from pyro_emid.lifting.templates import Key, Template
 from pyro_emid.lifting.timeline import Timeline
 
 _MOST_TEMPLATES = 200

@@ -15,7 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_emid.lifting.graph import Const, Native, Node
+from pyro_emid.lifting.graph import Const, Node
 
 Function = Callable[..., Any]
 Rule = Callable[[Node], Function | None]
@@ -32,67 +32,6 @@ def batched(node: Node) -> Function:
     return (rule and rule(node)) or _by_vmap(node)
 
 
-def sampler(node: Node) -> Function:
-    """The batched form of a random or `Native` operation; it takes the batch shape first."""
-    op, shape = node.op, node.value.shape
-    if isinstance(op, Native):
-        ranks = _ranks(node.args)
-
-        def native(batch: Any, *args: Tensor) -> Tensor:
-            args, batch = _broadcast(args, ranks, batch if op.random else ())
-            return op.call(batch, *args)
-
-        return native
-    name = op.overloadpacket.__name__
-    if name in ("rand", "randn") or name.endswith("_like"):
-        draw = torch.randn if name.startswith("randn") else torch.rand
-        if name.startswith("randint"):
-            raise NotImplementedError(name)
-        like = node.value
-        return lambda batch, *a, **k: draw(batch + shape, dtype=like.dtype, device=like.device)
-    if name == "multinomial":
-        return _multinomial(node)
-    if name not in _ENTRYWISE_DRAWS:
-        raise NotImplementedError(name)
-    ranks = _ranks(node.args)
-
-    def entrywise(batch: Any, *args: Any, **kwargs: Any) -> Tensor:
-        full = [
-            a if rank is None else align(a, rank, len(shape)).expand(batch + shape)
-            for a, rank in zip(args, ranks)
-        ]
-        if name.endswith("_"):
-            return op(full[0].new_empty(batch + shape), *full[1:], **kwargs)
-        if name == "bernoulli" and len(full) == 1:
-            return (torch.rand_like(full[0]) < full[0]).to(full[0].dtype)
-        if name == "poisson":  # one stray particle must not raise
-            valid = (full[0] >= 0) & (full[0] < 1e18)
-            return op(full[0].where(valid, 0.0)).where(valid, math.nan)
-        return op(*full, **kwargs)
-
-    return entrywise
-
-
-_ENTRYWISE_DRAWS = {
-    *("normal", "normal_", "uniform_", "exponential_", "cauchy_", "log_normal_", "geometric_"),
-    *("bernoulli", "bernoulli_", "poisson", "binomial", "_standard_gamma", "_sample_dirichlet"),
-}
-
-
-def _multinomial(node: Node) -> Function:
-    if node.args[1] != 1:
-        raise NotImplementedError("multinomial")
-    shape = node.value.shape
-
-    def draw(batch: Any, probs: Tensor, *_: Any, **__: Any) -> Tensor:
-        edges = probs.cumsum(-1).unbind(-1)
-        level = torch.rand(batch + shape[:-1], dtype=probs.dtype, device=probs.device) * edges[-1]
-        below = [edge <= level for edge in edges[:-1]]
-        return sum(below, torch.zeros_like(level, dtype=torch.long)).unsqueeze(-1)
-
-    return draw
-
-
 def align(x: Tensor, rank: int, to: int) -> Tensor:
     """Give `x`, whose own rank is `rank`, unit dimensions up to rank `to`, behind its batch."""
     for _ in range(to - rank):
@@ -104,7 +43,7 @@ def _rank(arg: Node | Const) -> int:
     return arg.value.dim()
 
 
-def _ranks(args: Sequence[Any]) -> list[Any]:
+def ranks_of(args: Sequence[Any]) -> list[Any]:
     return [_rank(arg) if isinstance(arg, Node | Const) else None for arg in args]
 
 
@@ -122,7 +61,7 @@ def common_shape(*shapes: Sequence[int]) -> torch.Size:
     return torch.Size(out)
 
 
-def _broadcast(
+def broadcast(
     tensors: Sequence[Tensor], ranks: Sequence[int], batch: Any = ()
 ) -> tuple[tuple[Tensor, ...], torch.Size]:
     batches = list(map(_batch, tensors, ranks))
@@ -260,12 +199,12 @@ def _factorise(node: Node) -> Function:
 
 @_rule("linalg_solve_triangular")
 def _solve_triangular(node: Node) -> Function | None:
-    return node.op if _ranks(node.args) == [2, 2] else None
+    return node.op if ranks_of(node.args) == [2, 2] else None
 
 
 @_rule("stack", "cat")
 def _join(node: Node) -> Function | None:
-    rank, ranks = _rank(node), _ranks(node.args[0])
+    rank, ranks = _rank(node), ranks_of(node.args[0])
     if len(set(ranks)) > 1:
         return None
     dim = _named(node)["dim"] % rank - rank
@@ -273,7 +212,7 @@ def _join(node: Node) -> Function | None:
         return lambda xs, *_: torch.stack(torch.broadcast_tensors(*xs)).movedim(0, dim)
 
     def cat(xs: Sequence[Tensor], *_: Any) -> Tensor:
-        return torch.cat([x.movedim(dim, 0) for x in _broadcast(xs, ranks)[0]]).movedim(0, dim)
+        return torch.cat([x.movedim(dim, 0) for x in broadcast(xs, ranks)[0]]).movedim(0, dim)
 
     return cat
 
@@ -292,7 +231,7 @@ def _take(node: Node) -> Function | None:
             return taken.movedim(tuple(range(own)), tuple(range(-own, 0))).movedim(-rank, dim)
         index = index.remainder(table.shape[dim])
         index = index.reshape(index.shape[:-1] + (1,) * (rank + dim) + (-1,) + (1,) * (-dim - 1))
-        (table, index), batch = _broadcast((table, index), (rank, rank))
+        (table, index), batch = broadcast((table, index), (rank, rank))
         return table.gather(dim, index.expand(batch + shape))
 
     return call
@@ -306,7 +245,7 @@ def _gather(node: Node) -> Function | None:
     dim = node.args[1] % rank - rank
 
     def call(x: Tensor, _: int, index: Tensor, **__: Any) -> Tensor:
-        (x, index), _batch_shape = _broadcast((x, index), (rank, rank))
+        (x, index), _batch_shape = broadcast((x, index), (rank, rank))
         return x.gather(dim, index)
 
     return call

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyro_emid import randomness
 from pyro_emid.errors import ModelError
 from pyro_emid.lifting.compiler import Compiled, compile_function
 from pyro_emid.lifting.questions import Frame
@@ -153,7 +154,8 @@ class Block:
 
         row = [column[0].nan_to_num(1.0, 1.0, 1.0) for column in self.template.data]
         states = [setting.state] * (reach + takes)
-        with torch.random.fork_rng([]):  # when a question is first asked must not change a draw
+        # When a question is first asked must not change a draw.
+        with randomness.seeded(0, setting.state.device):
             compiled = compile_function(function, (list(setting.values.values()), row, states))
             if not native:
                 _try_out(compiled, setting.values, row, states)
@@ -173,4 +175,8 @@ def take(states: Tensor, index: Tensor, dim: int) -> Tensor:
     """`index_select` along a leading `dim` (negative) that keeps each column contiguous."""
     if states.dim() < -dim or states.shape[dim] == 1:
         return states
-    return states.movedim(-1, 0).index_select(dim + 1, index).movedim(0, -1)
+    columns, dim = states.movedim(-1, 0), states.dim() + dim + 1
+    if dim > 1 and columns.stride(dim) > columns.stride(dim - 1):
+        # Rows lie one after another, as a filter leaves them, and are quickest copied whole.
+        return columns.movedim(dim, 1).index_select(1, index).movedim(1, dim).movedim(0, -1)
+    return columns.index_select(dim, index).movedim(0, -1)

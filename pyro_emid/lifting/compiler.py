@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from pyro_emid.lifting import batching
+from pyro_emid.lifting.draws import sampler
 from pyro_emid.lifting.graph import Const, Native, Node, ancestors
 from pyro_emid.lifting.tape import Tape, kind
 
@@ -141,7 +142,7 @@ class _Writer:
             return fused
         args, kwargs = self._substitute(node.args), self._substitute(node.kwargs)
         if isinstance(op, Native) or (hasattr(op, "tags") and kind(op).random):
-            return self._call(None, batching.sampler(node), args, kwargs, rank)
+            return self._call(None, sampler(node), args, kwargs, rank)
         if hasattr(op, "tags") and kind(op).pointwise and rank is not None:
             args = tuple(self._align(arg, rank) for arg in args)
             return self._call(op, _quickest(node), args, kwargs, rank)

@@ -5,7 +5,10 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
+
+aten = torch.ops.aten
 
 _clock = itertools.count()
 
@@ -76,3 +79,28 @@ def ancestors(outputs: Iterable[Any], stop: Callable[[Node], bool] | None = None
                 seen.add(parent)
                 pending.append(parent)
     return sorted(seen, key=lambda node: node.order)
+
+
+def emit(op: Callable[..., Any], args: tuple[Any, ...], kwargs: Any = None) -> Node:
+    """Apply `op` to nodes and constants."""
+    keywords = dict(zip(kwargs, values_of(kwargs.values()))) if kwargs else {}
+    value = op(*values_of(args), **keywords)
+    node = Node(op, args, kwargs or {}, value)
+    if isinstance(value, Tensor) and value.dtype == torch.float32:  # as from integers
+        return emit(aten._to_copy.default, (node,), {"dtype": torch.float64})
+    return node
+
+
+def values_of(args: Any) -> list[Any]:
+    return [
+        arg.value if type(arg) in (Node, Const) else values_of(arg) if type(arg) is tuple else arg
+        for arg in args
+    ]
+
+
+def reshaped(node: Node, shape: Any) -> Node:
+    return node if node.value.shape == shape else emit(aten.reshape.default, (node, tuple(shape)))
+
+
+def wide(dtype: torch.dtype) -> torch.dtype:
+    return torch.float64 if dtype.is_floating_point else dtype

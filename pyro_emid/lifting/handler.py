@@ -69,7 +69,12 @@ class Handler(Messenger):
     def _pyro_emid_probe(self, msg: Any) -> None:
         msg["value"] = True
 
+    def _pyro_param(self, msg: Any) -> None:
+        msg["emid_held"] = msg["value"] is not None  # as by `poutine.substitute`
+
     def _pyro_post_param(self, msg: Any) -> None:
+        if msg.get("emid_held"):
+            return
         name, stored = msg["name"].removeprefix(self.prefix), msg["value"]
         if name not in self._given:
             with self.paused():

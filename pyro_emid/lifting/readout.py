@@ -1,22 +1,42 @@
 """From states of the chain to the user's named series."""
 
+import functools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from pyro_emid import randomness
 from pyro_emid.lifting import questions
 from pyro_emid.lifting.blocks import Block, Question, take
 from pyro_emid.lifting.data_checks import observations
 from pyro_emid.lifting.lift import Program
 from pyro_emid.results.marginals import Marginals, SampledMarginals
 from pyro_emid.smoothing.chain import Cloud, Densities, Past
-from pyro_emid.smoothing.resampling import pick, systematic
+from pyro_emid.smoothing.clouds import thinned
 
 _KEPT_DRAWS = 2 * 10**7  # over all rows and series, for quantiles
-_MOST_DRAWS = 4000
+_FEWEST_DRAWS, _MOST_DRAWS = 1000, 4000
+
+
+@dataclass(frozen=True, eq=False)
+class _Deferred(Marginals):
+    """Makes its draws when a quantile is first asked for: they cost as much as the pass."""
+
+    _draw: Callable[[], Tensor] = field(repr=False)
+
+    @property
+    def draws(self) -> Tensor:
+        return self._draw()
+
+    def _quantiles(self, levels: Tensor) -> Tensor:
+        return SampledMarginals(self.mean, self.std, self.draws).quantile(levels)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SampledMarginals, (self.mean, self.std, self.draws)
 
 
 class Readout:
@@ -54,9 +74,13 @@ class Readout:
         """The mean and variance of every series given each point, each `(points, T, ...)`."""
         means: dict[str, Tensor] = {}
         variances: dict[str, Tensor] = {}
-        for name, _, places, (mean, variance) in self._moments(densities, self._rows, past, state):
+        for name, _, places, (mean, *variance) in self._ask(
+            densities, questions.output_moments, self._rows, past, state
+        ):
             self._put(means, name, places, mean, len(state))
-            self._put(variances, name, places, variance, len(state))
+            self._put(
+                variances, name, places, sum(variance, torch.zeros_like(mean[:1])), len(state)
+            )
         return [
             {name: (mean[name], variance[name]) for name in mean}
             for mean, variance in zip(self._split(means, 1), self._split(variances, 1))
@@ -89,32 +113,43 @@ class Readout:
         self, densities: Densities, clouds: Iterable[Cloud]
     ) -> list[dict[str, Marginals]]:
         """Summarise weighted particles as they come, keeping a bounded number for quantiles."""
+        setting = self._setting
         entries = sum(sum(index.lengths) * index.shape.numel() for index in self._series.values())
+        entries = max(entries, setting.rows * len(setting.state) * (setting.reach + 1))
         means: dict[str, Tensor] = {}
         stds: dict[str, Tensor] = {}
-        draws: dict[str, Tensor] = {}
-        count = 0
-        for rows, past, state, weights in clouds:
-            for name, lanes, places, (mean, variance) in self._moments(
-                densities, rows, past, state
+        kept, most = [], min(max(_KEPT_DRAWS // entries, 50), _MOST_DRAWS)
+        for cloud in clouds:
+            rows, past, state, weights = cloud
+            for name, lanes, places, (mean, *variance) in self._ask(
+                densities, questions.output_moments, rows, past, state
             ):
-                weight = weights[:, lanes, None]
+                weight = take(weights[..., None], lanes, -2)
                 centre = _weighted(weight, mean)
-                spread = _weighted(weight, variance + (mean - centre).square())
+                spread = _weighted(weight, sum(variance, (mean - centre).square()))
                 self._put(means, name, places, centre, 1)
                 self._put(stds, name, places, spread.sqrt(), 1)
-            count = count or min(
-                max(_KEPT_DRAWS // entries, 50), _MOST_DRAWS, max(len(state), 1000)
-            )
-            chosen = systematic(weights.mT, count).mT
-            *past, state = (pick(x, chosen, 0) for x in (*past, state))
-            for name, _, places, (value,) in self._ask(
-                densities, questions.output_draw, rows, past, state
-            ):
-                self._put(draws, name, places, value, count)
+            kept.append(cloud if len(state) <= most else thinned(cloud, most))
+        seed = randomness.resolve(None)
+
+        @functools.cache
+        def draws() -> list[dict[str, Tensor]]:
+            found: dict[str, Tensor] = {}
+            count = min(most, max(len(kept[0].state), _FEWEST_DRAWS))
+            with randomness.seeded(seed, self._device), torch.no_grad():
+                for rows, past, state, _ in (thinned(cloud, count) for cloud in kept):
+                    for name, _, places, (value,) in self._ask(
+                        densities, questions.output_draw, rows, past, state
+                    ):
+                        self._put(found, name, places, value, count)
+            return self._split(found, 1)
+
+        def own(record: int, name: str) -> Tensor:
+            return draws()[record][name].movedim(0, -1)
+
         return [
-            {n: SampledMarginals(mean[n][0], std[n][0], drawn[n].movedim(0, -1)) for n in mean}
-            for mean, std, drawn in zip(*(self._split(found, 1) for found in (means, stds, draws)))
+            {n: _Deferred(mean[n][0], std[n][0], functools.partial(own, i, n)) for n in mean}
+            for i, (mean, std) in enumerate(zip(self._split(means, 1), self._split(stds, 1)))
         ]
 
     def _values(self, densities: Any, question: Question, past: Past, state: Tensor) -> list[Any]:
@@ -122,10 +157,6 @@ class Readout:
         for name, _, places, (value,) in self._ask(densities, question, self._rows, past, state):
             self._put(found, name, places, value, len(state))
         return self._split(self._typed(found), 1)
-
-    def _moments(self, densities: Any, rows: Tensor, past: Past, state: Tensor) -> Iterator[Any]:
-        for *place, found in self._ask(densities, questions.output_moments, rows, past, state):
-            yield *place, (*found, torch.zeros_like(found[0][:1]))[:2]
 
     def _ask(
         self, densities: Any, question: Question, rows: Tensor, past: Past, state: Tensor
@@ -136,7 +167,7 @@ class Readout:
         for name, span, own, places in self._latent:
             inside = lane_of[own] >= 0
             lanes = lane_of[own[inside]]
-            yield name, lanes, places[inside], (state[:, lanes, span],)
+            yield name, lanes, places[inside], (take(state[..., span], lanes, -2)[:, : len(lanes)],)
         step = densities.at(rows)
         for name, block in self._outputs:
             asked = questions.output_draw if _lacks_moments(block, question) else question
@@ -184,7 +215,9 @@ class Readout:
 
 def _weighted(weights: Tensor, values: Tensor) -> Tensor:
     """A particle of no weight may hold anything."""
-    return torch.where(weights > 0, weights * values, 0.0).sum(0, keepdim=True)
+    terms = weights * values
+    total = terms.sum(0, keepdim=True)
+    return terms.where(weights > 0, 0.0).sum(0, keepdim=True) if total.isnan().any() else total
 
 
 def _lacks_moments(block: Block, question: Question) -> bool:

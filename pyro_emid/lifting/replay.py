@@ -15,6 +15,7 @@ from pyro_emid.errors import ModelError
 from pyro_emid.lifting import questions
 from pyro_emid.lifting.blocks import Block, Question
 from pyro_emid.lifting.chain import ProgramChain
+from pyro_emid.lifting.graph import wide
 from pyro_emid.lifting.handler import Handler
 from pyro_emid.lifting.objects import widened
 from pyro_emid.lifting.reader import Run
@@ -51,7 +52,8 @@ class Replayer(Handler):
 
     def _exact(self, value: Tensor) -> Tensor:
         with self.paused():
-            return (value if self.tape is None else self.tape.read(value).value).clone()
+            value = value if self.tape is None else self.tape.read(value).value
+            return value.to(wide(value.dtype), copy=True)
 
     def _score(self, key: Any, fn: Any, value: Tensor, scale: Any = 1.0, mask: Any = None) -> None:
         fn = widened(fn, self.device) if self.tape is None else self.tape.exact(fn)

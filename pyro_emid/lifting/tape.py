@@ -1,12 +1,12 @@
 """A recorder of the tensor operations that depend on chosen leaves.
 
-This is the only file that uses torch's private dispatch interface.
+This is the only file that uses torch's private dispatch modes.
 """
 
 import functools
 import itertools
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -15,7 +15,8 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode, _pop_mode_temporarily
 
 from pyro_emid.errors import ModelError
-from pyro_emid.lifting.graph import Const, Native, Node, ancestors
+from pyro_emid.lifting.buffers import Buffer
+from pyro_emid.lifting.graph import Const, Native, Node, ancestors, emit, reshaped, values_of, wide
 from pyro_emid.lifting.objects import put_together, take_apart
 
 aten = torch.ops.aten
@@ -68,7 +69,7 @@ class Tape(TorchDispatchMode):
         self._random = random
         self._nodes: dict[int, tuple[Node, Tensor]] = {}  # holding the tensor keeps its id taken
         self._consts: dict[int, tuple[Const, Tensor, int]] = {}
-        self._buffers: dict[int, _Buffer] = {}
+        self._buffers: dict[int, Buffer] = {}
         self._owners: dict[int, Tensor] = {}
         self._index: tuple[Node, Any] | None = None
 
@@ -175,7 +176,7 @@ class Tape(TorchDispatchMode):
             return known[0]
         if isinstance(_root(tensor), torch.nn.Parameter):
             self.strays += [tensor] if tensor.requires_grad else []
-        const = Const(tensor.detach().to(_wide(tensor.dtype), copy=True))
+        const = Const(tensor.detach().to(wide(tensor.dtype), copy=True))
         self._consts[id(tensor)] = (const, tensor, tensor._version)
         return const
 
@@ -238,7 +239,7 @@ class Tape(TorchDispatchMode):
         table = self._find(args[0]) or self._const(args[0])
         self.mixed |= args[0].dtype == torch.float32
         index = emit(aten._to_copy.default, (index,), {"dtype": torch.long})
-        taken = emit(aten.index_select.default, (table, args[1], _reshape(index, (1,))))
+        taken = emit(aten.index_select.default, (table, args[1], reshaped(index, (1,))))
         node = emit(aten.squeeze.dim, (taken, args[1]))
         return self.track(node.value, node)
 
@@ -248,13 +249,13 @@ class Tape(TorchDispatchMode):
         if name == "copy_":
             source = resolved[1]
             node = source if isinstance(source, Node) else None
-            if node and node.value.dtype != _wide(target.dtype):
-                node = emit(aten._to_copy.default, (node,), {"dtype": _wide(target.dtype)})
+            if node and node.value.dtype != wide(target.dtype):
+                node = emit(aten._to_copy.default, (node,), {"dtype": wide(target.dtype)})
             if node and node.value.shape != target.shape:
                 node = emit(aten.expand.default, (node, tuple(target.shape)))
             result = source.value
         elif kind(op).random:
-            result = op(resolved[0].value.clone(), *_values(resolved[1:]), **kwargs)
+            result = op(resolved[0].value.clone(), *values_of(resolved[1:]), **kwargs)
             node = Node(op, (Const(result), *resolved[1:]), kwargs, result)
         else:
             pure = getattr(getattr(aten, name.rstrip("_"), None), op._overloadname, None)
@@ -270,59 +271,16 @@ class Tape(TorchDispatchMode):
         self._buffer(target).write(target, node)
         return target.copy_(result)
 
-    def _buffer(self, tensor: Tensor) -> "_Buffer":
+    def _buffer(self, tensor: Tensor) -> Buffer:
         if (buffer := self._buffers.get(_storage(tensor))) is None:
             root = self._owners.get(_storage(tensor), _root(tensor))
-            buffer = _Buffer(root)
+            buffer = Buffer(root)
             for alias in (root, tensor):
                 if node := self._find(alias):
                     node.value = node.value.clone()  # the node keeps the value that it had
                     buffer.write(alias, node)
             self._buffers[_storage(tensor)] = buffer
         return buffer
-
-
-class _Buffer:
-    """Memory that has been written in place: which entry of which node each cell holds."""
-
-    def __init__(self, owner: Tensor) -> None:
-        self._owner = owner  # keeps the address taken
-        self._cells: dict[int, tuple[Node, int]] = {}
-        self._reads: dict[Any, Node | None] = {}
-
-    def write(self, tensor: Tensor, node: Node | None) -> None:
-        self._reads.clear()
-        for entry, cell in enumerate(_cells(tensor)):
-            if node is None:
-                self._cells.pop(cell, None)
-            else:
-                self._cells[cell] = (node, entry)
-
-    def read(self, tensor: Tensor) -> Node | None:
-        key = (tensor.storage_offset(), tensor.shape, tensor.stride())
-        if key not in self._reads:
-            self._reads[key] = self._assemble(tensor)
-        return self._reads[key]
-
-    def _assemble(self, tensor: Tensor) -> Node | None:
-        held = [self._cells.get(cell) for cell in _cells(tensor)]
-        if not any(held):
-            return None
-        if held[0] and held == [(held[0][0], i) for i in range(held[0][0].value.numel())]:
-            return _reshape(held[0][0], tensor.shape)
-        plain = tensor.to(_wide(tensor.dtype), copy=True).reshape(-1)
-        entries = tuple(_entry(*h) if h else Const(plain[i]) for i, h in enumerate(held))
-        return _reshape(emit(aten.stack.default, (entries,)), tensor.shape)
-
-
-def emit(op: Callable[..., Any], args: tuple[Any, ...], kwargs: Any = None) -> Node:
-    """Apply `op` to nodes and constants."""
-    keywords = dict(zip(kwargs, _values(kwargs.values()))) if kwargs else {}
-    value = op(*_values(args), **keywords)
-    node = Node(op, args, kwargs or {}, value)
-    if isinstance(value, Tensor) and value.dtype == torch.float32:  # as from integers
-        return emit(aten._to_copy.default, (node,), {"dtype": torch.float64})
-    return node
 
 
 def _stacked_entry(node: Node) -> Node | None:
@@ -335,36 +293,8 @@ def _stacked_entry(node: Node) -> Node | None:
     return part if isinstance(part, Node) and part.like(node) else None
 
 
-def _values(args: Any) -> list[Any]:
-    return [
-        arg.value if type(arg) in (Node, Const) else _values(arg) if type(arg) is tuple else arg
-        for arg in args
-    ]
-
-
-def _reshape(node: Node, shape: Any) -> Node:
-    return node if node.value.shape == shape else emit(aten.reshape.default, (node, tuple(shape)))
-
-
-def _entry(node: Node, entry: int) -> Node:
-    if not node.value.dim():
-        return node
-    return emit(aten.select.int, (_reshape(node, (node.value.numel(),)), 0, entry))
-
-
-def _cells(tensor: Tensor) -> list[int]:
-    cells = [tensor.storage_offset()]
-    for size, stride in zip(tensor.shape, tensor.stride()):
-        cells = [cell + i * stride for cell in cells for i in range(size)]
-    return cells  # type: ignore[return-value]
-
-
 def _storage(tensor: Tensor) -> int:
     return tensor.untyped_storage()._cdata
-
-
-def _wide(dtype: torch.dtype) -> torch.dtype:
-    return torch.float64 if dtype.is_floating_point else dtype
 
 
 def _fills_by_mask(args: Any) -> bool:

@@ -16,7 +16,9 @@ def as_cloud(grid: Tensor, past: Past, states: Tensor, weights: Tensor, rows: in
     inside = (grid.reshape(-1) < rows).nonzero()[:, 0]
 
     def joined(values: Tensor) -> Tensor:
-        return values.flatten(0, 1).index_select(0, inside).transpose(0, 1)
+        values = values.flatten(0, 1)
+        whole = len(inside) == len(values)
+        return (values if whole else values.index_select(0, inside)).transpose(0, 1)
 
     return Cloud(grid.reshape(-1)[inside], list(map(joined, past)), joined(states), joined(weights))
 
@@ -27,6 +29,16 @@ def past_of(chunk: Chunk) -> Past:
     for first in chunk.before:
         past.append(torch.cat([first[None], pick(past[-1][:-1], chunk.survivors[:-1], 2)]))
     return past[1:]
+
+
+def thinned(cloud: Cloud, count: int) -> Cloud:
+    """`count` equally weighted particles at each row."""
+    # Where one weight serves all, so does one choice of particles.
+    weights = cloud.weights[:, :1] if cloud.weights.stride() == (0, 0) else cloud.weights
+    chosen = systematic(weights.mT, count).expand(len(cloud.rows), -1)
+    parts = (pick(x.transpose(0, 1), chosen, 1) for x in (*cloud.past, cloud.state))
+    *past, state = (x.transpose(0, 1) for x in parts)
+    return Cloud(cloud.rows, past, state, state.new_full((), 1 / count).expand(state.shape[:2]))
 
 
 def filtered(particle_filter: ParticleFilter) -> Iterator[Cloud]:
@@ -54,12 +66,10 @@ def predicted(particle_filter: ParticleFilter, horizon: int, keep: int) -> Itera
     for rows, past, state, weights in filtered(particle_filter):
         if not (inside := rows + horizon < ends[rows]).any():
             continue
-        rows, weights, state = rows[inside], weights[:, inside], state[:, inside]
-        past = [x[:, inside] for x in past]
-        if keep < len(state):
-            chosen = systematic(weights.mT, keep).mT
-            *past, state = (pick(x, chosen, 0) for x in (*past, state))
-            weights = torch.full_like(weights[:keep], 1 / keep)
+        cloud = Cloud(
+            rows[inside], [x[:, inside] for x in past], state[:, inside], weights[:, inside]
+        )
+        rows, past, state, weights = thinned(cloud, keep) if keep < len(state) else cloud
         for _ in range(horizon):
             rows, past = rows + 1, [state, *past[:-1]]
             state = densities.at(rows).draw(past)
@@ -69,7 +79,14 @@ def predicted(particle_filter: ParticleFilter, horizon: int, keep: int) -> Itera
 def of_paths(paths: Tensor, reach: int) -> Iterator[Cloud]:
     """Equally weighted `(draws, rows, width)` paths."""
     count, length, _ = paths.shape
-    for rows in torch.arange(length, device=paths.device).split(max(2**19 // count, 1)):
-        past = [paths[:, rows - lag] for lag in range(1, min(reach, length) + 1)]
-        past += past[-1:] * (reach - len(past))
-        yield Cloud(rows, past, paths[:, rows], paths.new_full((count, len(rows)), 1 / count))
+    size, rows = max(2**17 // count, 1), torch.arange(length, device=paths.device)
+    for first in range(0, length, size):
+        own = rows[first : first + size]
+        past = [
+            paths.narrow(1, first - lag, len(own))
+            if lag <= first
+            else paths[:, (own - lag) % length]
+            for lag in range(1, reach + 1)
+        ]
+        weights = paths.new_full((), 1 / count).expand(count, len(own))
+        yield Cloud(own, past, paths.narrow(1, first, len(own)), weights)

@@ -23,7 +23,7 @@ def systematic(weights: Tensor, count: int, offset: Tensor | None = None) -> Ten
 def systematic_from(edges: Tensor, count: int, offset: Tensor) -> Tensor:
     """`systematic`, from cumulative weights."""
     ends = torch.addcdiv(-offset, edges, edges[:, -1:], value=count).ceil_()
-    return _counter(*edges.shape, count, edges.device)(ends)
+    return _counter(len(edges), edges.shape[1], count, edges.device)(ends)
 
 
 def _counter(

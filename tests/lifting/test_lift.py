@@ -145,3 +145,22 @@ def test_a_model_with_no_noise_in_its_dynamics_has_an_exact_likelihood():
     fit = emid.ParticleEM(model).evaluate(y, u)
     exact = poutine.trace(model).get_trace(y, u).log_prob_sum().item()
     assert (fit.log_likelihood, fit.log_likelihood_error) == (pytest.approx(exact), 0)
+
+
+def test_a_substituted_parameter_is_held_at_its_value():
+    record = programs.record()
+    held = poutine.substitute(programs.cosine, {"q": torch.tensor(0.5).double()})
+    fit = emid.ParticleEM(held, seed=0).evaluate(*record)
+    free = emid.ParticleEM(programs.cosine, init={"q": 0.5}, seed=0).evaluate(*record)
+    assert set(fit.params) == {"a", "b"}
+    assert fit.log_likelihood == pytest.approx(free.log_likelihood)
+
+
+def test_large_counts_in_float32_are_scored_in_float64():
+    def model(y):
+        for t in range(len(y)):
+            emid.observe(f"y_{t}", dist.Poisson(programs.scale("rate", 4000.0)), y[t])
+
+    y = torch.tensor([4010.0, 3950.0, 4100.0])
+    exact = dist.Poisson(torch.tensor(4000.0).double()).log_prob(y.double()).sum().item()
+    assert emid.ParticleEM(model).evaluate(y).log_likelihood == pytest.approx(exact, abs=1e-8)

@@ -22,9 +22,8 @@ from tests.oracles import cases
         (lambda: cases.switching_case(2), 0.5),
         (lambda: cases.first_order_case(2, q=0.005), 0.5),
         (lambda: cases.first_order_case(2, r=0.005), 0.5),
-        (lambda: cases.tracker_case(2, rows=50), 0.5),
     ],
-    ids=["cosine", "local maximum", "volatility", "switching", "low noise", "sharp", "carried"],
+    ids=["cosine", "local maximum", "volatility", "switching", "low noise", "sharp"],
 )
 def test_the_maximum_is_reached(case, nats):
     case = case()

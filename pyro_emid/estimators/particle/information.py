@@ -26,8 +26,10 @@ def observed_information(setup: Setup, theta: Tensor) -> tuple[Tensor, Tensor]:
     or, where the process noise is so low that the path is nearly Gaussian, by Laplace's method.
     Where the paths stick or are dear, it is measured from the likelihood itself.
     """
-    layout = setup.chain.layout
-    state = setup.first_state(theta, setup.passes(theta))
+    layout, passes = setup.chain.layout, setup.passes(theta)
+    if setup.hopeless(passes) and (other := _by_laplace(setup, theta, None)) is not None:
+        return other
+    state = setup.first_state(theta, passes)
     paths, sampler = state["paths"], Sampler(**state["sampler"])
     for _ in range(4):
         found, joint, _, renewed = setup.survey(theta, paths, sampler, 2, 3)
@@ -37,7 +39,7 @@ def observed_information(setup: Setup, theta: Tensor) -> tuple[Tensor, Tensor]:
     # Paths that stick agree with any parameters, which would pass for precise knowledge of them.
     stuck = renewed.share < 0.35 or found.persistence > 0.85
     flat = stuck or shape.curvature.min() < 0.1
-    if flat and (other := _by_laplace(setup, theta, paths)) is not None:
+    if flat and (other := _by_laplace(setup, theta, None if stuck else paths)) is not None:
         return other
     if (stuck or setup.chain.carries) and (other := _by_surface(setup, theta, shape)) is not None:
         return other
@@ -101,7 +103,7 @@ def _by_surface(
     return curvatures.mean(0), errors.norm(dim=0) / len(found)
 
 
-def _by_laplace(setup: Setup, theta: Tensor, paths: Tensor) -> tuple[Tensor, Tensor] | None:
+def _by_laplace(setup: Setup, theta: Tensor, paths: Tensor | None) -> tuple[Tensor, Tensor] | None:
     """Laplace's information, if a particle filter finds his likelihood right to within a nat."""
     if (point := trusted_point(setup, theta, paths)) is None:
         return None

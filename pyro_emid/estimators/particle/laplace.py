@@ -37,13 +37,16 @@ def laplace_start(setup: Setup, theta: Tensor) -> Point | None:
         return None
 
 
-def trusted_point(setup: Setup, theta: Tensor, paths: Tensor) -> Point | None:
-    """The Laplace approximation near smoothed `paths`, unless it shows signs of being poor."""
+def trusted_point(setup: Setup, theta: Tensor, paths: Tensor | None) -> Point | None:
+    """The Laplace approximation, near smoothed `paths` if given, unless it seems poor."""
     if not can_look_ahead(setup.chain.layout):
         return None
     densities = setup.passes(theta).densities
     try:
-        near = approximate(densities, paths.median(0).values, iterations=15)
+        if paths is None:
+            near = approximate(densities)
+        else:
+            near = approximate(densities, paths.median(0).values, iterations=15)
         return None if doubt(near) else Point.at(setup.chain, setup.space, theta, near.path)
     except (ModelError, torch.linalg.LinAlgError):
         return None

@@ -14,7 +14,6 @@ from pyro_emid.estimators.particle.surface import SurfaceAscent
 from pyro_emid.estimators.particle.watch import SLOW, watch
 from pyro_emid.parameters import Values
 from pyro_emid.results.problem import Report, State
-from pyro_emid.smoothing.passes import collapses
 
 _FEW_PARAMETERS = 64
 _SEARCHED_PARAMETERS = 12
@@ -52,9 +51,7 @@ class ParticleAscent:
         setup, theta = self._setup, self._setup.space.pack(values)
         passes = setup.passes(theta)
         state = self._em.begin(setup.first_state(theta, passes))
-        # Fine steps of an `sde` pin its noise: nearly all the information is missing.
-        stepped = any(steps is not None for steps in setup.chain.places.steps)
-        lost = self._small and (stepped or collapses(passes.on_track()))
+        lost = self._small and setup.hopeless(passes)
         searches = self._small and setup.space.size <= _SEARCHED_PARAMETERS
         around = (theta, setup.joint(state["paths"][:8]).curvature(theta)) if searches else None
         plan = {"lost": lost, "tried": not self._small, "iterations": 0, "mark": None}

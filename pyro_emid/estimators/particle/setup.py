@@ -18,7 +18,7 @@ from pyro_emid.lifting.chain import ProgramChain
 from pyro_emid.parameters import ParameterSpace, Values
 from pyro_emid.results.problem import State
 from pyro_emid.smoothing.particle_filter import ParticleFilter
-from pyro_emid.smoothing.passes import Passes, proposal_of
+from pyro_emid.smoothing.passes import Passes, collapses, proposal_of
 from pyro_emid.smoothing.proposals import Proposal
 
 
@@ -59,6 +59,14 @@ class Setup:
             return Height(theta, -math.inf, 0.0, passes)
         value = pilot.log_likelihood + self.log_prior(theta)
         return Height(theta, value, min(math.sqrt(pilot.variance), 5.0), passes)
+
+    def hopeless(self, passes: Passes) -> bool:
+        """Whether nearly all the information is missing, so that EM would hardly move.
+
+        So it is where the filter loses track, and where the fine steps of an `sde` pin its noise.
+        """
+        stepped = any(steps is not None for steps in self.chain.places.steps)
+        return stepped or collapses(passes.on_track())
 
     def first_state(self, theta: Tensor, passes: Passes) -> State:
         sampler = Sampler.first(self.chain.layout, self.smoother, self.particles)

@@ -1,0 +1,55 @@
+"""The quadratic that is fitted to noisy heights, and the errors that come from it."""
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import pyro_emid as emid
+from pyro_emid.estimators.particle.surface import Surface
+from tests.oracles import cases
+from tests.particle.test_kernels import bound
+
+
+@given(st.integers(1, 6), st.integers(0, 1000))
+def test_an_exact_quadratic_is_recovered(size, seed):
+    torch.manual_seed(seed)
+    root, axes = torch.randn(2, size, size).double()
+    slope, theta = torch.randn(2, size).double()
+
+    def meter(at):
+        return float(3 + slope @ (at - theta) - (root @ (at - theta)).square().sum() / 2), 0.1
+
+    found = Surface.around(meter, theta, axes)
+    assert found.height == pytest.approx(3)
+    torch.testing.assert_close(found.slope, slope @ axes)
+    torch.testing.assert_close(found.curvature, axes.mT @ root.mT @ root @ axes)
+
+
+def test_a_carried_value_gets_its_maximum_and_its_errors():
+    case = cases.tracker_case(0, rows=80)
+    fit = emid.ParticleEM(case.model, seed=0).fit(*case.args)
+    assert fit.converged and case.shortfall(fit) < 0.5
+    names, steps = list(case.truth), 1e-3 * np.eye(3)
+    at = np.array([fit.params[name].item() for name in names])
+
+    def bend(a, b):
+        corners = [at + a + b, at - a - b, at + a - b, at - a + b]
+        return np.dot([-1, -1, 1, 1], [case.exact(dict(zip(names, x))) for x in corners]) / 4e-6
+
+    exact = np.sqrt(np.diag(np.linalg.inv([[bend(a, b) for a in steps] for b in steps])))
+    np.testing.assert_allclose([fit.std_errors[name].item() for name in names], exact, rtol=0.3)
+
+
+def test_the_deviance_of_a_heavy_tail_gives_its_density():
+    def model(y):
+        x = pyro.sample("x_0", dist.Normal(0.0, 1.0))
+        pyro.sample("y_0", dist.StudentT(3.0, x, 0.5), obs=y[0])
+
+    states = torch.tensor([[0.0], [0.3], [-40.0]]).double()
+    step = bound(model, torch.zeros(1).double())[1].at(0)
+    density, deviance = step.log_emission([states], states), step.deviances([states], states)[:, 0]
+    torch.testing.assert_close(density[0] - density, deviance.square() / 2)
