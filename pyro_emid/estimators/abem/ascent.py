@@ -5,7 +5,7 @@ inside a box of about each parameter's own size. The box keeps a weakly determin
 being thrown to where it has no effect, while the others are still far off.
 
 When the steps stop gaining, the point is examined: by the Hessian, by a fresh search for the
-path, by probes along flat coordinates and, where clamps make the objective jagged, by polling.
+path, by probes along flat coordinates and, where the objective is jagged, by polling.
 """
 
 import math
