@@ -32,7 +32,7 @@ def work(y):
         "units": {unit: fit.params["q"].item() for unit, fit in units.items()},
         "failures": units.failures,
         "starts": fit.starts["log_likelihood"].tolist(),
-        "bootstrap": fit.bootstrap(4).params["q"].tolist(),
+        "bootstrap": fit.bootstrap(2).params["q"].tolist(),
     }
 
 

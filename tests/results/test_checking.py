@@ -36,12 +36,12 @@ def test_residuals_are_the_standardised_innovations():
 
 @pytest.mark.parametrize("pattern", ["random", "every tenth row"])
 def test_the_p_values_of_a_right_model_are_uniform(pattern):
-    p_values = []
+    p_values, truth = [], true_fit(Y, U)
     for seed in range(120):
         y, u = cases.record(400 if pattern == "random" else 1500, seed, missing=0.3)
         if pattern != "random":
             y[np.arange(len(y)) % 10 > 0] = np.nan
-        p_values.append(true_fit(y, u).residuals().tests()["p_value"])
+        p_values.append(truth.residuals(y, u).tests()["p_value"])
     for column in np.transpose(p_values):
         assert stats.kstest(column, "uniform").pvalue > 0.005
 
