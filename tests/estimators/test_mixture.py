@@ -316,6 +316,16 @@ def test_the_filter_keeps_the_branches_of_a_gap_apart():
     assert at_truth(y, u, z).filter()["x"].probs[-1].numpy() == pytest.approx(exact, abs=1e-6)
 
 
+def test_gaps_do_not_bias_the_start_where_complete_rows_are_plenty():
+    _, u, z = record(600)
+    truth = emid.MultiModelARX([0.0], 1, 1, a=[[0.8]], b=[[[1.0, -1.0]]], intercept=0.0, sigma=1e-4)
+    y = truth(None, u, z).detach()
+    y[3::4] = math.nan
+    start = emid.MixtureEM(emid.MultiModelARX([0.0], 1, 1)).evaluate(y, u, z)
+    assert start.params["a"].item() == pytest.approx(0.8, abs=1e-4)
+    assert start.params["sigma"].item() == pytest.approx(1e-4, rel=0.2)
+
+
 def test_gaps_in_data_with_little_noise_are_climbed_on_a_fine_enough_filter():
     _, u, z = record(300)
     y = emid.MultiModelARX(POINTS, 2, 2, **TRUTH | {"sigma": 0.01})(None, u, z).detach()

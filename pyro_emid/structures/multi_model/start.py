@@ -11,6 +11,7 @@ from pyro_emid.structures.columns import moments
 from pyro_emid.structures.multi_model.rows import REGULAR, Orders, Rows, log_weights, split
 
 _RANK_TOLERANCE = 1e-12
+_PLENTY = 5  # rows for each coefficient
 _CACHED = 2**16  # numbers that stay in a processor's cache
 
 
@@ -79,7 +80,7 @@ def least_squares(rows: Rows, orders: Orders, values: Values) -> Values:
 
     Whatever a point's own rows leave open comes from one ARX model of all the rows.
     """
-    data = design(rows, orders)
+    data = _unheld(design(rows, orders), values["operating_points"])
 
     def solve(gram: Tensor, moment: Tensor) -> Tensor:
         inverse = torch.linalg.pinv(gram, rtol=_RANK_TOLERANCE, hermitian=True)
@@ -95,6 +96,17 @@ def least_squares(rows: Rows, orders: Orders, values: Values) -> Values:
     sigma = (weights * (data.y[:, None] - data.x @ table.mT).square()).sum(-1).mean().sqrt()
     sigma = sigma.maximum(1e-8 * moments(rows.y)[1])
     return {**split(table @ data.scaling.mT, orders), "sigma": sigma}
+
+
+def _unheld(data: Design, points: Tensor) -> Design:
+    """Only the rows that lack no regressor, if every visited point has plenty of them.
+
+    Where the noise is small, held values bias the start enough to lead EM up a lower hill.
+    """
+    kept, size = ~data.held.any(1), data.x.shape[1]
+    whole = Design(data.y[kept], data.x[kept], data.z[kept], data.held[kept], data.scaling)
+    plenty = visits(whole, points) > _PLENTY * size
+    return whole if plenty.any() and plenty[visits(data, points) > size].all() else data
 
 
 def _hold(y: Tensor) -> Tensor:
