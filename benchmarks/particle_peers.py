@@ -12,9 +12,18 @@ SD = 0.1**0.5
 
 
 def iterated_filtering(
-    y: np.ndarray, u: np.ndarray, particles: int, passes: int, step: float, seed: int
+    y: np.ndarray,
+    u: np.ndarray,
+    particles: int,
+    passes: int,
+    step: float,
+    cooling: float,
+    seed: int,
 ) -> tuple[dict[str, float], float]:
-    """pypomp's IF2 from the paper's start, cooled to a tenth: the estimates, and the seconds."""
+    """pypomp's IF2 from the paper's start: the estimates, and the seconds.
+
+    The random walk of the parameters shrinks from `step` to the share `cooling` of it.
+    """
     import jax
     import jax.numpy as jnp
     import pypomp as pp
@@ -60,7 +69,7 @@ def iterated_filtering(
             covars=pd.DataFrame({"u": np.append(0.0, u)}, index=np.append(-1.0, times)),
         )
         sizes = {name: step * (4 if name in "QR" else 1) for name in START}
-        cooled = pp.RWSigma(sizes).geometric_cooling(0.1 ** (50 / passes))
+        cooled = pp.RWSigma(sizes).geometric_cooling(cooling ** (50 / passes))
         model.mif(J=particles, M=passes, rw_sd=cooled, key=jax.random.key(seed))
         found = model.results().iloc[0]
         return {name: float(np.exp(found[name]) if name in "QR" else found[name]) for name in START}

@@ -19,15 +19,6 @@ aten = torch.ops.aten
 Key = tuple[Any, int]
 """What takes columns of the state: a series (or the number of a carried value), and its size."""
 
-_TAKE_NUMBERS = {
-    getattr(aten, name)
-    for name in (
-        *("add", "sub", "rsub", "mul", "div", "pow", "remainder", "fmod", "floor_divide"),
-        *("clamp", "clamp_min", "clamp_max", "lerp", "xlogy", "fill", "masked_fill"),
-        *("eq", "ne", "lt", "le", "gt", "ge"),
-    )
-}
-
 
 class Register(NamedTuple):
     register: int

@@ -44,7 +44,7 @@ class Passes:
         """The pilot that reaches a given accuracy at the least cost, over so many `passes`."""
         best, rows = self.pilot("bootstrap"), self.layout.rows
         # Length alone raises the variance; that is no reason to try a dearer proposal.
-        easy = max(_CHEAP, 3000 * rows) * max(rows / 2000, 1)
+        easy = max(_CHEAP, 3000 * rows) * max(rows / 1000, 1)
         for kind, worth in (("guided", 5), ("lookahead", 20))[: 1 + look_ahead]:
             if (
                 best is not None

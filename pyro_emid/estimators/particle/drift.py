@@ -18,6 +18,11 @@ from pyro_emid.results.problem import Report, State
 _FIRST_PERIOD = 8
 _FEW_CELLS = 4000  # paths times rows
 _DENSE = 64  # parameters up to which Q's whole curvature is computed
+_FALL = 10.0  # nats, or times `tol` if that is more
+_UNSTEADY = (
+    "the likelihood stays well below its best so far, whose values are kept; give the parameters "
+    "priors, or ask for more particles with num_particles"
+)
 
 
 class DriftAscent:
@@ -26,7 +31,7 @@ class DriftAscent:
 
     def begin(self, state: State) -> State:
         period = {"total": torch.zeros_like(state["theta"]), "count": 0, "period": _FIRST_PERIOD}
-        return {**state, **period, "height": -math.inf, "best": None}
+        return {**state, **period, "height": -math.inf, "best": None, "falls": 0}
 
     def step(self, state: State) -> tuple[State, Report]:
         """One sweep and one M-step."""
@@ -68,14 +73,18 @@ class DriftAscent:
         prior = float(setup.chain.log_prior(values))
         likelihood = self._likelihood(mean, state["height"] - prior)
         height = likelihood + prior
-        gain = max(height - state["height"], 0.0)
+        gain, abort = max(height - state["height"], 0.0), None
+        # A clear fall shows unsteady steps, and says nothing of the distance left.
+        if not height > state["height"] - max(_FALL, _FALL * setup.tol):
+            gain, state = math.inf, {**state, "falls": state["falls"] + 1}
+            abort = _UNSTEADY if state["falls"] > 1 else None
         if height < state["height"]:
             values, likelihood = setup.space.unpack(state["best"][0]), state["best"][1]
         else:
             state = {**state, "height": height, "best": (mean, likelihood)}
         period = {"total": torch.zeros_like(total), "count": 0, "period": math.ceil(1.5 * count)}
         return {**state, **period}, Report(
-            values, report.loss, gain, likelihood, None, report.diagnostics
+            values, report.loss, gain, likelihood, abort, report.diagnostics
         )
 
     def _likelihood(self, theta: Tensor, last: float) -> float:

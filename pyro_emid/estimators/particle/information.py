@@ -90,7 +90,8 @@ def _by_surface(
     """From the likelihood itself around `theta`, if that can be afforded."""
     if (meter := Meter.at(setup, theta)) is None:
         return None
-    axes, found = first_axes(shape), []
+    axes = first_axes(shape)
+    found: list[tuple[Tensor, Tensor]] = []
     for rounds in range(1, 6):
         surface = Surface.around(meter, theta, axes)
         following, settled = surface.rescaled(axes, shape.axes)

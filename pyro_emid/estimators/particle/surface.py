@@ -7,6 +7,7 @@ parameters it is measured on a sphere around the point, and a quadratic is fitte
 import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -28,7 +29,8 @@ _WIDEST = 64.0  # a standard error, over what it would be if the paths had been 
 _ROUNDS = 24
 
 
-class Meter(NamedTuple):
+@dataclass(frozen=True)
+class Meter:
     """Measures the log-likelihood plus the log prior near a point."""
 
     setup: Setup
@@ -135,8 +137,8 @@ class SurfaceAscent:
     def advance(self, state: State) -> tuple[State, Report]:
         setup, theta, axes = self._setup, state["theta"], state["axes"]
         if (meter := Meter.at(setup, theta, noisiest=math.inf)) is None:
-            abort = "the filter lost track near these values; ask for more with num_particles"
-            return state, Report(setup.space.unpack(theta), math.nan, math.inf, abort=abort)
+            lost = "the filter lost track near these values; ask for more with num_particles"
+            return state, Report(setup.space.unpack(theta), math.nan, math.inf, abort=lost)
         found = Surface.around(meter, theta, axes)
         sizes, turn = torch.linalg.eigh(found.curvature)
         step = turn @ (found.slope @ turn / sizes.clamp_min(0.2))
