@@ -44,16 +44,11 @@ class Laplace:
     gradient: Tensor
     """`(rows, size)`: of each row's log density, over its window."""
     root: Tensor
-    """`(rows, k, size)`: a square root of `curvature`, which keeps more digits."""
+    """`(rows, k, size)`: a square root of each row's curvature, positive semi-definite."""
     decrement: float
     """Twice the nats that one more Newton step promises."""
     pinned: BandedGaussian | None
     """If the mode lies on kinks: `gaussian`, made stiff across them."""
-
-    @property
-    def curvature(self) -> Tensor:
-        """`(rows, size, size)`: of each row's log density, positive semi-definite."""
-        return self.root.mT @ self.root
 
     def covariance(self) -> Tensor:
         """`(rows, size, size)`: of each window, so the marginal and the lagged covariances."""
@@ -185,7 +180,7 @@ class _Site:
         self.terms, self.path = terms, path
         self.expansion = Expansion(terms, windows(path, terms.layout.reach))
         self.height = self.expansion.total
-        self.gaussian = factorise(self.expansion)
+        self.gaussian = _factorise(self.expansion)
         self._step = self.gaussian.step(self.expansion.gradient)
         self.decrement = (self._step * self.expansion.gradient).sum().item()
         self.sound = math.isfinite(self.height) and math.isfinite(self.decrement)
@@ -208,7 +203,7 @@ class _Site:
         return Laplace(self.terms, self.path, self.gaussian, gradient, root, decrement, pinned)
 
 
-def factorise(here: Expansion) -> BandedGaussian:
+def _factorise(here: Expansion) -> BandedGaussian:
     """The Gaussian with the expansion's curvature, or a safe one if that is not positive."""
     gaussian = BandedGaussian(here.blocks)
     if gaussian.positive or here.blocks is here.safe:
