@@ -1,7 +1,6 @@
 """Timing, tables, and the yardstick that several benchmarks share."""
 
 import argparse
-import importlib
 import multiprocessing
 import re
 import statistics
@@ -37,6 +36,28 @@ def median_seconds(work: Callable[..., Any], *args: Any, repeats: int = 5) -> fl
     return statistics.median(timed(work, *args)[1] for _ in range(repeats))
 
 
+def in_turns(jobs: Mapping[str, Callable[[], Any]], turns: int = 7) -> dict[str, float]:
+    """Median seconds of each job after a first call. They take turns, so a busy moment hits all."""
+    times = [[timed(job)[1] for job in jobs.values()] for _ in range(turns + 1)][1:]
+    return dict(zip(jobs, map(statistics.median, zip(*times))))
+
+
+def growth(
+    work: Callable[..., list[float]], idle: float, sizes: Iterable[tuple[int, ...]]
+) -> Table:
+    """For each size, in a new process: seconds, and GB above `idle`, each with its growth."""
+    before: list[float] = []
+    for size in sizes:
+        times, peak = isolated(work, *size)
+        costs = [*times, peak - idle]
+        ratios = [
+            f" ({now / then:.1f}×)" if then > 0.002 else "" for now, then in zip(costs, before)
+        ]
+        cells = [f"{cost:.3f}{ratio}" for cost, ratio in zip(costs, ratios or [""] * len(costs))]
+        yield [*(f"{n:,}" for n in size), *cells]
+        before = costs
+
+
 def isolated(work: Callable[..., Any], *args: Any) -> tuple[Any, float]:
     """Run in a new process, where nothing is cached; also return its peak memory in GB."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
@@ -44,8 +65,6 @@ def isolated(work: Callable[..., Any], *args: Any) -> tuple[Any, float]:
 
 
 def _with_peak(work: Callable[..., Any], *args: Any) -> tuple[Any, float]:
-    # Imports are no part of any timing, and torch.optim makes this one on first use.
-    importlib.import_module("torch._dynamo")
     result = work(*args)
     # Linux's own count: `getrusage` would include the peak of the parent.
     peak = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())

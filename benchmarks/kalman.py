@@ -16,7 +16,7 @@ import numpy as np
 import torch
 
 import pyro_emid as emid
-from benchmarks.common import DEVICE, Table, isolated, run_parts, timed
+from benchmarks.common import DEVICE, Table, growth, isolated, run_parts, timed
 from models import underdamped
 from pyro_emid.smoothing.kalman_forecast import run
 
@@ -202,13 +202,7 @@ def scaling() -> Table:
     yield ["experiments", "rows in each", "5 iterations (s)", "smooth (s)", "extra memory (GB)"]
     idle = isolated(fit_and_smooth, 1, 100)[1]
     for sizes in ([(1, 10**k) for k in (4, 5, 6)], [(10**k, 100) for k in (2, 3, 4)]):
-        before: list[float] = []
-        for size in sizes:
-            times, peak = isolated(fit_and_smooth, *size)
-            costs = [*times, peak - idle]
-            growth = [f" ({now / then:.1f}×)" for now, then in zip(costs, before)] or [""] * 3
-            yield [*(f"{n:,}" for n in size), *(f"{c:.3f}{g}" for c, g in zip(costs, growth))]
-            before = costs
+        yield from growth(fit_and_smooth, idle, sizes)
 
 
 if __name__ == "__main__":

@@ -3,20 +3,22 @@
 import importlib.util
 import statistics
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import matplotlib.pyplot as plt
-import pyro
 import torch
+from matplotlib.ticker import LogLocator
 
 import pyro_emid as emid
 from benchmarks import particle_peers as peers
 from benchmarks.common import (
     DEVICE,
     Table,
+    growth,
+    in_turns,
     isolated,
-    median_seconds,
     run_parts,
     smc_pass_seconds,
     timed,
@@ -24,20 +26,33 @@ from benchmarks.common import (
 from models import cosine
 from pyro_emid.data.records import as_records
 from pyro_emid.smoothing.backward import all_pairs, backward_paths
+from pyro_emid.smoothing.chain import Densities
 from pyro_emid.smoothing.particle_filter import ParticleFilter
 from pyro_emid.smoothing.proposals import Proposal
+from pyro_emid.smoothing.viterbi import viterbi
 from tests.oracles import cases
 
+COUNTS = (150, 1000, 10_000)
 SEEDS = (200, 201, 202)
 PLOT = Path(__file__).parents[1] / "docs" / "time-accuracy.png"
+IF2_STEP, IF2_COOLING = 0.003, 0.1  # the best of those in `tuning`
 
 
 def record(rows: int = 1000, seed: int = 100) -> list[torch.Tensor]:
     return [column.to(DEVICE) for column in cosine.simulate(rows, 0.25, seed)[:2]]
 
 
-def bound(model: Any, *args: Any) -> Any:
-    return emid.ParticleEM(model, init=cosine.TRUTH)._bind(as_records(args, {})[0])
+def at_truth(model: Any = cosine.series_model, **settings: Any) -> emid.ParticleEM:
+    return emid.ParticleEM(model, init=cosine.TRUTH, seed=0, **settings)
+
+
+def densities_of(method: emid.ParticleEM, *args: Any) -> Densities:
+    problem = method._bind(as_records(args, {})[0])
+    return problem.chain.bind(problem.start)
+
+
+def installed(module: str) -> bool:
+    return importlib.util.find_spec(module) is not None
 
 
 def our_fit(model: str, seed: int) -> tuple[dict[str, float], float]:
@@ -45,120 +60,164 @@ def our_fit(model: str, seed: int) -> tuple[dict[str, float], float]:
     return {name: value.item() for name, value in fit.params.items()}, seconds
 
 
-def if2_fit(particles: int, passes: int, seed: int) -> tuple[dict[str, float], float]:
+def if2_fit(particles: int, passes: int, seed: int, *walk: float) -> tuple[dict[str, float], float]:
     y, u = (column.cpu().numpy() for column in record(seed=seed))
-    return peers.iterated_filtering(y, u, particles, passes, 0.003, seed)
+    return peers.iterated_filtering(y, u, particles, passes, *walk or (IF2_STEP, IF2_COOLING), seed)
 
 
 def fits() -> Table:
     """Each fit is the first in its process, so tracing and compiling are included."""
-    yield ["fit, 1,000 rows", "seconds", "SMCFilter passes", "nats short", "peak GB"]
+    yield ["fit", "seconds", "times ours", "SMCFilter passes", "nats short", "peak GB"]
     runs: dict[str, tuple[Any, ...]] = {
         "ParticleEM, state_space": (our_fit, "series_model"),
         "ParticleEM, plain loop": (our_fit, "model"),
     }
-    if importlib.util.find_spec("pypomp"):
+    if installed("pypomp"):
         runs["pypomp IF2, 500 particles, 50 passes"] = (if2_fit, 500, 50)
         runs["pypomp IF2, 1,000 particles, 100 passes"] = (if2_fit, 1000, 100)
     unit, problems = smc_pass_seconds(), [cases.cosine_case(seed) for seed in SEEDS]
-    maxima = [case.maximum(case.truth) for case in problems]
+    maxima, ours = [case.maximum(case.truth) for case in problems], None
     figure, ax = plt.subplots(figsize=(7, 4), layout="constrained")
     for name, job in runs.items():
-        found = [isolated(*job, seed) for seed in SEEDS]
-        seconds = [taken for (_, taken), _ in found]
-        short = [top - c.exact(params) for top, c, ((params, _), _) in zip(maxima, problems, found)]
+        results, peaks = zip(*(isolated(*job, seed) for seed in SEEDS))
+        found, seconds = zip(*results)
+        short = [top - case.exact(params) for top, case, params in zip(maxima, problems, found)]
         ax.loglog(seconds, short, "o", label=name)
-        taken, peak = statistics.median(seconds), max(peak for _, peak in found)
-        yield [
-            name,
-            f"{taken:.1f}",
-            f"{taken / unit:.1f}",
-            f"{statistics.median(short):.2f}",
-            f"{peak:.2f}",
-        ]
-    reading = median_seconds(bound, cosine.model, *record())
-    yield ["reading and checking the loop", f"{reading:.2f}", f"{reading / unit:.1f}", "", ""]
-    yield ["SMCFilter, 150 particles", f"{unit:.2f}", 1, "", ""]
+        taken = statistics.median(seconds)
+        ours = ours or taken
+        times = (f"{value:.1f}" for value in (taken, taken / ours, taken / unit))
+        yield [name, *times, f"{statistics.median(short):.2f}", f"{max(peaks):.2f}"]
     ax.set(xlabel="seconds", ylabel="nats short of the maximum", title="Cosine example, 1,000 rows")
+    ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set(major_formatter="{x:g}", minor_formatter="")
+    ax.grid(alpha=0.3)
     ax.legend()
     if len(runs) > 2:
         figure.savefig(PLOT, dpi=110)
 
 
+def tuning() -> Table:
+    """IF2's random walk, on a record that `fits` does not use."""
+    yield ["step", "cooled to", "nats short"]
+    case = cases.cosine_case(100)
+    top = case.maximum(case.truth)
+    for walk in ((0.001, 0.1), (0.003, 0.1), (0.003, 0.02), (0.01, 0.01)) * installed("pypomp"):
+        yield [*walk, f"{top - case.exact(if2_fit(1000, 100, 100, *walk)[0]):.2f}"]
+
+
+def reading() -> Table:
+    yield ["program", "reading and checking (s)", "SMCFilter passes", "an iteration (ms)"]
+    data, unit = record(), smc_pass_seconds()
+    methods = {"state_space": at_truth(), "plain loop": at_truth(cosine.model)}
+    read = in_turns({name: partial(densities_of, m, *data) for name, m in methods.items()}, 5)
+    step = in_turns({name: partial(m.step, *data) for name, m in methods.items()}, 40)
+    for name in methods:
+        yield [name, f"{read[name]:.2f}", f"{read[name] / unit:.2f}", f"{1e3 * step[name]:.1f}"]
+
+
+def race(count: int, jobs: dict[str, Any]) -> list[Any]:
+    """Milliseconds of each job, and how many times as long the last one, the peer, takes."""
+    found = in_turns({name: job for name, job in jobs.items() if job})
+    *ours, peer = (found.get(name) for name in jobs)
+    cells = [f"{1e3 * own:.0f}" + (f" ({peer / own:.1f}×)" if peer else "") for own in ours]
+    return [f"{count:,}", *cells, f"{1e3 * peer:.0f}" if peer else "not installed"]
+
+
 def passes() -> Table:
-    yield [
-        "particles",
-        "filter and smoother (ms)",
-        "`particles` (ms)",
-        "ratio",
-        "filter (ms)",
-        "JAX scan (ms)",
-        "ratio",
-    ]
+    yield ["particles", "filter and backward paths", "`Fit.smooth`", "`particles`"]
     y, u = record()
-    problem = bound(cosine.series_model, y, u)
-    densities, arrays = problem.chain.bind(problem.start), (y.cpu().numpy(), u.cpu().numpy())
-    for count in (150, 1000, 10_000):
-
-        def smooth(count: int = count) -> None:
-            backward_paths(ParticleFilter(densities, count, Proposal()), count)
-
-        def only_filter(count: int = count) -> None:
-            ParticleFilter(densities, count, Proposal()).run()
-
-        cells: list[Any] = [count]
-        for ours, peer, module in (
-            (smooth, peers.particles_pass, "particles"),
-            (only_filter, peers.jax_filter, "jax"),
-        ):
-            own = median_seconds(ours)
-            if importlib.util.find_spec(module):
-                theirs = median_seconds(peer(*arrays, count))
-                cells += [f"{1e3 * own:.0f}", f"{1e3 * theirs:.0f}", f"{theirs / own:.1f}"]
-            else:
-                cells += [f"{1e3 * own:.0f}", "not installed", ""]
-        yield cells
+    densities, arrays = densities_of(at_truth(), y, u), (y.cpu().numpy(), u.cpu().numpy())
+    for count in COUNTS:
+        yield race(
+            count,
+            {
+                "paths": lambda n=count: backward_paths(
+                    ParticleFilter(densities, n, Proposal()), n
+                ),
+                "smooth": at_truth(num_particles=count).evaluate(y, u).smooth,
+                "peer": installed("particles") and peers.particles_pass(*arrays, count),
+            },
+        )
 
 
-def step_seconds(rows: int, experiments: int) -> float:
-    data = emid.Experiments([tuple(record(rows, seed)) for seed in range(experiments)])
-    method = emid.ParticleEM(cosine.series_model, init=cosine.TRUTH, seed=0)
-    method.step(data)
-    return median_seconds(method.step, data)
+def one_filter(densities: Densities, count: int) -> None:
+    ParticleFilter(densities, count, Proposal()).run()
 
 
-def pass_seconds(particles: int, pairs: bool) -> float:
-    problem = bound(cosine.series_model, *record(100 if pairs else 1000))
-    particle_filter = ParticleFilter(problem.chain.bind(problem.start), particles, Proposal())
-    with torch.no_grad():
-        return timed(
-            lambda: sum(1 for _ in all_pairs(particle_filter)) if pairs else particle_filter.run()
-        )[1]
+def filters() -> Table:
+    yield ["particles", "default", "`compile=True`", "JAX `scan`"]
+    y, u = record()
+    plain, compiled = (densities_of(at_truth(compile=flag), y, u) for flag in (False, True))
+    compiling = timed(one_filter, compiled, COUNTS[0])[1]
+    for count in COUNTS:
+        peer = installed("jax") and peers.jax_filter(y.cpu().numpy(), u.cpu().numpy(), count)
+        jobs = {"plain": plain, "compiled": compiled}
+        yield race(count, {**{k: partial(one_filter, v, count) for k, v in jobs.items()}, "": peer})
+    yield ["compiling, once", "", f"{1e3 * compiling:.0f}", ""]
 
 
-def long_fit_seconds() -> float:
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", emid.ConvergenceWarning)
-        return timed(emid.ParticleEM(cosine.series_model, seed=0).fit, *record(100_000))[1]
+def iteration_seconds(experiments: int, rows: int) -> list[float]:
+    data, method = (
+        emid.Experiments([tuple(record(rows, s)) for s in range(experiments)]),
+        at_truth(),
+    )
+    return [in_turns({"": partial(method.step, data)}, 5)[""]]
 
 
-def scaling() -> Table:
-    yield ["work", "seconds", "peak GB"]
-    jobs = [
-        *((f"one iteration, {n:,} rows", step_seconds, n, 1) for n in (1000, 10_000, 100_000)),
-        *(
-            (f"one iteration, {n} experiments of 1,000 rows", step_seconds, 1000, n)
-            for n in (10, 100)
-        ),
-        *((f"filter, {n:,} particles", pass_seconds, n, False) for n in (10_000, 100_000)),
-        *((f"all pairs, 100 rows, {n:,} particles", pass_seconds, n, True) for n in (300, 3000)),
-        ("a whole fit, 100,000 rows", long_fit_seconds),
-    ]
-    for name, *job in jobs:
-        pyro.clear_param_store()
-        seconds, peak = isolated(*job)
-        yield [name, f"{seconds:.3g}", f"{peak:.2f}"]
+def fit_seconds(rows: int) -> list[float]:
+    with warnings.catch_warnings(action="error", category=emid.ConvergenceWarning):
+        return [timed(emid.ParticleEM(cosine.series_model, seed=0).fit, *record(rows))[1]]
 
+
+def pass_seconds(count: int) -> list[float]:
+    densities = densities_of(at_truth(), *record(100))
+    jobs = {
+        "filter": partial(one_filter, densities, count),
+        "paths": lambda: backward_paths(ParticleFilter(densities, count, Proposal()), count),
+    }
+    return list(in_turns(jobs, 3).values())
+
+
+@torch.no_grad()
+def pair_seconds(count: int) -> list[float]:
+    densities = densities_of(at_truth(), *record(30))
+    paths = backward_paths(ParticleFilter(densities, count, Proposal()), count)[0]
+    smoothing = timed(list, all_pairs(ParticleFilter(densities, count, Proposal())))[1]
+    return [smoothing, timed(viterbi, densities, paths)[1]]
+
+
+def scaling(work: Any, heading: list[str], *series: list[tuple[int, ...]]) -> Table:
+    """Brackets hold the growth. Memory is above that of the same work at a tenth of the least."""
+    yield [*heading, "extra GB"]
+    *others, least = series[0][0]
+    idle = isolated(work, *others, least // 10)[1]
+    for sizes in series:
+        yield from growth(work, idle, sizes)
+
+
+PARTS = {
+    "fits": fits,
+    "reading": reading,
+    "passes": passes,
+    "filters": filters,
+    "iterations": lambda: scaling(
+        iteration_seconds,
+        ["experiments", "rows in each", "an iteration (s)"],
+        [(1, 10**k) for k in (3, 4, 5)],
+        [(10**k, 1000) for k in (1, 2)],
+    ),
+    "long": lambda: scaling(fit_seconds, ["rows", "a whole fit (s)"], [(10**4,), (10**5,)]),
+    "particles": lambda: scaling(
+        pass_seconds,
+        ["particles, 100 rows", "filter (s)", "and backward paths (s)"],
+        [(10**k,) for k in (3, 4, 5)],
+    ),
+    "pairs": lambda: scaling(
+        pair_seconds, ["particles, 30 rows", "all pairs (s)", "Viterbi (s)"], [(400,), (4000,)]
+    ),
+    "tuning": tuning,
+}
 
 if __name__ == "__main__":
-    run_parts(__doc__, {"fits": fits, "passes": passes, "scaling": scaling})
+    run_parts(__doc__, PARTS)

@@ -48,7 +48,7 @@ def observed_information(setup: Setup, theta: Tensor) -> tuple[Tensor, Tensor]:
             "The smoothed paths mix slowly in this model, so the standard errors may be too "
             "small. Check them with `profile` or `bootstrap`."
         )
-    cost = _SWEEPS * len(paths) * layout.rows * sampler.cost()
+    cost = _SWEEPS * len(paths) * layout.rows * sampler.cost() * max(len(theta) / 6, 1)
     rounds = max(int(_MOST_WORK / cost), 4)
 
     def survey(at: Tensor, start: Tensor) -> tuple[score.Survey, Tensor]:
