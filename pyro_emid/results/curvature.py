@@ -9,15 +9,13 @@ from torch import Tensor
 from pyro_emid.errors import ModelError
 from pyro_emid.results import redundancy
 from pyro_emid.results.point import Point
+from pyro_emid.results.problem import Blur
 from pyro_emid.structures.base import Structure
 
 # Eigenvalues are those of the information scaled to a unit diagonal.
 _ROUNDING = 1e-8
 _UNUSED = 1e-14  # but this is the curvature of a coordinate in units of its own size
 _WEAK = 0.05  # under this, a direction may be a curved ridge
-_NOISY = 0.2  # Monte Carlo error of an eigenvalue, over which more estimates are averaged
-_REPLICATES = 5
-_MOST_REPLICATED = 20  # parameters: with more, some axis is always noisy, and each estimate slow
 
 
 @dataclass(frozen=True)
@@ -62,8 +60,8 @@ def curvature(model: object, point: Point) -> Curvature:
     problem, theta = point.problem, point.theta
     if not len(theta):
         return Curvature(theta.reshape(0, 0), theta, theta > 0, theta > 0, theta)
-    information = point.ask(problem.information, theta, "information", 0).detach()
-    error = point.ask(problem.information_error, theta, "information", 0).detach()
+    information = point.ask(problem.information, theta, "information").detach()
+    error = point.ask(problem.information_error, theta, "information")
     if not information.isfinite().all():
         owners = [
             o for o, ok in zip(problem.space.owners(), information.isfinite().all(0)) if not ok
@@ -72,28 +70,15 @@ def curvature(model: object, point: Point) -> Curvature:
             f"The likelihood has no finite curvature in {sorted(set(owners))}, so there are no "
             "standard errors. Use `bootstrap`."
         )
-    scale, kept, apart = _scales(information, error, theta)
+    scale, kept, apart = _scales(information, error.entries(), theta)
 
-    def scaled(matrix: Tensor) -> Tensor:
-        return scale[:, None] * (matrix + matrix.T) / 2 * scale * kept * kept[:, None]
-
-    estimate, error = scaled(information) - apart.diag(), scaled(error)
+    units = scale * kept
+    estimate = units[:, None] * (information + information.T) / 2 * units - apart.diag()
+    error = error._replace(basis=error.basis * units)
     null = _redundant(model, point, estimate, error, scale)
     rest = redundancy.null_space((estimate[:, :0] if null is None else null).T, 0.5)
     values, vectors = _decompose(estimate, rest)
-    noise = _noise(error, vectors)
-    mixed = vectors.square().amax(0) < 0.8
-    doubtful = (mixed & (noise > _NOISY * values)).any()
-    if null is not None and len(theta) <= _MOST_REPLICATED and doubtful:
-        # The entries' errors largely cancel along a weak combination; replicates show how far.
-        draws = [
-            scaled(point.ask(problem.information, theta, "information", n).detach())
-            for n in range(1, _REPLICATES)
-        ]
-        stack = torch.stack([estimate, *(draw - apart.diag() for draw in draws)])
-        values, vectors = _decompose(stack.mean(0), rest)
-        scatter = (vectors * (stack @ vectors)).sum(-2).std(0)
-        noise = torch.minimum(_noise(error, vectors), 1.5 * scatter) / math.sqrt(_REPLICATES)
+    noise = error.along(vectors)
     null = estimate[:, :0] if null is None else null
     floor = (2 * noise).clamp_min(_ROUNDING)
     zeros = theta.new_zeros(null.shape[1])
@@ -138,21 +123,21 @@ def _scales(information: Tensor, error: Tensor, theta: Tensor) -> tuple[Tensor, 
 
 
 def _redundant(
-    model: object, point: Point, estimate: Tensor, error: Tensor, scale: Tensor
+    model: object, point: Point, estimate: Tensor, error: Blur, scale: Tensor
 ) -> Tensor | None:
     """Orthonormal redundant directions in scaled coordinates, or None if there is no telling."""
     if isinstance(model, Structure):
         return _orthonormal(redundancy.basis_directions(model, point) / scale[:, None])
     values, vectors = torch.linalg.eigh(estimate)
     free = ~prior_precision(point).any(0)
-    if free.sum() < 2 or (values > _WEAK + 2 * _noise(error, vectors)).all():
+    if free.sum() < 2 or (values > _WEAK + 2 * error.along(vectors)).all():
         return estimate[:, :0]
     identity = torch.ones_like(scale).diag()[:, free]
     found = redundancy.unseen_directions(point, scale[:, None] * identity)
     if found is None:
         return None
     values, vectors = _decompose(estimate, _orthonormal(identity @ found))
-    return vectors[:, values.abs() <= _WEAK + 2 * _noise(error, vectors)]
+    return vectors[:, values.abs() <= _WEAK + 2 * error.along(vectors)]
 
 
 def _orthonormal(directions: Tensor) -> Tensor:
@@ -164,10 +149,3 @@ def _orthonormal(directions: Tensor) -> Tensor:
 def _decompose(matrix: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
     values, vectors = torch.linalg.eigh(basis.T @ matrix @ basis)
     return values, basis @ vectors
-
-
-def _noise(error: Tensor, vectors: Tensor) -> Tensor:
-    """The error of each eigenvalue, if those of the entries were independent."""
-    weights = vectors.square()
-    variance = 2 * error.square() - error.diagonal().square().diag()
-    return (weights * (variance @ weights)).sum(0).sqrt()

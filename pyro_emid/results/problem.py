@@ -55,6 +55,27 @@ class Report:
     """More columns for `Fit.history`."""
 
 
+class Blur(NamedTuple):
+    """The error of a symmetric matrix `basis.T @ M @ basis`, from independent ones in `M`."""
+
+    basis: Tensor
+    variance: Tensor
+
+    @classmethod
+    def none(cls, like: Tensor) -> "Blur":
+        return cls(torch.zeros_like(like), torch.zeros_like(like))
+
+    def entries(self) -> Tensor:
+        """About the standard error of each entry."""
+        return (self.basis.square().mT @ self.variance @ self.basis.square()).sqrt()
+
+    def along(self, directions: Tensor) -> Tensor:
+        """The standard error of `v @ matrix @ v` for each column `v`."""
+        shares = (self.basis @ directions).square()
+        variance = 2 * self.variance - self.variance.diagonal().diag()
+        return (shares * (variance @ shares)).sum(0).sqrt()
+
+
 class Ascent(Protocol):
     """The iterations of one fit."""
 
@@ -155,10 +176,9 @@ class Problem(ABC):
     def follow(self, coarse: "Problem", values: Values) -> None:  # noqa: B027
         """Let a search at `values` start from that of `coarse`, whose steps are twice as long."""
 
-    def information_error(self, values: Values) -> Tensor:
-        """The Monte Carlo standard error of each entry of `information`, under the same seed."""
-        size = self.space.size
-        return torch.zeros(size, size, dtype=torch.float64, device=self.device)
+    def information_error(self, values: Values) -> Blur:
+        """The Monte Carlo error of `information`, under the same seed."""
+        return Blur.none(torch.eye(self.space.size, dtype=torch.float64, device=self.device))
 
     def effective_sample_size(self, values: Values) -> list[Tensor]:
         """Of a particle filter's weights at each row, `(rows,)`."""

@@ -72,7 +72,7 @@ class Passes:
         pilot = self.choose(look_ahead)
         work = MOST_WORK // (_MOMENTS * self.layout.rows * (4 if pilot.proposal.guided else 1))
         most = min(most or MOST_PARTICLES, max(work, 2 * _PILOT) if moments else MOST_PARTICLES)
-        count = self._given or min(self._enough(pilot), most)
+        count = self._given or min(self._enough(pilot, moments), most)
         if pilot.keep and pilot.count == count:
             return pilot
         return ParticleFilter(self.densities, count, pilot.proposal)
@@ -82,9 +82,17 @@ class Passes:
         result = self.filter(look_ahead=True, moments=False).run()
         most = self._most(result.proposal)
         if self._given is None and result.variance > 0.25 and 1.5 * result.count < most:
-            count = max(self._enough(result), min(2 * result.count, most))
+            count = max(self._enough(result, False), min(2 * result.count, most))
             result = ParticleFilter(self.densities, count, result.proposal).run()
         return result
+
+    def rough_likelihood(self) -> ParticleFilter:
+        """A filter, run, whose error is about a nat at most."""
+        pilot = self.choose(look_ahead=True)
+        count = min(math.ceil(pilot.count * pilot.variance), self._most(pilot.proposal))
+        if count <= pilot.count:
+            return pilot
+        return ParticleFilter(self.densities, count, pilot.proposal, quiet=True).run()
 
     def smoothed_paths(self, count: int) -> Tensor:
         """About `count` paths by backward simulation, from several passes if one is not diverse."""
@@ -118,12 +126,14 @@ class Passes:
         most = min(MOST_PARTICLES, MOST_WORK // self.layout.rows // (20 if proposal.guided else 1))
         return self._given or max(most, 64)
 
-    def _enough(self, pilot: ParticleFilter) -> int:
+    def _enough(self, pilot: ParticleFilter, moments: bool) -> int:
         if not self.layout.sampled.any():
             return 1
         needed = pilot.count * pilot.variance / _VARIANCE
         most = self._most(pilot.proposal)
-        return int(min(max(needed, min(_CHEAP / self.layout.rows, 20_000), _PILOT), most))
+        cheap = min(_CHEAP / self.layout.rows, 20_000)
+        cheap /= 1 if moments or not pilot.proposal.guided else 20
+        return int(min(max(needed, cheap, _PILOT), most))
 
     def _cost(self, pilot: ParticleFilter) -> float:
         needed = pilot.count * pilot.variance / _VARIANCE

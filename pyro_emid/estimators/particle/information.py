@@ -9,6 +9,7 @@ from pyro_emid.estimators.particle.laplace import trusted_point
 from pyro_emid.estimators.particle.sampler import Sampler
 from pyro_emid.estimators.particle.setup import Setup
 from pyro_emid.estimators.particle.surface import Meter, Surface, first_axes
+from pyro_emid.results.problem import Blur
 from pyro_emid.smoothing.lookahead import from_laplace
 from pyro_emid.smoothing.particle_filter import ParticleFilter
 from pyro_emid.smoothing.proposals import Proposal
@@ -18,8 +19,8 @@ _MOST_WORK = 10**7  # paths times rows
 _SWEEPS = 24
 
 
-def observed_information(setup: Setup, theta: Tensor) -> tuple[Tensor, Tensor]:
-    """By Louis' identity, with the Monte Carlo standard error of each entry.
+def observed_information(setup: Setup, theta: Tensor) -> tuple[Tensor, Blur]:
+    """By Louis' identity, with its Monte Carlo error.
 
     Where nearly all of the information is missing, the identity is lost in noise. Along such an
     axis the curvature is measured instead, from the slopes one standard error to either side;
@@ -27,7 +28,8 @@ def observed_information(setup: Setup, theta: Tensor) -> tuple[Tensor, Tensor]:
     Where the paths stick or are dear, it is measured from the likelihood itself.
     """
     layout, passes = setup.chain.layout, setup.passes(theta)
-    if setup.hopeless(passes) and (other := _by_laplace(setup, theta, None)) is not None:
+    hopeless = setup.hopeless(passes)
+    if hopeless and (other := _by_laplace(setup, theta, None)) is not None:
         return other
     state = setup.first_state(theta, passes)
     paths, sampler = state["paths"], Sampler(**state["sampler"])
@@ -39,9 +41,14 @@ def observed_information(setup: Setup, theta: Tensor) -> tuple[Tensor, Tensor]:
     # Paths that stick agree with any parameters, which would pass for precise knowledge of them.
     stuck = renewed.share < 0.35 or found.persistence > 0.85
     flat = stuck or shape.curvature.min() < 0.1
-    if flat and (other := _by_laplace(setup, theta, None if stuck else paths)) is not None:
+    if (
+        flat
+        and not hopeless
+        and (other := _by_laplace(setup, theta, None if stuck else paths)) is not None
+    ):
         return other
-    if (stuck or setup.chain.carries) and (other := _by_surface(setup, theta, shape)) is not None:
+    dear = hopeless or setup.chain.carries
+    if (stuck or dear) and (other := _by_surface(setup, theta, shape)) is not None:
         return other
     if stuck:
         warn(
@@ -79,41 +86,44 @@ def observed_information(setup: Setup, theta: Tensor) -> tuple[Tensor, Tensor]:
     return _from_axes(axes, curvature, variance)
 
 
-def _from_axes(axes: Tensor, curvature: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+def _from_axes(axes: Tensor, curvature: Tensor, variance: Tensor) -> tuple[Tensor, Blur]:
     back = torch.linalg.inv(axes)
-    return back.mT @ curvature @ back, (back.square().mT @ variance @ back.square()).sqrt()
+    return back.mT @ curvature @ back, Blur(back, variance)
 
 
-def _by_surface(
-    setup: Setup, theta: Tensor, shape: score.Quadratic
-) -> tuple[Tensor, Tensor] | None:
+def _by_surface(setup: Setup, theta: Tensor, shape: score.Quadratic) -> tuple[Tensor, Blur] | None:
     """From the likelihood itself around `theta`, if that can be afforded."""
     if (meter := Meter.at(setup, theta)) is None:
         return None
     axes = first_axes(shape)
-    found: list[tuple[Tensor, Tensor]] = []
-    for rounds in range(1, 6):
-        surface = Surface.around(meter, theta, axes)
-        following, settled = surface.rescaled(axes, shape.axes)
-        found = [*found, _from_axes(axes, surface.curvature, surface.doubt)] if settled else []
-        if rounds == 5 or (found and surface.doubt.max() < len(found) * (4 * _PRECISION) ** 2):
+    for _ in range(4):
+        found = [Surface.around(meter, theta, axes)]
+        following, settled = found[0].rescaled(axes, shape.axes)
+        if settled:
             break
         axes = following
-    found = found or [_from_axes(axes, surface.curvature, surface.doubt)]
-    curvatures, errors = map(torch.stack, zip(*found))
-    return curvatures.mean(0), errors.norm(dim=0) / len(found)
+    else:
+        found = [Surface.around(meter, theta, axes)]
+    while len(found) < 3 and found[0].doubt.max() > len(found) * (3 * _PRECISION) ** 2:
+        found.append(Surface.around(meter, theta, axes))
+    curvature = torch.stack([surface.curvature for surface in found]).mean(0)
+    return _from_axes(axes, curvature, found[0].doubt / len(found))
 
 
-def _by_laplace(setup: Setup, theta: Tensor, paths: Tensor | None) -> tuple[Tensor, Tensor] | None:
-    """Laplace's information, if a particle filter finds his likelihood right to within a nat."""
+def _by_laplace(setup: Setup, theta: Tensor, paths: Tensor | None) -> tuple[Tensor, Blur] | None:
+    """Laplace's information, if a particle filter finds his likelihood nearly right."""
     if (point := trusted_point(setup, theta, paths)) is None:
         return None
     try:
         proposal = Proposal.guiding(setup.chain.layout, from_laplace(point.laplace))
-        check = ParticleFilter(setup.passes(theta).densities, 256, proposal).run()
+        for count in (256, 2048):
+            check = ParticleFilter(setup.passes(theta).densities, count, proposal, quiet=True).run()
+            if check.variance < 0.5:
+                break
     except (DataError, ModelError, torch.linalg.LinAlgError):
         return None
-    if abs(check.log_likelihood - point.log_likelihood) > 1 or check.variance > 0.5:
+    allowed = 1 + 0.01 * int(setup.chain.layout.measured.sum())
+    if abs(check.log_likelihood - point.log_likelihood) > allowed or check.variance > 0.5:
         return None
     information = point.information()
-    return information, torch.zeros_like(information)
+    return information, Blur.none(information)

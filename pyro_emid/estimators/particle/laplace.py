@@ -17,6 +17,7 @@ from pyro_emid.estimators.particle.setup import Setup
 from pyro_emid.results.problem import Report, State
 from pyro_emid.smoothing.laplace import approximate
 from pyro_emid.smoothing.laplace_check import doubt
+from pyro_emid.smoothing.laplace_search import best_mode
 from pyro_emid.smoothing.lookahead import can_look_ahead, from_laplace
 from pyro_emid.smoothing.particle_filter import ParticleFilter
 from pyro_emid.smoothing.proposals import Proposal
@@ -44,7 +45,7 @@ def trusted_point(setup: Setup, theta: Tensor, paths: Tensor | None) -> Point | 
     densities = setup.passes(theta).densities
     try:
         if paths is None:
-            near = approximate(densities)
+            near = best_mode(densities)
         else:
             near = approximate(densities, paths.median(0).values, iterations=15)
         return None if doubt(near) else Point.at(setup.chain, setup.space, theta, near.path)

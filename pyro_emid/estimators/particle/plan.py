@@ -16,6 +16,7 @@ from pyro_emid.parameters import Values
 from pyro_emid.results.problem import Report, State
 
 _FEW_PARAMETERS = 64
+_LAPLACE_PARAMETERS = 24  # beyond these, its maximum is dearer than a slow EM
 _SEARCHED_PARAMETERS = 12
 _SHORT = 256  # rows
 _MANY = 30  # the iterations after which EM is taken to crawl
@@ -77,7 +78,8 @@ class ParticleAscent:
         if state["iterations"] == _EARLY and state["around"] is not None and self._flat(state):
             other = other_hill(self._setup, state["theta"], state["around"], beyond_valley=False)
             state = state if other is None else {**state, **self._begin_at(other)}
-        if not state["tried"] and (state["lost"] or _crawls(state)):
+        worth = self._setup.space.size <= _LAPLACE_PARAMETERS and _crawls(state)
+        if not state["tried"] and (state["lost"] or worth):
             state = self._from_laplace(state)
         if self._small and self._free and state["route"] == "em" and self._labours(state):
             surveys = [Survey(*kept) for kept in state["surveys"]]
@@ -107,7 +109,8 @@ class ParticleAscent:
         """Where to go on from a climb that has ended, if anywhere."""
         setup, theta = self._setup, state["theta"]
         # So flat a direction can hide a gain from the scores, as when a noise heads for zero.
-        flat = not state["tried"] and report.diagnostics.get("em_rate", 0) > _FLAT
+        few = setup.space.size <= _LAPLACE_PARAMETERS
+        flat = few and not state["tried"] and report.diagnostics.get("em_rate", 0) > _FLAT
         if flat and laplace_gain(setup, theta, state["paths"]) > setup.tol / 3:
             return self._from_laplace(state)
         # Where the bootstrap proposal is no use, the search's small filters can see nothing.

@@ -18,7 +18,7 @@ from pyro_emid.estimators.particle.setup import Setup
 from pyro_emid.estimators.program import ProgramProblem
 from pyro_emid.parameters import Values
 from pyro_emid.results.marginals import Marginals
-from pyro_emid.results.problem import Likelihood
+from pyro_emid.results.problem import Blur, Likelihood
 from pyro_emid.smoothing.backward import all_pairs
 from pyro_emid.smoothing.clouds import filtered, of_paths, predicted
 from pyro_emid.smoothing.compiled import Scanner
@@ -39,7 +39,7 @@ class ParticleProblem(ProgramProblem):
         )
         self.particles, self._smoother = method.num_particles, method.smoother
         self._optim = method.optim
-        self._information: tuple[Tensor, Tensor, Tensor] | None = None
+        self._information: tuple[Tensor, Tensor, Blur] | None = None
         self.chain.scanner = Scanner() if method.compile else None
         layout = self.chain.layout
         check_memory(layout, self.particles)
@@ -65,6 +65,10 @@ class ParticleProblem(ProgramProblem):
         result = self._passes(values).likelihood()
         error = math.sqrt(result.variance) if self.chain.layout.sampled.any() else 0.0
         return Likelihood(result.log_likelihood, error)
+
+    def likelihood_near(self, values: Values, anchor: Values) -> Likelihood:
+        result = self._passes(values).rough_likelihood()
+        return Likelihood(result.log_likelihood, math.sqrt(result.variance))
 
     def filter(self, values: Values) -> list[dict[str, Marginals]]:
         passes = self._passes(values)
@@ -101,7 +105,7 @@ class ParticleProblem(ProgramProblem):
         self._information = theta, *observed_information(self._setup(0.1), theta)
         return self._information[1]
 
-    def information_error(self, values: Values) -> Tensor:
+    def information_error(self, values: Values) -> Blur:
         if self._information is None or not torch.equal(
             self._information[0], self.space.pack(values)
         ):

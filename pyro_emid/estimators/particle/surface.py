@@ -16,7 +16,7 @@ from torch import Tensor
 from pyro_emid.errors import DataError, ModelError
 from pyro_emid.estimators.particle import score
 from pyro_emid.estimators.particle.setup import Setup
-from pyro_emid.results.problem import Report, State
+from pyro_emid.results.problem import Blur, Report, State
 from pyro_emid.smoothing.particle_filter import ParticleFilter
 from pyro_emid.smoothing.proposals import Proposal
 
@@ -38,8 +38,8 @@ class Meter:
     count: int
 
     @classmethod
-    def at(cls, setup: Setup, theta: Tensor, noisiest: float = _NOISIEST) -> "Meter | None":
-        """None unless a round of passes that are accurate enough can be afforded."""
+    def at(cls, setup: Setup, theta: Tensor, insist: bool = False) -> "Meter | None":
+        """None unless a round of passes accurate enough can be afforded, or we `insist`."""
         layout = setup.chain.layout
 
         def affordable(guided: bool) -> int:
@@ -54,10 +54,16 @@ class Meter:
         except (DataError, ModelError):
             return None
         most, spread = affordable(bool(pilot.proposal.guided)), pilot.count * pilot.variance
-        count = setup.particles or min(max(math.ceil(spread / _VARIANCE), _FEWEST), most)
-        if most < _FEWEST or spread > noisiest * count:
+
+        def enough() -> "Meter":
+            count = max(min(max(math.ceil(spread / _VARIANCE), 1000), most), _FEWEST)
+            return cls(setup, pilot.proposal, setup.particles or count)
+
+        if not insist and (most < _FEWEST or spread > _NOISIEST * enough().count):
             return None
-        return cls(setup, pilot.proposal, count)
+        # A small pilot may miss the rare particles that matter, and so understate its error.
+        spread = max(spread, enough().count * enough()(theta)[1])
+        return enough() if insist or spread < _NOISIEST * enough().count else None
 
     def __call__(self, theta: Tensor) -> tuple[float, float]:
         """The height and its variance."""
@@ -110,17 +116,23 @@ class Surface(NamedTuple):
         slope = fitted[1 : 1 + len(theta)]
         return cls(float(middle), noise, slope, matrix(fitted), matrix(covariance.diagonal()))
 
+    def principal(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The axes of the curvature, its size along each, and the least size that is plausible."""
+        sizes, turn = torch.linalg.eigh(self.curvature)
+        error = Blur(torch.ones_like(sizes).diag(), self.doubt).along(turn)
+        return turn, sizes, sizes - 1.5 * error
+
     def rescaled(self, axes: Tensor, narrowest: Tensor) -> tuple[Tensor, bool]:
         """Axes nearer to one standard error each, and whether the present ones were near enough.
 
         `narrowest` are the axes of Q's curvature.
         """
-        sizes, turn = torch.linalg.eigh(self.curvature)
-        scaled = torch.linalg.solve(narrowest, axes @ turn * sizes.clamp(0.2, 16).rsqrt())
+        turn, _, least = self.principal()
+        scaled = torch.linalg.solve(narrowest, axes @ turn * (least / 0.7).clamp(0.2, 16).rsqrt())
         directions, lengths, _ = torch.linalg.svd(scaled)
         new = narrowest @ directions * lengths.clamp_max(_WIDEST)
         change = torch.linalg.svdvals(torch.linalg.solve(axes, new))
-        return new, bool(change.max() < 1.8 and change.min() > 0.55)
+        return new, bool(change.max() < 1.5 and change.min() > 0.55)
 
 
 class SurfaceAscent:
@@ -136,13 +148,13 @@ class SurfaceAscent:
 
     def advance(self, state: State) -> tuple[State, Report]:
         setup, theta, axes = self._setup, state["theta"], state["axes"]
-        if (meter := Meter.at(setup, theta, noisiest=math.inf)) is None:
+        if (meter := Meter.at(setup, theta, insist=True)) is None:
             lost = "the filter lost track near these values; ask for more with num_particles"
             return state, Report(setup.space.unpack(theta), math.nan, math.inf, abort=lost)
         found = Surface.around(meter, theta, axes)
-        sizes, turn = torch.linalg.eigh(found.curvature)
+        turn, sizes, least = found.principal()
         step = turn @ (found.slope @ turn / sizes.clamp_min(0.2))
-        gain = float(step @ found.slope) / 2
+        gain = float(((found.slope @ turn).square() / least.clamp_min(0.2)).sum()) / 2
         following, settled = found.rescaled(axes, state["narrowest"])
         theta, height = self._search(meter, found, theta, axes @ step, float(step.norm()))
         heights = [*state["heights"], found.height]
