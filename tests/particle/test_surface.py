@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pyro_emid as emid
+from pyro_emid.estimators.particle import plan
 from pyro_emid.estimators.particle.surface import Surface
 from tests.oracles import cases
 from tests.particle.test_kernels import bound
@@ -29,10 +30,18 @@ def test_an_exact_quadratic_is_recovered(size, seed):
     torch.testing.assert_close(found.curvature, axes.mT @ root.mT @ root @ axes)
 
 
+def test_the_surface_alone_reaches_the_maximum(monkeypatch):
+    monkeypatch.setattr(plan, "laplace_start", lambda *_: None)
+    case = cases.tracker_case(0, rows=60)
+    fit = emid.ParticleEM(case.model, seed=0).fit(*case.args)
+    assert fit.converged and case.shortfall(fit) < 0.5
+    assert fit.history["sweeps"].isna().iloc[-1]
+
+
 def test_a_carried_value_gets_its_maximum_and_its_errors():
     case = cases.tracker_case(0, rows=80)
     fit = emid.ParticleEM(case.model, seed=0).fit(*case.args)
-    assert fit.converged and case.shortfall(fit) < 0.5
+    assert fit.converged and case.shortfall(fit) < 0.1
     names, steps = list(case.truth), 1e-3 * np.eye(3)
     at = np.array([fit.params[name].item() for name in names])
 

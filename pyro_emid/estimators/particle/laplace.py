@@ -3,6 +3,7 @@
 There the smoothing distribution is nearly Gaussian. The Laplace maximum is then close to the true
 one, and a filter that looks ahead by it gives the likelihood almost exactly. So the gap between
 the two likelihoods is measured on either side of the point, and Newton steps correct for it.
+Where no filter can look ahead, as with a carried value, a large bootstrap one measures the gap.
 """
 
 import math
@@ -29,8 +30,7 @@ _ROUNDS = 8
 
 def laplace_start(setup: Setup, theta: Tensor) -> Point | None:
     """The Laplace maximum from `theta`, if the model has one."""
-    layout = setup.chain.layout
-    if any(layout.discrete) or any(layout.carried):
+    if any(setup.chain.layout.discrete):
         return None
     try:
         return laplace_maximum(setup.chain, setup.space, setup.space.unpack(theta), max_iters=25)[0]
@@ -65,14 +65,15 @@ def laplace_gain(setup: Setup, theta: Tensor, paths: Tensor) -> float:
 
 class CorrectedAscent:
     def __init__(self, setup: Setup) -> None:
-        self._setup = setup
+        self._setup, self._guided = setup, can_look_ahead(setup.chain.layout)
 
     def begin(self, point: Point, to_beat: float) -> State | None:
         """None unless the filter is accurate at `point`, and no lower there than `to_beat`."""
-        if not can_look_ahead(self._setup.chain.layout):
+        if not self._guided and doubt(point.laplace):
             return None
-        height, variance = self._height(point, _PARTICLES)
-        count = max(_PARTICLES, math.ceil(_PARTICLES * variance / self._allowed()))
+        first = _PARTICLES if self._guided else self._most() // 4
+        height, variance = self._height(point, first)
+        count = max(first, math.ceil(first * variance / self._allowed()))
         if not (count <= self._most() and height > to_beat):
             return None
         return {"theta": point.theta, "mode": point.laplace.path, "count": count, "rounds": 0}
@@ -122,7 +123,7 @@ class CorrectedAscent:
     def _most(self) -> int:
         passes = 2 * self._setup.space.size + 2
         affordable = _MOST_WORK // (passes * self._setup.chain.layout.rows)
-        return min(max(affordable, 2 * _PARTICLES), 4096)
+        return min(max(affordable, 2 * _PARTICLES), 4096) * (1 if self._guided else 4)
 
     def _allowed(self) -> float:
         """The variance of one pass at which the slopes' noise costs a quarter of `tol`."""
@@ -133,7 +134,8 @@ class CorrectedAscent:
         chain = self._setup.chain
         densities = chain.bind(self._setup.space.unpack(point.theta))
         try:
-            proposal = Proposal.guiding(chain.layout, from_laplace(point.laplace))
+            ahead = from_laplace(point.laplace) if self._guided else None
+            proposal = Proposal() if ahead is None else Proposal.guiding(chain.layout, ahead)
             result = ParticleFilter(densities, count, proposal).run()
         except (DataError, ModelError, torch.linalg.LinAlgError):
             return -math.inf, 1e9

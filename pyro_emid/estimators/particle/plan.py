@@ -78,7 +78,8 @@ class ParticleAscent:
         if state["iterations"] == _EARLY and state["around"] is not None and self._flat(state):
             other = other_hill(self._setup, state["theta"], state["around"], beyond_valley=False)
             state = state if other is None else {**state, **self._begin_at(other)}
-        worth = self._setup.space.size <= _LAPLACE_PARAMETERS and _crawls(state)
+        slow = _crawls(state) or (self._setup.chain.carries and state["iterations"] > 2)
+        worth = slow and self._setup.space.size <= _LAPLACE_PARAMETERS
         if not state["tried"] and (state["lost"] or worth):
             state = self._from_laplace(state)
         if self._small and self._free and state["route"] == "em" and self._labours(state):
