@@ -78,9 +78,7 @@ class ParticleAscent:
         if state["iterations"] == _EARLY and state["around"] is not None and self._flat(state):
             other = other_hill(self._setup, state["theta"], state["around"], beyond_valley=False)
             state = state if other is None else {**state, **self._begin_at(other)}
-        slow = _crawls(state) or (self._setup.chain.carries and state["iterations"] > 2)
-        worth = slow and self._setup.space.size <= _LAPLACE_PARAMETERS
-        if not state["tried"] and (state["lost"] or worth):
+        if not state["tried"] and (state["lost"] or self._crawls(state)):
             state = self._from_laplace(state)
         if self._small and self._free and state["route"] == "em" and self._labours(state):
             surveys = [Survey(*kept) for kept in state["surveys"]]
@@ -89,6 +87,11 @@ class ParticleAscent:
                 state if begun is None else {**state, **begun, "route": "surface", "tried": True}
             )
         return state
+
+    def _crawls(self, state: State) -> bool:
+        carried = self._setup.chain.carries and state["iterations"] > 2
+        slow = carried or state["sampler"]["kind"] != "bootstrap" or _slow(state)
+        return slow and self._setup.space.size <= _LAPLACE_PARAMETERS
 
     def _labours(self, state: State) -> bool:
         """Whether sweeps have become dear or many; asked only now and then, as it costs a pass."""
@@ -160,10 +163,6 @@ class ParticleAscent:
         if there.value < here.value + (0 if state["lost"] else 2 * here.error):
             return state
         return {**state, **self._begin_at(there)}
-
-
-def _crawls(state: State) -> bool:
-    return state["sampler"]["kind"] != "bootstrap" or _slow(state)
 
 
 def _slow(state: State) -> bool:
