@@ -35,7 +35,6 @@ from tests.oracles import cases
 COUNTS = (150, 1000, 10_000)
 SEEDS = (200, 201, 202)
 PLOT = Path(__file__).parents[1] / "docs" / "time-accuracy.png"
-IF2_STEP, IF2_COOLING = 0.003, 0.1  # the best of those in `tuning`
 
 
 def record(rows: int = 1000, seed: int = 100) -> list[torch.Tensor]:
@@ -60,9 +59,11 @@ def our_fit(model: str, seed: int) -> tuple[dict[str, float], float]:
     return {name: value.item() for name, value in fit.params.items()}, seconds
 
 
-def if2_fit(particles: int, passes: int, seed: int, *walk: float) -> tuple[dict[str, float], float]:
+def if2_fit(
+    particles: int, passes: int, step: float, cooling: float, seed: int
+) -> tuple[dict[str, float], float]:
     y, u = (column.cpu().numpy() for column in record(seed=seed))
-    return peers.iterated_filtering(y, u, particles, passes, *walk or (IF2_STEP, IF2_COOLING), seed)
+    return peers.iterated_filtering(y, u, particles, passes, step, cooling, seed)
 
 
 def fits() -> Table:
@@ -73,8 +74,8 @@ def fits() -> Table:
         "ParticleEM, plain loop": (our_fit, "model"),
     }
     if installed("pypomp"):
-        runs["pypomp IF2, 500 particles, 50 passes"] = (if2_fit, 500, 50)
-        runs["pypomp IF2, 1,000 particles, 100 passes"] = (if2_fit, 1000, 100)
+        runs["pypomp IF2, 500 particles, 50 passes"] = (if2_fit, 500, 50, 0.002, 0.1)
+        runs["pypomp IF2, 1,000 particles, 100 passes"] = (if2_fit, 1000, 100, 0.001, 0.1)
     unit, problems = smc_pass_seconds(), [cases.cosine_case(seed) for seed in SEEDS]
     maxima, ours = [case.maximum(case.truth) for case in problems], None
     figure, ax = plt.subplots(figsize=(7, 4), layout="constrained")
@@ -102,8 +103,8 @@ def tuning() -> Table:
     yield ["step", "cooled to", "nats short"]
     case = cases.cosine_case(100)
     top = case.maximum(case.truth)
-    for walk in ((0.001, 0.1), (0.003, 0.1), (0.003, 0.02), (0.01, 0.01)) * installed("pypomp"):
-        yield [*walk, f"{top - case.exact(if2_fit(1000, 100, 100, *walk)[0]):.2f}"]
+    for walk in ((0.0005, 0.1), (0.001, 0.1), (0.003, 0.1), (0.003, 0.02)) * installed("pypomp"):
+        yield [*walk, f"{top - case.exact(if2_fit(1000, 100, *walk, 100)[0]):.2f}"]
 
 
 def reading() -> Table:
