@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib.pyplot as plt
+import pyro
 import torch
 from matplotlib.ticker import LogLocator
 
@@ -25,8 +26,9 @@ from benchmarks.common import (
 )
 from models import cosine
 from pyro_emid.data.records import as_records
-from pyro_emid.smoothing.backward import all_pairs, backward_paths
+from pyro_emid.smoothing.backward import backward_paths
 from pyro_emid.smoothing.chain import Densities
+from pyro_emid.smoothing.pairs import all_pairs
 from pyro_emid.smoothing.particle_filter import ParticleFilter
 from pyro_emid.smoothing.proposals import Proposal
 from pyro_emid.smoothing.viterbi import viterbi
@@ -112,7 +114,10 @@ def reading() -> Table:
     data, unit = record(), smc_pass_seconds()
     methods = {"state_space": at_truth(), "plain loop": at_truth(cosine.model)}
     read = in_turns({name: partial(densities_of, m, *data) for name, m in methods.items()}, 5)
-    step = in_turns({name: partial(m.step, *data) for name, m in methods.items()}, 40)
+    step = {}
+    for name, method in methods.items():  # not in turns, or each would undo the other's step
+        pyro.clear_param_store()
+        step |= in_turns({name: partial(method.step, *data)}, 60)
     for name in methods:
         yield [name, f"{read[name]:.2f}", f"{read[name] / unit:.2f}", f"{1e3 * step[name]:.1f}"]
 

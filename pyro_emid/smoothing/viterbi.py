@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from pyro_emid.smoothing.backward import PAIR_CELLS
 from pyro_emid.smoothing.chain import Densities, Past
 from pyro_emid.smoothing.lanes import blank, by_row, record_grid, steps_of
+from pyro_emid.smoothing.pairs import PAIR_CELLS
 from pyro_emid.smoothing.resampling import never_nan, pick
 
 

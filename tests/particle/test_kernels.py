@@ -11,11 +11,13 @@ from pyro_emid.data.records import as_records
 from pyro_emid.estimators.particle.expectation import Joint
 from pyro_emid.lifting.lift import lift
 from pyro_emid.parameters import ParameterSpace
+from pyro_emid.smoothing import backward
 from pyro_emid.smoothing.chain import lagged
 from pyro_emid.smoothing.conditional import Kernel
 from pyro_emid.smoothing.lanes import run_forward
 from pyro_emid.smoothing.particle_filter import ParticleFilter
 from pyro_emid.smoothing.passes import proposal_of
+from pyro_emid.smoothing.proposals import Proposal
 from pyro_emid.smoothing.resampling import categorical, systematic
 from pyro_emid.smoothing.viterbi import viterbi
 from tests.lifting import programs
@@ -94,3 +96,21 @@ def test_scores_and_curvature_are_the_derivatives_of_q(model):
     torch.testing.assert_close(scores, slope(theta), rtol=1e-5, atol=1e-4)
     bend = torch.stack([slope(theta - h) - slope(theta + h) for h in steps]) / 2e-4
     torch.testing.assert_close(joint.curvature(theta), bend, rtol=1e-4, atol=1e-2)
+
+
+@pytest.mark.parametrize("rows", [193, 260, 531])
+def test_segments_of_a_backward_pass_join_up_into_one_walk(rows, monkeypatch):
+    """With the same proposal and level at every row, the two ways must agree to the last bit."""
+
+    def chances(rows, lanes, count, particles, device):
+        other, level = torch.arange(count) * 7 % particles, -torch.linspace(0, 2, count).double()
+        return itertools.repeat((other.expand(lanes, -1), level.expand(lanes, -1)))
+
+    monkeypatch.setattr(backward, "_chances", chances)
+    record = system(FULL).simulate(rows, seed=rows)
+    kept, found = ParticleFilter(bound(series, *record)[1], 50, Proposal(), keep=True).run(), []
+    for segments in (1, 8):
+        monkeypatch.setattr(backward, "_SEGMENTS", segments)
+        torch.manual_seed(0)
+        found.append(backward.backward_paths(kept, 20)[0])
+    assert found[0].shape == (20, rows, 2) and torch.equal(*found)

@@ -19,9 +19,9 @@ from pyro_emid.estimators.program import ProgramProblem
 from pyro_emid.parameters import Values
 from pyro_emid.results.marginals import Marginals
 from pyro_emid.results.problem import Blur, Likelihood
-from pyro_emid.smoothing.backward import all_pairs
 from pyro_emid.smoothing.clouds import filtered, of_paths, predicted
 from pyro_emid.smoothing.compiled import Scanner
+from pyro_emid.smoothing.pairs import all_pairs
 from pyro_emid.smoothing.passes import Passes, check_memory
 from pyro_emid.smoothing.viterbi import viterbi
 
