@@ -58,7 +58,9 @@ def test_every_fit_ever_saved_still_opens_and_gives_its_likelihood(kind):
         error = np.hypot(fit.log_likelihood_error, again.log_likelihood_error)
         assert again.log_likelihood == pytest.approx(fit.log_likelihood, abs=1e-4 + 5 * error)
         torch.testing.assert_close(again.params, fit.params)
-        assert fit.predict().to_frame()["level"].index.equals(make.data(kind)[0].index)
+        # As text, since pandas 2 and 3 hold the same times at different resolutions.
+        times = fit.predict().to_frame()["level"].index
+        assert list(map(str, times)) == list(map(str, make.data(kind)[0].index))
     assert not pyro.get_param_store().keys()
 
 
