@@ -4,6 +4,7 @@ from typing import Any
 
 import pyro
 import torch
+from pyro.distributions.util import broadcast_shape
 from pyro.poutine.runtime import am_i_wrapped, effectful
 from torch import Tensor
 
@@ -36,7 +37,7 @@ def observe(name: str, fn: Any, value: Tensor | float) -> Tensor:
     draw = fn.sample()
     if not am_i_wrapped():
         return draw
-    draw = draw.expand(torch.broadcast_shapes(draw.shape, value.shape))
+    draw = draw.expand(broadcast_shape(draw.shape, value.shape))
     pyro.sample(name, Gappy(fn, name).mask(False), obs=draw)
     return value
 

@@ -1,5 +1,6 @@
 """A whole series as two Pyro distributions, for SVI, NUTS and `Predictive`."""
 
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -8,6 +9,7 @@ import pyro.distributions as dist
 import torch
 from pyro.distributions import constraints
 from pyro.distributions.torch_distribution import TorchDistribution
+from pyro.distributions.util import broadcast_shape
 from torch import Tensor
 
 from pyro_emid.errors import ModelError
@@ -40,7 +42,7 @@ def _sum_rows(density: Callable[..., Tensor], *columns: Tensor | None) -> Tensor
 
 def _each(function: Callable[..., Tensor], batch: Any, *values: tuple[Tensor, int]) -> Tensor:
     """Apply `function` to each member of a batch of paths; each comes with its own rank."""
-    batch = torch.broadcast_shapes(batch, *(v.shape[: v.dim() - rank] for v, rank in values))
+    batch = broadcast_shape(batch, *(v.shape[: v.dim() - rank] for v, rank in values))
     if not batch:
         return function(*(v for v, _ in values))
     events = [v.shape[v.dim() - rank :] for v, rank in values]
@@ -176,16 +178,15 @@ class Emissions(TorchDistribution):
 def covers(value: Sequence[int], fn: Sequence[int]) -> bool:
     """Whether a distribution of shape `fn` scores each entry of `value` exactly once."""
     try:
-        return torch.broadcast_shapes(value, fn).numel() == torch.Size(value).numel()
-    except RuntimeError:
+        # Not torch's function, whose first call imports SymPy: a fifth of a small fit's time.
+        return math.prod(broadcast_shape(value, fn)) == math.prod(value)
+    except ValueError:
         return False
 
 
 def spread(fn: Any, shape: Sequence[int]) -> Any:
     """`fn` with a batch that draws independently each entry of a value of `shape`."""
-    batch = torch.broadcast_shapes(
-        shape[: max(len(shape) - len(fn.event_shape), 0)], fn.batch_shape
-    )
+    batch = broadcast_shape(shape[: max(len(shape) - len(fn.event_shape), 0)], fn.batch_shape)
     return fn if batch == fn.batch_shape else fn.expand(batch)
 
 
