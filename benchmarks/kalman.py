@@ -186,15 +186,18 @@ def maximum() -> Table:
 
 
 def fit_and_smooth(experiments: int, rows: int) -> list[float]:
-    """Seconds for a fit of five iterations, and for `smooth`, after the same on a short record."""
+    """Median seconds for a fit of five iterations, and for `smooth`."""
     system, *signals = example(3, "random", rows=experiments * rows)
     y, u = on_device(*signals)
-    for data in ([(y[:100], u[:100])], zip(y.split(rows), u.split(rows))):
+    data = emid.Experiments(zip(y.split(rows), u.split(rows)))
+
+    def once() -> tuple[float, float]:
         estimator = emid.KalmanEM(emid.LinearModel(**system), max_iters=5)
         with warnings.catch_warnings(action="ignore"):
-            fit, seconds = timed(estimator.fit, emid.Experiments(data))
-        times = [seconds, timed(fit.smooth)[1]]
-    return times
+            fit, seconds = timed(estimator.fit, data)
+        return seconds, timed(fit.smooth)[1]
+
+    return [statistics.median(times) for times in zip(*(once() for _ in range(5)))]
 
 
 def scaling() -> Table:

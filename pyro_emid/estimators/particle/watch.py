@@ -12,9 +12,9 @@ SLOW = 200
 
 _MOST = 4000  # sweeps
 _CRAWLING = (
-    "EM crawls: the last third of its work gained {:.1f} ± {:.1f} nats. A noise scale may be "
-    "heading for zero, or the data may say little about some parameter; give that one a prior or "
-    "hold it fixed"
+    "EM crawls: the last third of its work changed the likelihood by {:+.1f} ± {:.1f} nats. A "
+    "noise scale may be heading for zero, or the data may say little about some parameter; give "
+    "that one a prior or hold it fixed"
 )
 
 
