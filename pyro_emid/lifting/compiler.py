@@ -32,6 +32,7 @@ class Compiled(NamedTuple):
         on_states: `(shared, tables, batch_shape, *states) -> outputs`. Draws have the batch
             shape; other outputs have only the dimensions of what they depend on.
         shapes: The shape of each output, without leading dimensions.
+        table_ranks: The rank of each table, without leading dimensions.
         reads: For each input, in order, whether any output depends on it.
     """
 
@@ -39,6 +40,7 @@ class Compiled(NamedTuple):
     on_rows: Callable[..., tuple[Tensor, ...]]
     on_states: Callable[..., tuple[Tensor, ...]]
     shapes: tuple[torch.Size, ...]
+    table_ranks: tuple[int, ...]
     reads: tuple[bool, ...]
 
 
@@ -115,6 +117,7 @@ class _Writer:
             self._scope["stage1"],
             self._scope["stage2"],
             shapes=tuple(output.value.shape for output in outputs),
+            table_ranks=tuple(v.rank or 0 for v in tables),
             reads=tuple(v in needed for group in inputs for v in group),
         )
 

@@ -77,9 +77,8 @@ class LanesStep(ProgramStep):
         on_states, shared, tables = self._prepared[part.block, question]
         key = (part.block, question, part.lanes is None)
         if key not in self._tables or torch.is_grad_enabled():
-            flat = part.positions.reshape(-1)
-            found = (table.index_select(0, flat) for table in tables)
-            self._tables[key] = [x.view(part.positions.shape + x.shape[1:]) for x in found]
+            ranks = part.block.compiled(question).table_ranks
+            self._tables[key] = [_at(part.positions, *pair) for pair in zip(tables, ranks)]
         if part.lanes is not None:
             states = [take(x, part.lanes, self._axis - 1) for x in states]
             batch = self._narrowed(batch, part.lanes)
@@ -132,6 +131,13 @@ class LanesStep(ProgramStep):
             total = result if total is None else total + result
             total = total if total.shape == batch else total.expand(batch)
         return states[0].new_zeros(batch) if total is None else total
+
+
+def _at(positions: Tensor, table: Tensor, rank: int) -> Tensor:
+    """Some rows of a table. Where each path has parameters of its own, paths come before rows."""
+    dim = table.dim() - rank - 1
+    found = table.index_select(dim, positions.reshape(-1))
+    return found.view(table.shape[:dim] + positions.shape + table.shape[dim + 1 :])
 
 
 class MaskedStep(ProgramStep):

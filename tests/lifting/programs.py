@@ -94,6 +94,15 @@ def carried(y, u):
             pyro.sample(f"y_{t}", dist.Normal(position, 0.5), obs=y[t])
 
 
+def charged(y, u):
+    capacity, gains = scale("capacity", 8.0), param("gains", [0.2, -0.1])
+    charge = pyro.sample("start", dist.Normal(torch.zeros(2), 1.0).to_event(1))
+    for t in range(len(y)):
+        v = pyro.sample(f"v_{t}", dist.Normal(0.0, 0.3))
+        charge = charge - u[t] / capacity + gains * u[t]
+        emid.observe(f"y_{t}", dist.Normal(charge.sum() + v, 0.5), y[t])
+
+
 def handlers(y, u):
     k1, k2 = (pyro.sample(name, dist.LogNormal(0.0, 1.0)) for name in ("k1", "k2"))
     units, x = pyro.plate("units", 3), torch.zeros(3)

@@ -82,7 +82,9 @@ def test_viterbi_equals_enumeration(model):
     assert torch.equal(viterbi(densities, particles), paths[heights.argmax()])
 
 
-@pytest.mark.parametrize("model", [programs.vector, programs.carried, programs.handlers])
+@pytest.mark.parametrize(
+    "model", [programs.vector, programs.carried, programs.charged, programs.handlers]
+)
 def test_scores_and_curvature_are_the_derivatives_of_q(model):
     program, densities = bound(model, *programs.record(20))
     space = ParameterSpace(program.start, program.supports)
