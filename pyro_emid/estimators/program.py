@@ -1,7 +1,9 @@
 """What the estimators of any Pyro program share: the program, read and bound to its records."""
 
+import copy
 from abc import abstractmethod
 from collections.abc import Collection, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -12,12 +14,14 @@ from pyro_emid.data.records import Record, device_of
 from pyro_emid.errors import DataError, ModelError
 from pyro_emid.estimators.sensor import ParticleSensor, Reading
 from pyro_emid.lifting.feedback import Rerunner
-from pyro_emid.lifting.lift import lift
+from pyro_emid.lifting.lift import Program, lift
 from pyro_emid.lifting.readout import Readout
 from pyro_emid.lifting.supports import check_fixed_supports
+from pyro_emid.modelling.sde import refined
 from pyro_emid.parameters import ParameterSpace, Values
 from pyro_emid.results.problem import Problem, SoftSensor
 from pyro_emid.smoothing.chain import lagged
+from pyro_emid.smoothing.compiled import Scanner
 from pyro_emid.smoothing.lanes import run_forward
 from pyro_emid.smoothing.passes import Passes
 from pyro_emid.structures.base import Structure
@@ -55,18 +59,38 @@ class ProgramProblem(Problem):
             init = None
         elif self._structure is not None:
             init = {**self._structure._current(), **self._structure._sites(init or {})}
-        self.program = lift(
-            model,
-            records,
+        self._parameters = site_names(parameters)
+        self._adopt(self._lift(values, init))
+        self.start = self.program.start
+        self.space = ParameterSpace(self.start, self.program.supports)
+        self._lookbacks: list[int | None] | None = None
+
+    def in_turn(self) -> Problem:
+        return self if self._apart is None else self._apart
+
+    @cached_property
+    def _apart(self) -> Problem | None:
+        """With a state for each row, where an `sde` has one for several that share a time."""
+        if not any(s is not None and (s.diff() == 0).any() for s in self.chain.places.steps):
+            return None
+        other = copy.copy(self)
+        with refined(1, apart=True), torch.inference_mode(False), torch.enable_grad():
+            other._adopt(self._lift(self.start))
+        other.chain.scanner = self.chain.scanner and Scanner()
+        return other
+
+    def _lift(self, values: Values | None, init: Mapping[str, Any] | None = None) -> Program:
+        return lift(
+            self.model,
+            self.records,
             values=values,
             init=init,
-            parameters=site_names(parameters),
+            parameters=self._parameters,
             prefix=self._prefix,
         )
-        self.chain, self.start = self.program.chain, self.program.start
-        self.space = ParameterSpace(self.start, self.program.supports)
-        self.readout = Readout(self.program)
-        self._lookbacks: list[int | None] | None = None
+
+    def _adopt(self, program: Program) -> None:
+        self.program, self.chain, self.readout = program, program.chain, Readout(program)
 
     def check_fittable(self) -> None:
         """Refuse a fit that has nothing to move, nothing to go by, or a support that moves."""

@@ -153,7 +153,8 @@ class ProgramChain(Chain):
             lag for block, _ in self.terms for _, lag, *_ in block.template.instructions("read")
         ]
         flags = tuple(discrete), tuple(carried), tuple(normal), any(lags)
-        return Layout(self.places.lengths, tuple(names), setting.reach, sampled, measured, *flags)
+        lengths, steps = self.places.lengths, self.places.steps
+        return Layout(lengths, tuple(names), setting.reach, sampled, measured, *flags, steps)
 
 
 def _log_prior(frame: questions.Frame) -> list[Tensor]:

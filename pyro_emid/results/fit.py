@@ -106,7 +106,7 @@ class Fit:
         series are those of a fresh measurement, noise included. The mapping's `to_frame()` is a
         table under the data's own index and column names.
         """
-        return self._ask(lambda problem, values: problem.filter(values), args, kwargs)
+        return self._ask(lambda problem, values: problem.in_turn().filter(values), args, kwargs)
 
     def smooth(self, *args: Any, **kwargs: Any) -> Any:
         """As `filter`, given all the measurements."""
@@ -122,7 +122,7 @@ class Fit:
                 f"horizon must be a whole number from 1 up, not {horizon!r}. For 0, use filter."
             )
         steps = operator.index(horizon)
-        return self._ask(lambda problem, values: problem.predict(values, steps), args, kwargs)
+        return self._ask(lambda problem, at: problem.in_turn().predict(at, steps), args, kwargs)
 
     def simulate(self, *args: Any, **kwargs: Any) -> Any:
         """The noise-free run, driven by the inputs alone, as a tensor for each series.

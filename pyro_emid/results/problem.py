@@ -173,6 +173,10 @@ class Problem(ABC):
         """As `likelihood`; but a search may start from where that at `anchor` ended."""
         return self.likelihood(values)
 
+    def in_turn(self) -> "Problem":
+        """The problem to `filter` and `predict` with, in which no row sees a later one."""
+        return self
+
     def follow(self, coarse: "Problem", values: Values) -> None:  # noqa: B027
         """Let a search at `values` start from that of `coarse`, whose steps are twice as long."""
 

@@ -57,7 +57,9 @@ def is_sampled(point: Point) -> bool:
 def predictions(point: Point, theta: Tensor, stream: int = 0) -> Tensor:
     """`(2, cells)`: the one-step mean and standard deviation of each cell of the outputs."""
     with torch.no_grad():
-        answers = point.ask(lambda v: point.problem.predict(v, 1), theta, "predict", stream)
+        answers = point.ask(
+            lambda v: point.problem.in_turn().predict(v, 1), theta, "predict", stream
+        )
     parts = [
         torch.stack([answer[name].mean, answer[name].std]).reshape(2, -1)
         for answer, observed in zip(answers, point.problem.observed())

@@ -169,7 +169,7 @@ def residuals(
 
     def cells(theta: Tensor) -> Tensor:
         with torch.no_grad():
-            answers = point.ask(lambda values: point.problem.predict(values, 1), theta, "ask")
+            answers = point.ask(lambda v: point.problem.in_turn().predict(v, 1), theta, "ask")
         parts = []
         for record, answer in zip(channels, answers):
             for series in record.names:

@@ -46,6 +46,8 @@ class Layout:
     """For each column, whether it is sampled, and from a normal distribution at every row."""
     emission_looks_back: bool = True
     """Whether `log_emission` reads the past."""
+    steps: tuple[Tensor | None, ...] = ()
+    """For each record, which of its rows those of the data lie at; None where they are the same."""
 
     @property
     def rows(self) -> int:
@@ -54,6 +56,16 @@ class Layout:
     @property
     def width(self) -> int:
         return len(self.columns)
+
+    def unseen(self, horizon: int) -> Tensor:
+        """`(rows,)`: how many rows span the last `horizon` of the data; 0 between those."""
+        parts = []
+        for length, steps in zip(self.lengths, self.steps, strict=True):
+            rows = torch.arange(length, device=self.measured.device)
+            steps = rows if steps is None else steps
+            seen = torch.cat([steps.new_full((min(horizon, len(steps)),), -1), steps])
+            parts.append(torch.zeros_like(rows).index_put((steps,), steps - seen[: len(steps)]))
+        return torch.cat(parts)
 
 
 class Cloud(NamedTuple):

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from pyro_emid.smoothing.chain import Cloud, Past
+from pyro_emid.smoothing.chain import Cloud, Densities, Past
 from pyro_emid.smoothing.lanes import blank, steps_of
 from pyro_emid.smoothing.particle_filter import Chunk, ParticleFilter
 from pyro_emid.smoothing.resampling import pick, systematic
@@ -49,31 +49,48 @@ def filtered(particle_filter: ParticleFilter) -> Iterator[Cloud]:
 
 
 def predicted(particle_filter: ParticleFilter, horizon: int, keep: int) -> Iterator[Cloud]:
-    """The particles of each row, given the measurements up to `horizon` rows before it.
+    """The particles of each row of the data, given the measurements up to `horizon` of them before.
 
     At most `keep` of the filter's particles are moved on.
     """
     densities, grid, count = particle_filter.densities, particle_filter.grid, particle_filter.count
     layout = densities.layout
+    unseen = torch.cat([layout.unseen(horizon), grid.new_zeros(1)])[grid]
+    times = torch.arange(len(grid), device=grid.device)[:, None]
+    blind = unseen > times  # these rest on no measurement
     past: Past = [blank(layout, grid.shape[1], count)] * layout.reach
     equal = past[0].new_full((1, grid.shape[1], count), 1 / count)
-    for rows, step in zip(grid[:horizon], steps_of(densities, grid)):
+    first = torch.where(blind, grid, layout.rows)[: int((times * blind).max()) + 1]
+    for rows, wanted, step in zip(first, blind.any(1).tolist(), steps_of(densities, grid)):
         state = step.draw(past)
-        yield as_cloud(rows[None], [x[None] for x in past], state[None], equal, layout.rows)
+        if wanted:
+            yield as_cloud(rows[None], [x[None] for x in past], state[None], equal, layout.rows)
         past = [state, *past[:-1]]
-    lengths = grid.new_tensor(layout.lengths)
-    ends = lengths.cumsum(0).repeat_interleave(lengths)
-    for rows, past, state, weights in filtered(particle_filter):
-        if not (inside := rows + horizon < ends[rows]).any():
-            continue
-        cloud = Cloud(
-            rows[inside], [x[:, inside] for x in past], state[:, inside], weights[:, inside]
-        )
-        rows, past, state, weights = thinned(cloud, keep) if keep < len(state) else cloud
-        for _ in range(horizon):
-            rows, past = rows + 1, [state, *past[:-1]]
-            state = densities.at(rows).draw(past)
-        yield Cloud(rows, past, state, weights)
+    leads = grid.new_zeros(layout.rows)  # from each row to the one that is predicted from it
+    leads[(grid - unseen)[~blind & (unseen > 0)]] = unseen[~blind & (unseen > 0)]
+    for cloud in filtered(particle_filter):
+        if (used := leads[cloud.rows] > 0).any():
+            # Resampled first, so that a few heavy particles do not leave only a few futures.
+            cloud = thinned(_at(cloud, used), min(keep, count))
+            yield from _moved_on(densities, cloud, cloud.rows + leads[cloud.rows])
+
+
+def _moved_on(densities: Densities, cloud: Cloud, targets: Tensor) -> Iterator[Cloud]:
+    """Each row of `cloud`, run on to its target with no measurement."""
+    while True:
+        rows, past = cloud.rows + 1, [cloud.state, *cloud.past[:-1]]
+        cloud = Cloud(rows, past, densities.at(rows).draw(past), cloud.weights)
+        if (there := rows == targets).all():
+            yield cloud
+            return
+        if there.any():
+            yield _at(cloud, there)
+            cloud, targets = _at(cloud, ~there), targets[~there]
+
+
+def _at(cloud: Cloud, chosen: Tensor) -> Cloud:
+    rows, past, state, weights = cloud
+    return Cloud(rows[chosen], [x[:, chosen] for x in past], state[:, chosen], weights[:, chosen])
 
 
 def of_paths(paths: Tensor, reach: int) -> Iterator[Cloud]:

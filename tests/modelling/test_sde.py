@@ -1,4 +1,5 @@
 import math
+from functools import partial
 
 import pyro
 import pyro.distributions as dist
@@ -45,6 +46,25 @@ def test_particle_em_reaches_the_ornstein_uhlenbeck_maximum():
     pyro.clear_param_store()
     fit = emid.ParticleEM(ou_model, seed=0).fit(y, times)
     assert top - ou_log_likelihood(y, times, **fit.params) < 0.5
+
+
+@pytest.mark.parametrize("horizon", [0, 1, 3])
+@pytest.mark.parametrize(("estimator", "tol"), [(emid.ABEM, 1e-4), (emid.ParticleEM, 0.1)])
+def test_a_horizon_counts_rows_of_data_whatever_the_steps_and_replicates(estimator, tol, horizon):
+    times = tensor([0.0, 0.1, 0.1, 0.5, 0.55, 0.55, 0.55, 0.9, 1.0])
+    y = tensor([0.3, 1.5, 0.2, 1.8, 0.4, NAN, 1.6, 0.1, 1.2])
+    records = [(y, times), (y[2:7], times[2:7] - times[2])]
+    fit = estimator(partial(ou_model, max_step=0.1), seed=0).evaluate(emid.Experiments(records))
+    answers = fit.predict(horizon=horizon) if horizon else fit.filter()
+    for answer, (y, times) in zip(answers, records):
+        mean, covariance = ou_law(times)
+        for t in range(len(y)):
+            seen = ~y.isnan() & (torch.arange(len(y)) <= t - horizon)
+            noisy = covariance[seen][:, seen] + 0.25 * torch.eye(int(seen.sum()))
+            gain = torch.linalg.solve(noisy, covariance[seen, t])
+            std = (covariance[t, t] - gain @ covariance[seen, t]).sqrt()
+            assert abs(answer["x"].mean[t] - mean[t] - gain @ (y - mean)[seen]) < tol * std
+            assert abs(answer["x"].std[t] - std) < tol * std
 
 
 @pytest.mark.parametrize("diffusion", [[0.0, 0.7], [[0.0], [0.7]]])

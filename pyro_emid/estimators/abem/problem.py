@@ -15,7 +15,7 @@ from pyro_emid.estimators.abem.marginals import marginals
 from pyro_emid.estimators.abem.objective import Point
 from pyro_emid.estimators.program import ProgramProblem
 from pyro_emid.lifting.chain import ProgramChain
-from pyro_emid.modelling.sde import refined
+from pyro_emid.lifting.lift import Program
 from pyro_emid.parameters import Values
 from pyro_emid.results.marginals import Marginals
 from pyro_emid.results.problem import Likelihood, Problem
@@ -30,6 +30,9 @@ _POINTED = (torch.distributions.Laplace, AsymmetricLaplace)
 class LaplaceProblem(ProgramProblem):
     """Every answer starts its search for the path afresh, so it depends on the values alone."""
 
+    _last: Point | None
+    _ascent: LaplaceAscent | None
+
     def __init__(
         self,
         model: Any,
@@ -42,9 +45,7 @@ class LaplaceProblem(ProgramProblem):
         super().__init__(model, records, values, init=init, parameters=parameters)
         check_continuous(self.chain.layout)
         _check_curved(self.chain)
-        self._parameters, self._optim = parameters, optim
-        self._last: Point | None = None
-        self._ascent: LaplaceAscent | None = None
+        self._optim = optim
 
     def ascent(self, tol: float) -> LaplaceAscent:
         self.check_fittable()
@@ -94,14 +95,10 @@ class LaplaceProblem(ProgramProblem):
         return marginals(self.readout, laplace.terms, laplace_filter.smoothed(laplace))
 
     def predict(self, values: Values, horizon: int) -> list[dict[str, Marginals]]:
-        if any(s is not None and (s.diff() == 0).any() for s in self.chain.places.steps):
-            with refined(1, apart=True):  # or a row would see the later ones at its time
-                apart = LaplaceProblem(self.model, self.records, values, None, self._parameters)
-                return apart.predict(values, horizon)
         if horizon:
             self.check_horizon(horizon)
         laplace = self._point(values).laplace
-        belief = laplace_filter.predicted(laplace, self._unseen(horizon))
+        belief = laplace_filter.predicted(laplace, self.chain.layout.unseen(horizon))
         return marginals(self.readout, laplace.terms, belief)
 
     def best_chain(self, values: Values) -> Tensor:
@@ -110,15 +107,9 @@ class LaplaceProblem(ProgramProblem):
     def information(self, values: Values) -> Tensor:
         return self._point(values).information()
 
-    def _unseen(self, horizon: int) -> Tensor:
-        """For each row of the chain, how many of its rows span the last `horizon` of the data."""
-        places, parts = self.chain.places, []
-        for length, steps in zip(places.lengths, places.steps):
-            rows = torch.arange(length, device=self.device)
-            steps = rows if steps is None else steps
-            seen = torch.cat([steps.new_full((min(horizon, len(steps)),), -1), steps])
-            parts.append(torch.zeros_like(rows).index_put((steps,), steps - seen[: len(steps)]))
-        return torch.cat(parts)
+    def _adopt(self, program: Program) -> None:
+        super()._adopt(program)
+        self._last = self._ascent = None
 
     def _point(self, values: Values) -> Point:
         theta = self.space.pack(values).to(self.device)
