@@ -56,10 +56,12 @@ def simulation(
     **kwargs: Any,
 ) -> Axes:
     """The data against the free run. The band, unless `level` is None, is for the estimates' error
-    alone, not for noise."""
+    alone, not for noise. Counts and labels get none."""
     answer = pick(fit.simulate(*args, **kwargs), experiment)
+    series = _locate(answer, column)[0]
+    if not (answer[series].nan_to_num() % 1).any():  # it moves in steps, which have no slope
+        level = None
     if level is not None:
-        series = _locate(answer, column)[0]
         answer[series] = fit.bands(lambda f: pick(f.simulate(*args, **kwargs), experiment)[series])
     return _draw(answer, column, level, "free run", ax)
 

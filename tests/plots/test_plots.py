@@ -1,8 +1,10 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+import pyro
 import pyro.distributions as dist
 import pytest
+import torch
 
 import pyro_emid as emid
 from pyro_emid import plots
@@ -131,3 +133,14 @@ def test_off_a_grid_the_axis_is_time_and_no_row_is_a_gap(ax):
     plots.smoothed(emid.ABEM(model).evaluate(y, times), ax=ax)
     assert [line.get_label() for line in ax.lines] == ["smoothed", "measured"]
     np.testing.assert_array_equal(line(ax, "measured").get_xdata(), times)
+
+
+def test_the_free_run_of_counts_is_drawn_without_a_band(ax):
+    def model(y):
+        level = pyro.param("level", torch.tensor(6.5))
+        still = dist.Normal(0.0, 0.01)
+        emid.state_space(still, lambda *_: still, lambda x, u: dist.Poisson((level + x).exp()), y)
+
+    plots.simulation(emid.ABEM(model).evaluate(np.array([650.0, 680.0, 660.0])), ax=ax)
+    assert line(ax, "free run").get_ydata().tolist() == [665] * 3
+    assert "95% band" not in ax.get_legend_handles_labels()[1]
