@@ -35,7 +35,8 @@ class Sensitivity:
         self._rows = torch.arange(layout.rows, device=paths.device)
         real = [i for i, c in enumerate(layout.carried) if c and not layout.discrete[i]]
         self._columns = torch.tensor(real, dtype=torch.long, device=paths.device)
-        size = len(real)
+        if not (size := len(real)):  # a discrete value has no derivative
+            return
         with torch.enable_grad():
             past = [state.detach().requires_grad_() for state in lagged(paths, layout.reach)]
             made = densities.at(self._rows).carry(past, paths)
@@ -60,7 +61,7 @@ class Sensitivity:
     def attach(self, densities: Densities, order: int) -> Tensor:
         """The paths, differentiable `order` times in the parameters behind `densities`."""
         paths, columns, step = self._paths, self._columns, densities.at(self._rows)
-        for _ in range(order):
+        for _ in range(order if len(columns) else 0):
             defect = (step.carry(lagged(paths, self._reach), paths) - paths)[..., columns]
             shift = torch.nn.functional.pad(defect, (0, len(columns) * (self._reach - 1)))
             for span, jump in self._jumps:

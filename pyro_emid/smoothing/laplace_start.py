@@ -16,11 +16,15 @@ _SLACK = 1e-4  # of the noise that reaches a carried column: it adds 1e-8 of its
 
 def check_continuous(layout: Layout) -> None:
     """Refuse a chain with discrete states."""
-    names = dict.fromkeys(n for n, whole in zip(layout.columns, layout.discrete) if whole)
+    names = dict.fromkeys(
+        "a value that is handed from row to row" if carried else f"the latent series {name!r}"
+        for name, whole, carried in zip(layout.columns, layout.discrete, layout.carried)
+        if whole
+    )
     if names:
         raise ModelError(
-            f"The latent series {', '.join(map(repr, names))} is discrete, and ABEM needs the "
-            "curvature of the density in every state. Use ParticleEM, which samples them."
+            f"ABEM needs the curvature of the density in every state, and {' and '.join(names)} "
+            f"{'are' if len(names) > 1 else 'is'} discrete. Use ParticleEM."
         )
 
 

@@ -103,6 +103,14 @@ def charged(y, u):
         emid.observe(f"y_{t}", dist.Normal(charge.sum() + v, 0.5), y[t])
 
 
+def thermostat(y, u):
+    level, x, on = param("level", 0.3), torch.tensor(0.0), torch.tensor(False)
+    for t in range(len(y)):
+        on = (x < level - 0.5) | (on & (x < level + 0.5))
+        x = pyro.sample(f"x_{t}", dist.Normal(0.5 * (x + level) + on, 0.5))
+        emid.observe(f"y_{t}", dist.Normal(x, 0.5), y[t])
+
+
 def handlers(y, u):
     k1, k2 = (pyro.sample(name, dist.LogNormal(0.0, 1.0)) for name in ("k1", "k2"))
     units, x = pyro.plate("units", 3), torch.zeros(3)

@@ -83,7 +83,8 @@ def test_viterbi_equals_enumeration(model):
 
 
 @pytest.mark.parametrize(
-    "model", [programs.vector, programs.carried, programs.charged, programs.handlers]
+    "model",
+    [programs.vector, programs.carried, programs.charged, programs.thermostat, programs.handlers],
 )
 def test_scores_and_curvature_are_the_derivatives_of_q(model):
     program, densities = bound(model, *programs.record(20))
