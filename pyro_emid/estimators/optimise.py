@@ -71,7 +71,8 @@ def maximise(
         try:
             with torch.enable_grad():
                 value = objective(theta + whiten @ (z * unit))
-                (gradient,) = torch.autograd.grad(value, z, materialize_grads=True)
+                # The objective need not read the parameters at all.
+                (gradient,) = torch.autograd.grad(value + 0 * z.sum(), z)
             height = value.item()
         except torch.linalg.LinAlgError:
             height, gradient = math.nan, z.detach()

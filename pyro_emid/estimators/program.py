@@ -14,6 +14,7 @@ from pyro_emid.data.records import Record, device_of
 from pyro_emid.errors import DataError, ModelError
 from pyro_emid.estimators.sensor import ParticleSensor, Reading
 from pyro_emid.lifting.feedback import Rerunner
+from pyro_emid.lifting.jumps import check_no_jumps
 from pyro_emid.lifting.lift import Program, lift
 from pyro_emid.lifting.readout import Readout
 from pyro_emid.lifting.supports import check_fixed_supports
@@ -93,7 +94,7 @@ class ProgramProblem(Problem):
         self.program, self.chain, self.readout = program, program.chain, Readout(program)
 
     def check_fittable(self) -> None:
-        """Refuse a fit that has nothing to move, nothing to go by, or a support that moves."""
+        """Refuse a fit that has nothing to move, nothing to go by, or a parameter that is stuck."""
         if not self.space.size:
             raise ModelError(
                 "The model has no parameters to fit. Declare them with pyro.param, or sample them "
@@ -101,6 +102,8 @@ class ProgramProblem(Problem):
             )
         self.check_observed()
         check_fixed_supports(self.program)
+        if not hasattr(self.model, "m_step"):
+            check_no_jumps(self.program)
 
     def check_observed(self) -> None:
         if not self.chain.emissions:
@@ -126,6 +129,9 @@ class ProgramProblem(Problem):
 
     def observed(self) -> list[dict[str, Tensor]]:
         return self.readout.observed()
+
+    def angles(self) -> Collection[str]:
+        return self.readout.angles
 
     @abstractmethod
     def best_chain(self, values: Values) -> Tensor:

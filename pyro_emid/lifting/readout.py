@@ -8,12 +8,14 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import VonMises
 
 from pyro_emid import randomness
 from pyro_emid.lifting import questions
 from pyro_emid.lifting.blocks import Block, Question, take
 from pyro_emid.lifting.data_checks import observations
 from pyro_emid.lifting.lift import Program
+from pyro_emid.modelling.angles import gathered
 from pyro_emid.results.marginals import Marginals, SampledMarginals
 from pyro_emid.smoothing.chain import Cloud, Densities, Past
 from pyro_emid.smoothing.clouds import thinned
@@ -40,7 +42,11 @@ class _Deferred(Marginals):
 
 
 class Readout:
-    """States are `(points, rows, width)`. Rows at which a series has no site come out as NaN."""
+    """States are `(points, rows, width)`. Rows at which a series has no site come out as NaN.
+
+    Attributes:
+        angles: The series of `VonMises` sites, which are averaged on the circle.
+    """
 
     def __init__(self, program: Program) -> None:
         self._series, self._setting = program.series, program.chain.setting
@@ -56,6 +62,12 @@ class Readout:
             for key, (rows, places) in index.latent.items()
         ]
         self._rows = torch.arange(self._setting.rows, device=self._device)
+        self.angles = {
+            site.key[0][0] if site.role == "latent" else site.key
+            for block in (*program.chain.transitions, *program.outputs)
+            for site, form, *_ in block.template.instructions("site")
+            if site.role in ("latent", "observed") and issubclass(form[0], VonMises)
+        }
 
     def states(self, state: Tensor) -> list[dict[str, Tensor]]:
         """The latent series, each `(points, T, ...)`."""
@@ -77,6 +89,7 @@ class Readout:
         for name, _, places, (mean, *variance) in self._ask(
             densities, questions.output_moments, self._rows, past, state
         ):
+            mean = gathered(mean) if name in self.angles else mean
             self._put(means, name, places, mean, len(state))
             self._put(
                 variances, name, places, sum(variance, torch.zeros_like(mean[:1])), len(state)
@@ -98,6 +111,10 @@ class Readout:
         """Whether the series is observed, with normal noise."""
         own = [block.template.sites()[0].normal for key, block in self._outputs if key == name]
         return bool(own) and all(own)
+
+    def around(self, name: str, draws: Tensor, mean: Tensor) -> Tensor:
+        """Draws of a series, ready for quantiles: those of an angle lie about its mean."""
+        return gathered(draws, centre=mean) if name in self.angles else draws
 
     def observed(self) -> list[dict[str, Tensor]]:
         """The data of the observed series, NaN where it is missing."""
@@ -125,12 +142,13 @@ class Readout:
                 densities, questions.output_moments, rows, past, state
             ):
                 weight = take(weights[..., None], lanes, -2)
+                mean = gathered(mean, weight) if name in self.angles else mean
                 centre = _weighted(weight, mean)
                 spread = _weighted(weight, sum(variance, (mean - centre).square()))
                 self._put(means, name, places, centre, 1)
                 self._put(stds, name, places, spread.sqrt(), 1)
             kept.append(cloud if len(state) <= most else thinned(cloud, most))
-        seed = randomness.resolve(None)
+        seed, centres = randomness.resolve(None), self._split(means, 1)
 
         @functools.cache
         def draws() -> list[dict[str, Tensor]]:
@@ -145,11 +163,11 @@ class Readout:
             return self._split(found, 1)
 
         def own(record: int, name: str) -> Tensor:
-            return draws()[record][name].movedim(0, -1)
+            return self.around(name, draws()[record][name], centres[record][name]).movedim(0, -1)
 
         return [
             {n: _Deferred(mean[n][0], std[n][0], functools.partial(own, i, n)) for n in mean}
-            for i, (mean, std) in enumerate(zip(self._split(means, 1), self._split(stds, 1)))
+            for i, (mean, std) in enumerate(zip(centres, self._split(stds, 1)))
         ]
 
     def _values(self, densities: Any, question: Question, past: Past, state: Tensor) -> list[Any]:

@@ -13,6 +13,7 @@ from torch.distributions import constraints
 from pyro_emid.errors import ModelError
 from pyro_emid.lifting.objects import take_apart
 from pyro_emid.modelling import gaps
+from pyro_emid.modelling.angles import wrapped
 from pyro_emid.modelling.gaussians import as_gaussian
 from pyro_emid.modelling.paths import spread
 
@@ -79,7 +80,7 @@ class Site:
             ) from error
 
     def moments(self) -> tuple[Tensor, Tensor]:
-        return self.call(lambda fn: fn.mean), self.call(lambda fn: fn.variance)
+        return self.call(lambda fn: fn.mean), self.call(_variance)
 
     def residual(self, value: Tensor, present: Tensor | None = None) -> Tensor:
         """The value less its centre, in units of its spread."""
@@ -139,11 +140,18 @@ def typical(fn: Any) -> Tensor:
     return points.mean(0)
 
 
+def _variance(fn: Any) -> Tensor:
+    """In the units of the value. Torch's, for an angle, is circular, and about half of that."""
+    return -2 * (-fn.variance).log1p() if isinstance(fn, td.VonMises) else fn.variance
+
+
 def _standardise(fn: Any, value: Tensor) -> Tensor:
     if isinstance(fn, td.Cauchy | td.StudentT | td.Laplace):
         return (value - fn.loc) / fn.scale
     if isinstance(fn, td.LogNormal):
         return (value.log() - fn.loc) / fn.scale
+    if isinstance(fn, td.VonMises):
+        return wrapped(value - fn.loc) * _variance(fn).rsqrt()
     try:
         return (value - fn.mean) * fn.variance.rsqrt()
     except NotImplementedError:

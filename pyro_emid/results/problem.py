@@ -6,7 +6,7 @@ stream (`randomness.seeded`) around every call, so implementations simply draw f
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
@@ -172,6 +172,10 @@ class Problem(ABC):
     def likelihood_near(self, values: Values, anchor: Values) -> Likelihood:
         """As `likelihood`; but a search may start from where that at `anchor` ended."""
         return self.likelihood(values)
+
+    def angles(self) -> Collection[str]:
+        """The series that are angles, in radians."""
+        return ()
 
     def in_turn(self) -> "Problem":
         """The problem to `filter` and `predict` with, in which no row sees a later one."""

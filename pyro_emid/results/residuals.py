@@ -16,6 +16,7 @@ from scipy.special import chdtrc
 from torch import Tensor
 
 from pyro_emid.errors import require_count
+from pyro_emid.modelling.angles import wrapped
 from pyro_emid.results.channels import Channels
 from pyro_emid.results.point import Point
 from pyro_emid.results.redundancy import is_sampled
@@ -175,7 +176,10 @@ def residuals(
             for series in record.names:
                 means = record.split(series, answer[series].mean)
                 stds = record.split(series, answer[series].std)
-                parts += [(record.outputs[name] - means[name]) / stds[name] for name in means]
+                for name, mean in means.items():
+                    error = record.outputs[name] - mean
+                    error = wrapped(error) if series in point.problem.angles() else error
+                    parts.append(error / stds[name])
         return torch.cat(parts)
 
     def shifts() -> Tensor | None:

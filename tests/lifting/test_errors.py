@@ -175,3 +175,16 @@ def test_a_model_that_reads_the_clock_has_no_soft_sensor():
 
     with pytest.raises(emid.ModelError, match="clock"):
         emid.ParticleEM(model, num_particles=20).evaluate(*complete(80)).soft_sensor()
+
+
+@pytest.mark.parametrize("mean", [lambda a, x: (x > a) * 1.0, lambda a, x: (x + a).round()])
+def test_a_parameter_that_acts_only_by_jumps_is_refused(mean):
+    model = loop(lambda a, x, _: dist.Normal(mean(a, x), 1.0))
+    refused(model, *complete(), match="'a' acts only by jumps")
+    assert math.isfinite(emid.ParticleEM(model).evaluate(*complete()).log_likelihood)
+
+
+@pytest.mark.parametrize("mean", [lambda a, x: (x - a - 20).clamp(0, 1), lambda a, x: x])
+def test_a_distant_ramp_or_an_unread_parameter_is_no_jump(mean):
+    model = loop(lambda a, x, _: dist.Normal(mean(a, x), 1.0))
+    assert math.isfinite(emid.ParticleEM(model, seed=0).step(*complete()))

@@ -30,7 +30,7 @@ def marginals(readout: Readout, terms: Terms, belief: Belief) -> list[dict[str, 
                 answers[-1][name] = GaussianMarginals(mean, std)
                 continue
             draws = draws or readout.draws(terms.densities, past, state)
-            own = draws[record][name].to(mean.dtype).movedim(0, -1)
+            own = readout.around(name, draws[record][name].to(mean.dtype), mean).movedim(0, -1)
             answers[-1][name] = SampledMarginals(mean, std, own)
     return answers
 
