@@ -29,7 +29,7 @@ def check_continuous(layout: Layout) -> None:
 
 
 @torch.no_grad()
-def rough_path(densities: Densities, sweeps: int = _SWEEPS) -> Tensor:
+def rough_path(densities: Densities) -> Tensor:
     """An unconstrained path, each row of which is a few noise-free steps from the initial mean.
 
     Unlike a whole noise-free run it cannot blow up, and it takes no step for each row.
@@ -43,7 +43,7 @@ def rough_path(densities: Densities, sweeps: int = _SWEEPS) -> Tensor:
     parts = []
     for mean, sampled in zip(means.split(layout.lengths), layout.sampled.split(layout.lengths)):
         parts.append(mean.gather(0, sampled.byte().argmax(0, keepdim=True)).expand_as(mean))
-    for sweep in range(sweeps + 1):
+    for sweep in range(_SWEEPS + 1):
         means = step.mean(lagged(path, layout.reach)) if sweep else torch.cat(parts)
         path = torch.where(step.unconstrain(means).isfinite(), means, path)
     return step.unconstrain(path)
