@@ -42,6 +42,7 @@ def models() -> Table:
     yield HEADING
     yield row("cosine, 1,000 rows", cases.cosine_case, 10)
     yield row("stochastic volatility, 1,000 rows", cases.volatility_case, 5)
+    yield row("Kitagawa's growth model, 500 rows", cases.growth_case, 5)
     yield row("Markov switch, 500 rows", cases.switching_case, 5)
     yield row("first order, tiny process noise", partial(cases.first_order_case, q=0.01), 5)
     yield row("first order, sharp sensor", partial(cases.first_order_case, r=0.01), 5)

@@ -87,6 +87,34 @@ def volatility_case(seed, rows=1000, phi=0.95, sigma=0.25):
     )
 
 
+def growth(y, u):
+    """Kitagawa's benchmark. The sign of the state is hidden, and its scale nearly so."""
+    a, b, c = param("a", 0.3), param("b", 18.0), param("c", 6.0)
+    d, q, r = param("d", 1.6, positive), param("q", 2.0, positive), param("r", 2.0, positive)
+    emid.state_space(
+        dist.Normal(0.0, 2.0),
+        lambda x, u: dist.Normal(a * x + b * x / (1 + x * x) + c * u, q),
+        lambda x, u: dist.Normal(d * x * x / 20, r),
+        y,
+        u,
+    )
+
+
+def growth_case(seed, rows=500, r=0.5):
+    rng, u = np.random.default_rng(seed), np.cos(1.2 * np.arange(rows))
+    x = [2 * rng.normal()]
+    for push in u[:-1]:
+        x.append(x[-1] / 2 + 25 * x[-1] / (1 + x[-1] ** 2) + 8 * push + rng.normal())
+    y = with_gaps(rng.normal(np.square(x) / 20, r), 0.2, rng)
+    return Case(
+        growth,
+        (y, torch.tensor(u)),
+        lambda p: quadrature.growth_log_likelihood([float(v) for v in p.values()], y, u),
+        {"a": 0.5, "b": 25.0, "c": 8.0, "d": 1.0, "q": 1.0, "r": r},
+        {"a": (0.3, 0.6), "d": (0.3, 4), "q": (0.4, 3), "r": (0.3, 3)},
+    )
+
+
 def switching(y):
     stay = param("stay", [0.7, 0.7], constraints.unit_interval)
     level, spread = param("level", [-0.3, 0.3]), param("spread", [1.0, 1.0], positive)

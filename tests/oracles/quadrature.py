@@ -50,6 +50,26 @@ def volatility_log_likelihood(params, y, points=200):
     return forward(stats.norm.pdf(grid) * width, kernel, evidence)
 
 
+def growth_log_likelihood(params, y, u, points=400):
+    """x' = a x + b x / (1 + x²) + c u + q noise, from N(0, 2²); y = d x² / 20 + r noise.
+
+    The inputs shift the belief by its Fourier transform, so that one kernel serves every row.
+    """
+    a, b, c, d, q, r = params
+    grid, width = np.linspace(-24, 24, points, retstep=True)
+    grid, width = grid / np.sqrt(d), width / np.sqrt(d)
+    kernel = stats.norm.pdf(grid[:, None], a * grid + b * grid / (1 + grid**2), q) * width
+    shifts = np.exp(-2j * np.pi * np.outer(c * np.asarray(u), np.fft.rfftfreq(2 * points, width)))
+    evidence = stats.norm.pdf(np.asarray(y)[:, None], d * grid**2 / 20, r)
+    belief, total = stats.norm.pdf(grid, 0, 2) * width, 0.0
+    for likelihood, shift in zip(np.nan_to_num(evidence, nan=1.0), shifts):
+        belief = belief * likelihood
+        total += np.log(belief.sum())
+        moved = np.fft.rfft(kernel @ (belief / belief.sum()), 2 * points) * shift
+        belief = np.fft.irfft(moved)[:points].clip(1e-30)
+    return total
+
+
 def forward(initial, kernel, evidence):
     """The forward algorithm; `kernel[j, i]` leads from `i` to `j`."""
     belief, total = initial, 0.0

@@ -30,17 +30,25 @@ _MOST_FOR_HESSIAN = 40  # parameters; the Hessian costs a gradient for each
 
 
 def laplace_maximum(
-    chain: Chain, space: ParameterSpace, start: Values, *, tol: float = 0.01, max_iters: int = 50
+    chain: Chain,
+    space: ParameterSpace,
+    start: Values,
+    *,
+    tol: float = 0.01,
+    max_iters: int = 50,
+    floor: float = -math.inf,
 ) -> tuple[Point, bool]:
     """Maximise Laplace's likelihood plus the log prior; also return whether that converged.
 
     The point has `theta`, `log_likelihood`, the path and its Gaussian in `laplace`, and
     `information()`, of which `gauss_newton` is a cheap approximation. Raises `ModelError` if the
-    states are discrete or the density is not finite at `start`. It gives up early where clamps
-    make the approximation both poor and slow to climb.
+    states are discrete or the objective at `start` is not above `floor`. It gives up early where
+    clamps make the approximation both poor and slow to climb.
     """
     ascent = LaplaceAscent(chain, space, tol)
     state, converged = ascent.begin(start), False
+    if ascent.point(state).value < floor:
+        raise ModelError("Laplace's approximation misses most of the likelihood.")
     for _ in range(max_iters):
         state, report = ascent.advance(state)
         laplace = ascent.point(state).laplace

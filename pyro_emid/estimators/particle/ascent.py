@@ -64,7 +64,7 @@ class NewtonAscent:
         plain, height = maximise(joint.at, theta, shape.axes, optim=setup.optim, tol=0.02)
         stretch = 0.25 + 0.75 * shape.stretch()  # short, since paths that lag make steps overshoot
         move = stretch.clamp_max(boost) * shape.slope - own_slope @ shape.axes
-        theta = plain + _within_reach(move, shape, plain, joint, layout.rows)
+        theta = plain + _within_reach(move, shape, plain, height, joint, layout.rows)
         signal, noise = shape.gain()
         gain = signal + noise if pace.sweeps >= 8 else math.inf
         if setup.tol * max(state["spent"] / _CHEAP, 0.1) < gain < setup.tol:
@@ -175,12 +175,13 @@ def _is_far(found: Survey) -> bool:
 
 
 def _within_reach(
-    extra: Tensor, shape: Quadratic, plain: Tensor, joint: Joint, rows: int
+    extra: Tensor, shape: Quadratic, plain: Tensor, height: float, joint: Joint, rows: int
 ) -> Tensor:
-    """Shorten the stretch to where the quadratic may hold, and the paths keep a density."""
-    extra = shape.axes @ (extra * (0.5 * rows**0.5 / extra.norm()).clamp_max(1).nan_to_num(0.0))
-    for _ in range(8):
-        if joint.at(plain + extra).isfinite():
-            return extra
-        extra = extra / 4
-    return 0 * extra
+    """Shorten the stretch to where Q, whose `height` at `plain` is known, is about quadratic."""
+    extra = extra * (0.5 * rows**0.5 / extra.norm()).clamp_max(1).nan_to_num(0.0)
+    for _ in range(12):
+        # Twice the fall of the quadratic, and a little.
+        if height - joint.at(plain + shape.axes @ extra) < extra.square().sum() + 1:
+            return shape.axes @ extra
+        extra = extra / 2
+    return 0 * plain

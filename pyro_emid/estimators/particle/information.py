@@ -1,14 +1,16 @@
 """The observed information of a particle fit."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from pyro_emid.errors import DataError, ModelError, warn
 from pyro_emid.estimators.particle import score
 from pyro_emid.estimators.particle.laplace import trusted_point
-from pyro_emid.estimators.particle.sampler import Sampler
+from pyro_emid.estimators.particle.ridge import Walker
 from pyro_emid.estimators.particle.setup import Setup
-from pyro_emid.estimators.particle.surface import Meter, Surface, first_axes
+from pyro_emid.estimators.particle.surface import Surface, first_axes, meter_at
 from pyro_emid.results.problem import Blur
 from pyro_emid.smoothing.lookahead import from_laplace
 from pyro_emid.smoothing.particle_filter import ParticleFilter
@@ -25,14 +27,14 @@ def observed_information(setup: Setup, theta: Tensor) -> tuple[Tensor, Blur]:
     Where nearly all of the information is missing, the identity is lost in noise. Along such an
     axis the curvature is measured instead, from the slopes one standard error to either side;
     or, where the process noise is so low that the path is nearly Gaussian, by Laplace's method.
-    Where the paths stick or are dear, it is measured from the likelihood itself.
+    Along a ridge, and where the paths stick or are dear, it is measured from the likelihood itself.
     """
     layout, passes = setup.chain.layout, setup.passes(theta)
     hopeless = setup.hopeless(passes)
     if hopeless and (other := _by_laplace(setup, theta, None)) is not None:
         return other
-    state = setup.first_state(theta, passes)
-    paths, sampler = state["paths"], Sampler(**state["sampler"])
+    sampler = setup.first_sampler(passes)
+    paths = sampler.begin(passes.filter())  # a pilot may slip a mode, where a path then sticks
     for _ in range(4):
         found, joint, _, renewed = setup.survey(theta, paths, sampler, 2, 3)
         paths = joint.paths[: len(paths)]
@@ -68,9 +70,17 @@ def observed_information(setup: Setup, theta: Tensor) -> tuple[Tensor, Blur]:
         surveys.append(found)
     shape = score.pool(surveys, layout.rows)
     axes, curvature, variance = shape.axes, torch.diag(shape.curvature), shape.doubt.square()
+    axes, unsettled = axes.clone(), torch.ones_like(shape.curvature)
+    if (walker := Walker.at(setup, theta, shape, sampler)) is not None:
+        for axis in walker.ridges:
+            tangent, top = walker.bend(theta, axis)
+            if math.isfinite(top.doubt):
+                axes[:, axis] = tangent
+                variance[axis] = variance[:, axis] = unsettled[axis] = 0.0
+                curvature[axis, axis], variance[axis, axis] = top.curvature, top.doubt
     for _ in range(rounds // 2):
-        errors = variance.diagonal().sqrt()
-        sizes = torch.maximum(curvature.diagonal(), errors)
+        errors = variance.diagonal().sqrt() * unsettled
+        sizes = torch.maximum(curvature.diagonal(), errors).clamp_min(1e-12)
         worst = int((errors / sizes).argmax())
         if errors[worst] < _PRECISION * sizes[worst]:
             break
@@ -93,7 +103,7 @@ def _from_axes(axes: Tensor, curvature: Tensor, variance: Tensor) -> tuple[Tenso
 
 def _by_surface(setup: Setup, theta: Tensor, shape: score.Quadratic) -> tuple[Tensor, Blur] | None:
     """From the likelihood itself around `theta`, if that can be afforded."""
-    if (meter := Meter.at(setup, theta)) is None:
+    if (meter := meter_at(setup, theta)) is None:
         return None
     axes = first_axes(shape)
     for _ in range(4):

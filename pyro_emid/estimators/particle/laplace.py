@@ -14,7 +14,7 @@ from torch import Tensor
 from pyro_emid.errors import DataError, ModelError
 from pyro_emid.estimators.abem.ascent import laplace_maximum
 from pyro_emid.estimators.abem.objective import Point
-from pyro_emid.estimators.particle.setup import Setup
+from pyro_emid.estimators.particle.setup import Height, Setup
 from pyro_emid.results.problem import Report, State
 from pyro_emid.smoothing.laplace import approximate
 from pyro_emid.smoothing.laplace_check import doubt
@@ -26,14 +26,24 @@ from pyro_emid.smoothing.proposals import Proposal
 _PARTICLES = 128
 _MOST_WORK = 6 * 10**6  # particles times rows, over the passes of one round
 _ROUNDS = 8
+_ASTRAY = 0.25  # nats for each measured row
 
 
-def laplace_start(setup: Setup, theta: Tensor) -> Point | None:
-    """The Laplace maximum from `theta`, if the model has one."""
-    if any(setup.chain.layout.discrete):
+def laplace_start(setup: Setup, theta: Tensor, known: Height | None) -> Point | None:
+    """The Laplace maximum from `theta`, if the model has one.
+
+    None too if Laplace's likelihood falls far short of a filter's that is `known` at `theta`: the
+    path then has many modes, and climbing by one of them is slow and in vain.
+    """
+    layout = setup.chain.layout
+    if any(layout.discrete):
         return None
+    floor = -math.inf
+    if known is not None:
+        floor = known.value - 2 * known.error - _ASTRAY * int(layout.measured.sum())
     try:
-        return laplace_maximum(setup.chain, setup.space, setup.space.unpack(theta), max_iters=25)[0]
+        start = setup.space.unpack(theta)
+        return laplace_maximum(setup.chain, setup.space, start, max_iters=25, floor=floor)[0]
     except (ModelError, torch.linalg.LinAlgError):
         return None
 
@@ -53,13 +63,13 @@ def trusted_point(setup: Setup, theta: Tensor, paths: Tensor | None) -> Point | 
         return None
 
 
-def laplace_gain(setup: Setup, theta: Tensor, paths: Tensor) -> float:
-    """The nats that a trusted Laplace approximation sees left at `theta`; otherwise none.
+def laplace_gain(setup: Setup, theta: Tensor, paths: Tensor) -> float | None:
+    """The nats that Laplace's approximation sees left at `theta`, if it can be trusted.
 
     That is twice a quadratic's gain, which is right for a log scale that heads for minus infinity.
     """
     if (point := trusted_point(setup, theta, paths)) is None:
-        return 0.0
+        return None
     return float((point.gradient @ point.whiten(point.curvature())).square().sum())
 
 

@@ -6,6 +6,7 @@ import math
 from pyro_emid.estimators.particle.ascent import NewtonAscent
 from pyro_emid.estimators.particle.drift import DriftAscent
 from pyro_emid.estimators.particle.laplace import CorrectedAscent, laplace_gain, laplace_start
+from pyro_emid.estimators.particle.ridge import RidgeAscent
 from pyro_emid.estimators.particle.sampler import Sampler
 from pyro_emid.estimators.particle.score import Survey
 from pyro_emid.estimators.particle.search import other_hill, says_little
@@ -27,7 +28,7 @@ _EARLY = 5  # the iteration at which a plateau is looked for
 
 class ParticleAscent:
     """EM, until it is seen to be lost or to crawl. Then the Laplace maximum is corrected, or
-    failing that the surface of the likelihood is climbed, if either can be afforded.
+    failing that a ridge or the surface of the likelihood is climbed, if that can be afforded.
 
     Where a local maximum is likely, a search for a higher one follows, and EM climbs that too.
     Beside the entries of the ascent in use, the state holds:
@@ -42,7 +43,7 @@ class ParticleAscent:
     def __init__(self, setup: Setup) -> None:
         self._setup = setup
         self._drift, self._corrected = DriftAscent(setup), CorrectedAscent(setup)
-        self._surface = SurfaceAscent(setup)
+        self._surface, self._ridge = SurfaceAscent(setup), RidgeAscent(setup)
         # The user's own smoother or optimiser is for EM to use.
         self._free = setup.smoother == "auto" and setup.optim is None
         self._small = setup.own_m_step is None and setup.space.size <= _FEW_PARAMETERS
@@ -81,6 +82,8 @@ class ParticleAscent:
         if not state["tried"] and (state["lost"] or self._crawls(state)):
             state = self._from_laplace(state)
         if self._small and self._free and state["route"] == "em" and self._labours(state):
+            if (onward := self._along_ridge(state)) is not None:
+                return onward
             surveys = [Survey(*kept) for kept in state["surveys"]]
             begun = self._surface.begin(state["theta"], surveys)
             state = (
@@ -95,13 +98,23 @@ class ParticleAscent:
 
     def _labours(self, state: State) -> bool:
         """Whether sweeps have become dear or many; asked only now and then, as it costs a pass."""
-        dear = self._setup.chain.carries or Sampler(**state["sampler"]).cost() >= _DEAR
         due = state["iterations"] % _EARLY == 1 and len(state["surveys"]) > 1
-        return due and (dear or _slow(state))
+        return due and (self._dear(state) or _slow(state))
+
+    def _dear(self, state: State) -> bool:
+        return self._setup.chain.carries or Sampler(**state["sampler"]).cost() >= _DEAR
+
+    def _along_ridge(self, state: State) -> State | None:
+        if not (self._small and self._free and state["route"] == "em") or self._dear(state):
+            return None
+        begun = self._ridge.begin(state) if state["surveys"] else None
+        return None if begun is None else {**state, **begun, "route": "ridge", "tried": True}
 
     def _climb(self, state: State) -> tuple[State, Report]:
         if state["route"] == "corrected":
             return self._corrected.advance(state)
+        if state["route"] == "ridge":
+            return self._ridge.advance(state)
         if state["route"] == "surface":
             return self._surface.advance(state)
         state, report = self._em.advance(state)
@@ -115,8 +128,11 @@ class ParticleAscent:
         # So flat a direction can hide a gain from the scores, as when a noise heads for zero.
         few = setup.space.size <= _LAPLACE_PARAMETERS
         flat = few and not state["tried"] and report.diagnostics.get("em_rate", 0) > _FLAT
-        if flat and laplace_gain(setup, theta, state["paths"]) > setup.tol / 3:
+        gain = laplace_gain(setup, theta, state["paths"]) if flat else None
+        if gain is not None and gain > setup.tol / 3:
             return self._from_laplace(state)
+        if gain is None and (onward := self._along_ridge(state)) is not None:
+            return onward
         # Where the bootstrap proposal is no use, the search's small filters can see nothing.
         sharp = state["lost"] or state["sampler"]["kind"] != "bootstrap"
         if state["around"] is None or (sharp and state["route"] != "em"):
@@ -152,9 +168,9 @@ class ParticleAscent:
     def _from_laplace(self, state: State) -> State:
         setup = self._setup
         state = {**state, "tried": True}
-        if (point := laplace_start(setup, state["theta"])) is None:
-            return state
         here = setup.height(state["theta"])
+        if (point := laplace_start(setup, state["theta"], None if state["lost"] else here)) is None:
+            return state
         if self._free:
             corrected = self._corrected.begin(point, here.value - 2 * here.error - 2)
             if corrected is not None:

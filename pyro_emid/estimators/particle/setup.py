@@ -68,12 +68,14 @@ class Setup:
         stepped = any(steps is not None for steps in self.chain.places.steps)
         return stepped or collapses(passes.on_track())
 
-    def first_state(self, theta: Tensor, passes: Passes) -> State:
+    def first_sampler(self, passes: Passes) -> Sampler:
         sampler = Sampler.first(self.chain.layout, self.smoother, self.particles)
-        pilot = passes.on_track()
-        if pilot.proposal.guided:
-            sampler = dataclasses.replace(sampler, kind="guided")
-        paths = sampler.begin(pilot)
+        guided = passes.on_track().proposal.guided
+        return dataclasses.replace(sampler, kind="guided") if guided else sampler
+
+    def first_state(self, theta: Tensor, passes: Passes) -> State:
+        sampler = self.first_sampler(passes)
+        paths = sampler.begin(passes.on_track())
         return {"theta": theta, "paths": paths, "sampler": sampler.state()}
 
     def fresh_paths(self, theta: Tensor, sampler: Sampler) -> Tensor:

@@ -7,74 +7,26 @@ parameters it is measured on a sphere around the point, and a quadratic is fitte
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from pyro_emid.errors import DataError, ModelError
 from pyro_emid.estimators.particle import score
+from pyro_emid.estimators.particle.meter import NOISIEST, Meter
 from pyro_emid.estimators.particle.setup import Setup
 from pyro_emid.results.problem import Blur, Report, State
-from pyro_emid.smoothing.particle_filter import ParticleFilter
-from pyro_emid.smoothing.proposals import Proposal
 
 _RADIUS = 1.5  # standard errors; further out, skew would shift the maximum
-_VARIANCE, _NOISIEST = 0.15, 2.0  # of one pass: aimed at, and put up with
-_FEWEST = 256
-_MOST_WORK = 10**8  # over the passes of one round
+_VARIANCE = 0.15  # of one pass
 _REACH = 4.0  # standard errors, of a step that the quadratic alone chooses
 _WIDEST = 64.0  # a standard error, over what it would be if the paths had been measured
 _ROUNDS = 24
 
 
-@dataclass(frozen=True)
-class Meter:
-    """Measures the log-likelihood plus the log prior near a point."""
-
-    setup: Setup
-    proposal: Proposal
-    count: int
-
-    @classmethod
-    def at(cls, setup: Setup, theta: Tensor, insist: bool = False) -> "Meter | None":
-        """None unless a round of passes accurate enough can be afforded, or we `insist`."""
-        layout = setup.chain.layout
-
-        def affordable(guided: bool) -> int:
-            # Calling torch at a row costs as much as a thousand numbers. Guiding costs sixfold.
-            work = _MOST_WORK // (len(_design(theta)) * (6 if guided else 1))
-            return min((work - 1000 * max(layout.lengths)) // (layout.rows * layout.width), 20_000)
-
-        if affordable(False) < _FEWEST:
-            return None
-        try:
-            pilot = setup.passes(theta).choose(look_ahead=True, passes=8)
-        except (DataError, ModelError):
-            return None
-        most, spread = affordable(bool(pilot.proposal.guided)), pilot.count * pilot.variance
-
-        def enough() -> "Meter":
-            count = max(min(max(math.ceil(spread / _VARIANCE), 1000), most), _FEWEST)
-            return cls(setup, pilot.proposal, setup.particles or count)
-
-        if not insist and (most < _FEWEST or spread > _NOISIEST * enough().count):
-            return None
-        # A small pilot may miss the rare particles that matter, and so understate its error.
-        spread = max(spread, enough().count * enough()(theta)[1])
-        return enough() if insist or spread < _NOISIEST * enough().count else None
-
-    def __call__(self, theta: Tensor) -> tuple[float, float]:
-        """The height and its variance."""
-        densities = self.setup.chain.bind(self.setup.space.unpack(theta))
-        try:
-            result = ParticleFilter(densities, self.count, self.proposal, quiet=True).run()
-        except (DataError, ModelError, torch.linalg.LinAlgError):
-            return -math.inf, 1.0
-        # The log of an unbiased estimate is low by half its variance.
-        bias = min(result.variance, _NOISIEST) / 2
-        return result.log_likelihood + bias + self.setup.log_prior(theta), result.variance + 1e-6
+def meter_at(setup: Setup, theta: Tensor, insist: bool = False) -> Meter | None:
+    """None unless a round of passes accurate enough can be afforded, or we `insist`."""
+    return Meter.at(setup, theta, len(_design(theta)), _VARIANCE, insist)
 
 
 class Surface(NamedTuple):
@@ -141,14 +93,14 @@ class SurfaceAscent:
 
     def begin(self, theta: Tensor, surveys: Sequence[score.Survey]) -> State | None:
         """From what EM has seen; None if the likelihood is too dear or too noisy here."""
-        if Meter.at(self._setup, theta) is None:
+        if meter_at(self._setup, theta) is None:
             return None
         shape = score.pool(surveys, self._setup.chain.layout.rows)
         return {"theta": theta, "narrowest": shape.axes, "axes": first_axes(shape), "heights": []}
 
     def advance(self, state: State) -> tuple[State, Report]:
         setup, theta, axes = self._setup, state["theta"], state["axes"]
-        if (meter := Meter.at(setup, theta, insist=True)) is None:
+        if (meter := meter_at(setup, theta, insist=True)) is None:
             lost = "the filter lost track near these values; ask for more with num_particles"
             return state, Report(setup.space.unpack(theta), math.nan, math.inf, abort=lost)
         found = Surface.around(meter, theta, axes)
@@ -183,7 +135,7 @@ class SurfaceAscent:
         step = step * min(_REACH / max(length, 1e-9), 1.0)
         for shortened in range(3):
             height, variance = meter(theta + step)
-            margin = 2 * math.sqrt(min(variance, _NOISIEST) + found.noise)
+            margin = 2 * math.sqrt(min(variance, NOISIEST) + found.noise)
             if height < found.height - margin:
                 step = step / 2.5
                 continue
