@@ -3,8 +3,11 @@
 import torch
 from torch import Tensor
 
-from pyro_emid.smoothing.chain import Densities, Past
+from pyro_emid.errors import ModelError
+from pyro_emid.smoothing.carried import recompute
+from pyro_emid.smoothing.chain import Densities, Past, lagged
 from pyro_emid.smoothing.lanes import blank, by_row, record_grid, steps_of
+from pyro_emid.smoothing.laplace import approximate, most_probable
 from pyro_emid.smoothing.pairs import PAIR_CELLS
 from pyro_emid.smoothing.resampling import never_nan, pick
 
@@ -44,3 +47,20 @@ def viterbi(densities: Densities, particles: Tensor) -> Tensor:
         path.append(pick(state, index, 1))
         index = parents.gather(1, index)
     return by_row(torch.stack(path[::-1]), grid, layout)[0]
+
+
+@torch.no_grad()
+def polished(densities: Densities, path: Tensor) -> Tensor:
+    """Where `viterbi` is not exact, the nearest peak to its `path`, if Newton steps find one."""
+    layout = densities.layout
+    if any(layout.discrete) or (layout.reach == 1 and not any(layout.carried)):
+        return path
+    step = densities.at(torch.arange(layout.rows, device=path.device))
+    try:
+        peak = most_probable(approximate(densities, step.unconstrain(path)))
+    except (ModelError, torch.linalg.LinAlgError):
+        return path
+    both = torch.stack([path, recompute(densities, peak[None])[0]])
+    past = lagged(both, layout.reach)
+    heights = (step.log_transition(past, both) + step.log_emission(past, both)).sum(-1)
+    return both[never_nan(heights).argmax()]

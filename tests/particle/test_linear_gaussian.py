@@ -234,3 +234,17 @@ def test_a_linear_structure_with_a_delay_is_the_same_under_kalman_and_particles(
     sensor, expected = fit.soft_sensor(), exact.filter()["x"]
     live = torch.stack([sensor.update(*row)["x"].mean for row in zip(y, u)])
     assert ((live - expected.mean) / expected.std).abs().max() < 0.2
+
+
+def test_the_most_probable_path_with_a_longer_reach_is_the_smoothed_mean():
+    def model(y):
+        q, x = pyro.param("q", torch.tensor(0.3)), []
+        for t in range(len(y)):
+            x.append(pyro.sample(f"x_{t}", dist.Normal(-sum(x[-3:]), q if t > 2 else 2.0)))
+            emid.observe(f"y_{t}", dist.Normal(x[-1], 1.0), y[t])
+
+    y = torch.randn(30, generator=torch.Generator().manual_seed(0)).double()
+    steps = sum(np.eye(30, k=-lag) for lag in range(4)) / np.r_[[2.0] * 3, [0.3] * 27][:, None]
+    mean = np.linalg.solve(steps.T @ steps + np.eye(30), y.numpy())
+    fit = emid.ParticleEM(model, seed=0, num_particles=100).evaluate(y)
+    np.testing.assert_allclose(fit.map_path()["x"], mean, atol=1e-4)

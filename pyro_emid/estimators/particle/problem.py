@@ -23,7 +23,7 @@ from pyro_emid.smoothing.clouds import filtered, of_paths, predicted
 from pyro_emid.smoothing.compiled import Scanner
 from pyro_emid.smoothing.pairs import all_pairs
 from pyro_emid.smoothing.passes import Passes, check_memory
-from pyro_emid.smoothing.viterbi import viterbi
+from pyro_emid.smoothing.viterbi import polished, viterbi
 
 _PATH_CELLS = 2 * 10**7  # held at once, over draws, rows and columns
 _PREDICTED = 5 * 10**6  # moves by default, over particles, rows and the horizon
@@ -92,7 +92,7 @@ class ParticleProblem(ProgramProblem):
     def best_chain(self, values: Values) -> Tensor:
         passes = self._passes(values)
         count = min(self.particles or 1000, self._pair_count())
-        return viterbi(passes.densities, self._paths(passes, count))
+        return polished(passes.densities, viterbi(passes.densities, self._paths(passes, count)))
 
     def effective_sample_size(self, values: Values) -> list[Tensor]:
         sizes = self._passes(values).filter().run().sample_sizes[:-1]
