@@ -2,13 +2,14 @@
 
 import math
 
+import pyro.distributions as dist
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
 import pyro_emid as emid
-from pyro_emid.estimators.particle.ridge import Station, between, crest, walk
+from pyro_emid.estimators.particle.stations import Station, between, crest, walk
 from tests.oracles import cases
 
 
@@ -51,3 +52,18 @@ def test_the_growth_model_is_climbed_along_its_hidden_scale():
     fit = emid.ParticleEM(case.model, seed=0).fit(*case.args)
     assert fit.converged and case.shortfall(fit) < 0.5
     assert fit.history["sweeps"].isna().iloc[-1]
+
+
+def test_a_ridge_that_q_has_too_is_not_given_an_error():
+    def model(y, u):
+        b, c = cases.param("b", 0.9), cases.param("c", 1.2)
+        emid.state_space(
+            dist.Normal(0.0, 1.0),
+            lambda x, u: dist.StudentT(3.0, 0.9 * x + b * c * u, 0.2),
+            lambda x, u: dist.Normal(x.cos(), 0.3),
+            y,
+            u,
+        )
+
+    fit = emid.ParticleEM(model, seed=0).fit(*cases.cosine_case(2, rows=300).args)
+    assert fit.undetermined == [("b", "c")]

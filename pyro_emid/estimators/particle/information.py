@@ -8,7 +8,7 @@ from torch import Tensor
 from pyro_emid.errors import DataError, ModelError, warn
 from pyro_emid.estimators.particle import score
 from pyro_emid.estimators.particle.laplace import trusted_point
-from pyro_emid.estimators.particle.ridge import Walker
+from pyro_emid.estimators.particle.ridge import Walker, has_ridges
 from pyro_emid.estimators.particle.setup import Setup
 from pyro_emid.estimators.particle.surface import Surface, first_axes, meter_at
 from pyro_emid.results.problem import Blur
@@ -71,7 +71,9 @@ def observed_information(setup: Setup, theta: Tensor) -> tuple[Tensor, Blur]:
     shape = score.pool(surveys, layout.rows)
     axes, curvature, variance = shape.axes, torch.diag(shape.curvature), shape.doubt.square()
     axes, unsettled = axes.clone(), torch.ones_like(shape.curvature)
-    if (walker := Walker.at(setup, theta, shape, sampler)) is not None:
+    if has_ridges(setup, theta, shape, paths) and (
+        walker := Walker.at(setup, theta, shape, sampler)
+    ):
         for axis in walker.ridges:
             tangent, top = walker.bend(theta, axis)
             if math.isfinite(top.doubt):
