@@ -22,7 +22,8 @@ from pyro_emid.results.problem import Report, State
 _REMEMBERED = 16
 _MOST_SWEEPS = 48
 _PATIENCE = 10  # iterations at the most sweeps, before the noise is called too large
-_CHEAP = 600  # sweeps, over which the aim relaxes from a tenth of `tol` to all of it
+_FINEST = 0.07  # the share of `tol` that is aimed at first
+_CHEAP = 600  # sweeps, over which the aim relaxes to all of it
 _STALE = 0.3  # standard errors for each row, that the parameters move before paths are drawn anew
 
 
@@ -67,7 +68,7 @@ class NewtonAscent:
         theta = plain + _within_reach(move, shape, plain, height, joint, layout.rows)
         signal, noise = shape.gain()
         gain = signal + noise if pace.sweeps >= 8 else math.inf
-        if setup.tol * max(state["spent"] / _CHEAP, 0.1) < gain < setup.tol:
+        if setup.tol * max(state["spent"] / _CHEAP, _FINEST) < gain < setup.tol:
             gain = math.inf  # go on while precision is cheap
         far = _is_far(here)
         following = pace.following(boost, stretch.max().item(), signal, noise, here, far)

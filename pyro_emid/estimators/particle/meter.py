@@ -47,18 +47,29 @@ class Meter:
             pilot = setup.passes(theta).choose(look_ahead=True, passes=8)
         except (DataError, ModelError):
             return None
-        most, spread = affordable(bool(pilot.proposal.guided)), pilot.count * pilot.variance
 
-        def enough() -> "Meter":
-            count = max(min(max(math.ceil(spread / variance), 1000), most), _FEWEST)
-            return cls(setup, pilot.proposal, setup.particles or count)
+        def trial(proposal: Proposal, spread: float) -> tuple[float, float, "Meter"]:
+            """The height, the variance and the meter, if one particle's variance is `spread`."""
+            most = affordable(bool(proposal.guided))
 
-        if not insist and (most < _FEWEST or spread > 10 * NOISIEST * enough().count):
-            return None
-        # A small pilot may miss the rare particles that matter, and so misjudge its error.
-        larger = enough().count * enough()(theta)[1]
-        spread = max(spread, larger)
-        return enough() if insist or larger < NOISIEST * enough().count else None
+            def enough(spread: float) -> int:
+                needed = max(math.ceil(spread / variance), 1000)
+                return setup.particles or max(min(needed, most), _FEWEST)
+
+            if most < _FEWEST and not insist:
+                return -math.inf, math.inf, cls(setup, proposal, _FEWEST)
+            # A small pilot may miss the rare particles that matter, and so misjudge its error.
+            height, found = cls(setup, proposal, count := enough(spread))(theta)
+            more = enough(max(spread, count * found))
+            return height, found * count / more, cls(setup, proposal, more)
+
+        height, found, meter = trial(pilot.proposal, pilot.count * pilot.variance)
+        if pilot.proposal.guided and found > 2 * variance:
+            # A guide looks at one mode. Where there are several, more particles may do better.
+            other = trial(Proposal(), variance * affordable(False))
+            if other[1] < found and other[0] > height - 3:
+                height, found, meter = other
+        return meter if insist or (found < NOISIEST and height > -math.inf) else None
 
     def filter(self, theta: Tensor) -> ParticleFilter:
         densities = self.setup.chain.bind(self.setup.space.unpack(theta))

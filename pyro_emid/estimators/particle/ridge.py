@@ -14,7 +14,7 @@ from torch import Tensor
 from pyro_emid.errors import DataError, ModelError
 from pyro_emid.estimators.optimise import maximise, whitener
 from pyro_emid.estimators.particle import score
-from pyro_emid.estimators.particle.meter import Meter
+from pyro_emid.estimators.particle.meter import NOISIEST, Meter
 from pyro_emid.estimators.particle.sampler import Sampler
 from pyro_emid.estimators.particle.setup import Setup
 from pyro_emid.estimators.particle.stations import FURTHEST, Crest, Station, between, crest, walk
@@ -57,10 +57,15 @@ class Walker:
 
     @classmethod
     def at(
-        cls, setup: Setup, theta: Tensor, shape: score.Quadratic, sampler: Sampler
+        cls,
+        setup: Setup,
+        theta: Tensor,
+        shape: score.Quadratic,
+        sampler: Sampler,
+        insist: bool = False,
     ) -> "Walker | None":
-        """None if the likelihood is too dear."""
-        meter = Meter.at(setup, theta, _PASSES, _VARIANCE)
+        """None if the likelihood is too dear; or too noisy, unless we `insist`."""
+        meter = Meter.at(setup, theta, _PASSES, _VARIANCE, insist)
         return None if meter is None else cls(setup, shape, sampler, meter)
 
     def stations(self, theta: Tensor, axis: int) -> list[Station]:
@@ -106,6 +111,8 @@ class Walker:
         if not theta.isfinite().all():
             return Station(place, guess, -math.inf, 1.0)
         height, variance = self._meter(theta)
+        if variance > NOISIEST:  # a filter that slipped a mode would pass for the ridge's end
+            height, variance = min((height, variance), self._meter(theta), key=lambda m: m[1])
         return Station(place, theta, height, variance + short**2, short)
 
 
@@ -121,7 +128,7 @@ class RidgeAscent:
 
     def advance(self, state: State) -> tuple[State, Report]:
         setup, theta = self._setup, state["theta"]
-        if (walker := self._walker(state)) is None:
+        if (walker := self._walker(state, insist=True)) is None:
             lost = "the filter lost track near these values; ask for more with num_particles"
             return state, Report(setup.space.unpack(theta), math.nan, math.inf, abort=lost)
         left = 0.0
@@ -149,6 +156,6 @@ class RidgeAscent:
         surveys = [score.Survey(*kept) for kept in state["surveys"]]
         return score.pool(surveys, self._setup.chain.layout.rows)
 
-    def _walker(self, state: State) -> Walker | None:
+    def _walker(self, state: State, insist: bool = False) -> Walker | None:
         sampler = Sampler(**state["sampler"])
-        return Walker.at(self._setup, state["theta"], self._shape(state), sampler)
+        return Walker.at(self._setup, state["theta"], self._shape(state), sampler, insist)
