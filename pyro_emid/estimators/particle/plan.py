@@ -107,7 +107,7 @@ class ParticleAscent:
     def _along_ridge(self, state: State) -> State | None:
         if not (self._small and self._free and state["route"] == "em") or self._dear(state):
             return None
-        begun = self._ridge.begin(state) if state["surveys"] else None
+        begun = self._ridge.begin(state, _slow(state)) if state["surveys"] else None
         return None if begun is None else {**state, **begun, "route": "ridge", "tried": True}
 
     def _climb(self, state: State) -> tuple[State, Report]:

@@ -26,23 +26,28 @@ _PASSES, _VARIANCE = 10, 0.03
 _ROUNDS, _REFINEMENTS = 4, 3
 
 
-def has_ridges(setup: Setup, theta: Tensor, shape: score.Quadratic, paths: Tensor) -> bool:
+def has_ridges(
+    setup: Setup, theta: Tensor, shape: score.Quadratic, paths: Tensor, crawling: bool = False
+) -> bool:
     """Whether there are one or two, and Q is quadratic over a stride along them.
 
     It is not where Q has a ridge of its own, as in `b * c`. Nothing is to be gained along that.
+    Scores overstate the curvature, so less evidence will do where EM has been `crawling`.
     """
+    if not shape.curvature[0] < _SLOW * (3 if crawling else 1):
+        return False
     strides, q = _strides(setup, shape), setup.joint(paths).at
 
     def is_quadratic(length: float, axis: Tensor) -> bool:
         bend = 2 * q(theta) - q(theta + length * axis) - q(theta - length * axis)
         return bool(0.6 < bend / length**2 < 1.4)
 
-    return 0 < len(strides) <= _MOST_RIDGES and all(map(is_quadratic, strides, shape.axes.mT))
+    return len(strides) <= _MOST_RIDGES and all(map(is_quadratic, strides, shape.axes.mT))
 
 
 def _strides(setup: Setup, shape: score.Quadratic) -> list[float]:
     """For each ridge, about a standard error by the scores, in lengths of its axis."""
-    stretches = shape.stretch()[shape.curvature < _SLOW]
+    stretches = shape.stretch()[: max(int((shape.curvature < _SLOW).sum()), 1)]
     return stretches.clamp_max(setup.chain.layout.rows).sqrt().tolist()
 
 
@@ -120,9 +125,11 @@ class RidgeAscent:
     def __init__(self, setup: Setup) -> None:
         self._setup = setup
 
-    def begin(self, state: State) -> State | None:
+    def begin(self, state: State, crawling: bool) -> State | None:
         """From the state of EM; None unless it shows ridges that can be walked."""
-        if not has_ridges(self._setup, state["theta"], self._shape(state), state["paths"]):
+        if not has_ridges(
+            self._setup, state["theta"], self._shape(state), state["paths"], crawling
+        ):
             return None
         return None if self._walker(state) is None else {"walks": 0}
 

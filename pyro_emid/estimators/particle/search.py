@@ -39,7 +39,8 @@ def other_hill(
 ) -> Height | None:
     """A point that is higher than `theta`, or nearly as high and `beyond_valley`."""
     here = setup.height(theta)
-    for other in _explore(setup.chain, setup.space, *around):
+    # From a plateau, of hills that are equally high, as mirror images are, take the nearest.
+    for other in _explore(setup.chain, setup.space, *around, pull=0.0 if beyond_valley else 1.0):
         there = setup.height(other)
         if there.value > here.value + 1 + 2 * here.error:
             return there
@@ -50,15 +51,18 @@ def other_hill(
 
 
 def _explore(
-    chain: ProgramChain, space: ParameterSpace, start: Tensor, curvature: Tensor
+    chain: ProgramChain, space: ParameterSpace, start: Tensor, curvature: Tensor, pull: float
 ) -> Tensor:
-    """The best few values found around `start`, where Q has this `curvature`: `(few, size)`."""
+    """The best few values found around `start`, where Q has this `curvature`: `(few, size)`.
+
+    A value loses `pull` nats for each squared unit of its distance.
+    """
     # One row's worth of standard error is a scale that owes nothing to units.
     scales = 1.5 * (curvature.diagonal().abs() / chain.layout.rows).rsqrt()
     scales = torch.minimum(scales.nan_to_num(1.0), 2 * start.abs().clamp_min(1))
 
     def heights(points: Tensor) -> Tensor:
-        return _heights(chain, space, start + points * scales)
+        return _heights(chain, space, start + points * scales) - pull * points.square().sum(1)
 
     points = torch.randn((2 * _POPULATION, len(start)), dtype=start.dtype, device=start.device)
     scores = heights(points)
