@@ -81,8 +81,10 @@ def fits() -> Table:
     unit, problems = smc_pass_seconds(), [cases.cosine_case(seed) for seed in SEEDS]
     maxima, ours = [case.maximum(case.truth) for case in problems], None
     figure, ax = plt.subplots(figsize=(7, 4), layout="constrained")
-    for name, job in runs.items():
-        results, peaks = zip(*(isolated(*job, seed) for seed in SEEDS))
+    # Record by record, so that a busy spell hits all alike.
+    turns = [[isolated(*job, seed) for job in runs.values()] for seed in SEEDS]
+    for name, own in zip(runs, zip(*turns)):
+        results, peaks = zip(*own)
         found, seconds = zip(*results)
         short = [top - case.exact(params) for top, case, params in zip(maxima, problems, found)]
         ax.loglog(seconds, short, "o", label=name)

@@ -22,7 +22,7 @@ from pyro_emid.results.problem import Report, State
 _REMEMBERED = 16
 _MOST_SWEEPS = 48
 _PATIENCE = 10  # iterations at the most sweeps, before the noise is called too large
-_FINEST = 0.07  # the share of `tol` that is aimed at first
+_FINEST = 0.1  # the share of `tol` that is aimed at first
 _CHEAP = 600  # sweeps, over which the aim relaxes to all of it
 _STALE = 0.3  # standard errors for each row, that the parameters move before paths are drawn anew
 

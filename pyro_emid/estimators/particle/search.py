@@ -39,8 +39,7 @@ def other_hill(
 ) -> Height | None:
     """A point that is higher than `theta`, or nearly as high and `beyond_valley`."""
     here = setup.height(theta)
-    # From a plateau, of hills that are equally high, as mirror images are, take the nearest.
-    for other in _explore(setup.chain, setup.space, *around, pull=0.0 if beyond_valley else 1.0):
+    for other in _explore(setup.chain, setup.space, *around, roughly=not beyond_valley):
         there = setup.height(other)
         if there.value > here.value + 1 + 2 * here.error:
             return there
@@ -51,24 +50,27 @@ def other_hill(
 
 
 def _explore(
-    chain: ProgramChain, space: ParameterSpace, start: Tensor, curvature: Tensor, pull: float
+    chain: ProgramChain, space: ParameterSpace, start: Tensor, curvature: Tensor, roughly: bool
 ) -> Tensor:
     """The best few values found around `start`, where Q has this `curvature`: `(few, size)`.
 
-    A value loses `pull` nats for each squared unit of its distance.
+    To leave a plateau it is enough to search `roughly`: for the foot of a hill, and of two that
+    are equally high, as mirror images are, for the nearer.
     """
     # One row's worth of standard error is a scale that owes nothing to units.
     scales = 1.5 * (curvature.diagonal().abs() / chain.layout.rows).rsqrt()
     scales = torch.minimum(scales.nan_to_num(1.0), 2 * start.abs().clamp_min(1))
 
     def heights(points: Tensor) -> Tensor:
-        return _heights(chain, space, start + points * scales) - pull * points.square().sum(1)
+        return _heights(chain, space, start + points * scales) - roughly * points.square().sum(1)
 
     points = torch.randn((2 * _POPULATION, len(start)), dtype=start.dtype, device=start.device)
     scores = heights(points)
     for _ in range(_GENERATIONS):
         scores, order = scores.topk(_POPULATION // 4)
         points = points[order]
+        if roughly and scores[0] - scores[-1] < 1.5 * len(start):
+            break
         # Differences between survivors have the shape and size of the hills that they are on.
         parent, a, b = points[torch.randint(len(points), (3, _POPULATION), device=start.device)]
         size = torch.rand_like(parent[:, :1])
