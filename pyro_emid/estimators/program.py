@@ -14,7 +14,7 @@ from pyro_emid.data.records import Record, device_of
 from pyro_emid.errors import DataError, ModelError
 from pyro_emid.estimators.sensor import ParticleSensor, Reading
 from pyro_emid.lifting.feedback import Rerunner
-from pyro_emid.lifting.jumps import check_no_jumps
+from pyro_emid.lifting.jumps import check_jumps
 from pyro_emid.lifting.lift import Program, lift
 from pyro_emid.lifting.readout import Readout
 from pyro_emid.lifting.supports import check_fixed_supports
@@ -103,7 +103,7 @@ class ProgramProblem(Problem):
         self.check_observed()
         check_fixed_supports(self.program)
         if not hasattr(self.model, "m_step"):
-            check_no_jumps(self.program)
+            check_jumps(self.program)
 
     def check_observed(self) -> None:
         if not self.chain.emissions:

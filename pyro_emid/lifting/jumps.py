@@ -1,41 +1,61 @@
-"""A fit follows slopes, so it cannot move a parameter that acts only by jumps."""
+"""A fit follows slopes, which leave out any jump that the density makes as a parameter moves."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from pyro_emid.errors import ModelError
+from pyro_emid.errors import ModelError, warn
 from pyro_emid.lifting import questions
 from pyro_emid.lifting.lift import Program
-from pyro_emid.parameters import Values, entry_names
+from pyro_emid.lifting.switches import Switches
+from pyro_emid.parameters import ParameterSpace, Values, entry_names
 
 # Times the way from the start to the trial values. The trial path may lie far from a threshold.
 _REACHES = (1.0, -1.0, 10.0, -10.0, 100.0, -100.0, 1e4, -1e4)
-_HALVINGS = 40
+_SIZES = (0.1, -0.1, 2.0, -2.0)  # times a parameter's own, unconstrained
+_HALVINGS = 45
+_MOST_SWITCHES = 16  # for one parameter; an integrator repeats each at every stage
+_REMEDY = (
+    "Smooth the jump, as with torch.sigmoid((x - c) / width), or hold the parameter fixed and "
+    "compare fits at several values"
+)
 
 
-def check_no_jumps(program: Program) -> None:
-    """Refuse an entry that changes the density and yet has no slope."""
+class _Look(NamedTuple):
+    answers: Tensor
+    sides: list[Tensor]
+
+
+def check_jumps(program: Program) -> None:
+    """Refuse an entry that acts only by jumps, and warn of one that has a slope too."""
     before, level = _probe(program, program.start)
     for name, entries in level.items():
-        if entries.any() and _jumps(program, name, entries, before):
+        if entries.any() and _only_jumps(program, name, entries, before):
             entry = entry_names(name, entries.shape)[int(entries.flatten().byte().argmax())]
             raise ModelError(
                 f"Parameter {entry!r} acts only by jumps, as in a comparison or a rounding, so a "
-                "fit has no slope to follow. Smooth the jump, as with torch.sigmoid((x - c) / "
-                "width), or hold the parameter fixed and compare fits at several values; "
-                "`evaluate` works as it is."
+                f"fit has no slope to follow. {_REMEDY}; `evaluate` works as it is."
             )
+    if names := _jumping(program):
+        warn(
+            f"The model's density jumps as the parameters {names} move, as at a comparison or a "
+            "rounding. A fit follows slopes, which leave the jumps out, so the estimates and their "
+            f"errors may be wrong. {_REMEDY}."
+        )
 
 
-def _jumps(program: Program, name: str, entries: Tensor, before: Tensor) -> bool:
+def _only_jumps(program: Program, name: str, entries: Tensor, before: Tensor) -> bool:
     """Move `entries` until the density changes, and close in on the place: a ramp has a slope."""
     start = program.start
     way = torch.where(entries, program.trial.values[name] - start[name], 0.0)
 
     def look(reach: float) -> tuple[bool, bool]:
         after, level = _probe(program, {**start, name: start[name] + reach * way})
-        moved = after.isfinite() & before.isfinite() & ~after.isclose(before, 1e-9, 1e-12)
-        return bool(moved.any()), not level[name][entries].all()
+        return _differ(before, after, 1e-9), not level[name][entries].all()
 
     near, far = 0.0, next((reach for reach in _REACHES if look(reach)[0]), None)
     if far is None:
@@ -48,17 +68,87 @@ def _jumps(program: Program, name: str, entries: Tensor, before: Tensor) -> bool
     return True
 
 
-@torch.enable_grad()
-def _probe(program: Program, values: Values) -> tuple[Tensor, dict[str, Tensor]]:
-    """The densities and carried values along the trial path, and the entries with no slope."""
+@torch.no_grad()
+def _jumping(program: Program) -> list[str]:
+    """The parameters that carry the model across a switch whose two sides do not meet."""
+    start, trial, chain = program.start, program.trial, program.chain
+    if not (origin := _look(program, start, trial.path)).sides:
+        return []
+
+    def moved(name: str, reach: float) -> _Look:
+        space = ParameterSpace(start, {name: program.supports[name]})
+        theta = space.pack(start)
+        way = theta.abs().clamp_min(1).copysign(space.pack(trial.values) - theta)
+        values, path = {**start, name: space.unpack(theta + reach * way)[name]}, trial.path.clone()
+        # It also acts through the values that it carries to later rows. One row's push will do.
+        for block in chain.transitions if chain.carries else ():
+            ask = partial(block.ask, questions.carry, states=block.states_of(trial.path))
+            path[block.rows] += (ask(values)[0] - ask(start)[0]).nan_to_num(0.0, 0.0, 0.0)
+        return _look(program, values, path)
+
+    return [name for name in start if _jumps_along(partial(moved, name), origin)]
+
+
+def _jumps_along(look: Callable[[float], _Look], origin: _Look) -> bool:
+    tried: set[int] = set()
+    for reach in _SIZES:
+        # Values that no fit would visit may run off a table, or spoil a covariance.
+        with suppress(IndexError, RuntimeError, ValueError):
+            end = look(reach)
+            flipped = [i for i in range(len(origin.sides)) if _flips(origin, end, i)]
+            for switch in [i for i in flipped if i not in tried][: _MOST_SWITCHES - len(tried)]:
+                if _stay_apart(look, (0.0, origin), (reach, end), switch):
+                    return True
+                tried.add(switch)
+    return False
+
+
+def _stay_apart(
+    look: Callable[[float], _Look],
+    near: tuple[float, _Look],
+    far: tuple[float, _Look],
+    switch: int,
+) -> bool:
+    """Close in on where `switch` flips. At a mere corner, the answers on either side meet."""
+    for _ in range(_HALVINGS):
+        if not _differ(near[1].answers, far[1].answers, 1e-4):
+            return False
+        there = look(middle := (near[0] + far[0]) / 2)
+        flipped = _flips(near[1], there, switch)
+        near, far = (near, (middle, there)) if flipped else ((middle, there), far)
+    return True
+
+
+def _flips(a: _Look, b: _Look, switch: int) -> bool:
+    # A distribution that branches in Python may not pass the same switches twice.
+    return len(a.sides) == len(b.sides) and not torch.equal(a.sides[switch], b.sides[switch])
+
+
+def _differ(a: Tensor, b: Tensor, share: float) -> bool:
+    return bool((a.isfinite() & b.isfinite() & ~a.isclose(b, share, share / 10)).any())
+
+
+def _look(program: Program, values: Values, path: Tensor) -> _Look:
+    with Switches() as switches:
+        return _Look(_answers(program, values, path), switches.sides)
+
+
+def _answers(program: Program, values: Values, path: Tensor) -> Tensor:
+    """The densities and carried values along `path`."""
     chain = program.chain
     carries = [(block, questions.carry) for block in chain.transitions if chain.carries]
-    values = {name: value.detach().requires_grad_() for name, value in values.items()}
     parts = [
-        block.ask(question, values, block.states_of(program.trial.path))[0].flatten()
+        block.ask(question, values, block.states_of(path))[0].flatten()
         for block, question in (*chain.wiring.moves, *chain.terms, *carries)
     ]
-    answers = torch.cat(parts)
+    return torch.cat(parts)
+
+
+@torch.enable_grad()
+def _probe(program: Program, values: Values) -> tuple[Tensor, dict[str, Tensor]]:
+    """The answers along the trial path, and the entries with no slope."""
+    values = {name: value.detach().requires_grad_() for name, value in values.items()}
+    answers = _answers(program, values, program.trial.path)
     slopes = [torch.zeros_like(value) for value in values.values()]
     if answers.requires_grad:
         # Unequal weights, so that slopes cannot cancel by symmetry.

@@ -11,6 +11,8 @@ from pyro import poutine
 import pyro_emid as emid
 from tests.lifting.programs import cosine, param, record, scale, series
 
+TABLE = torch.tensor([0.0, 0.3, 0.4, 0.9, 1.0])
+
 
 def loop(move=None, measure=None):
     def model(y, u):
@@ -188,3 +190,51 @@ def test_a_parameter_that_acts_only_by_jumps_is_refused(mean):
 def test_a_distant_ramp_or_an_unread_parameter_is_no_jump(mean):
     model = loop(lambda a, x, _: dist.Normal(mean(a, x), 1.0))
     assert math.isfinite(emid.ParticleEM(model, seed=0).step(*complete()))
+
+
+@pytest.mark.parametrize("estimator", [emid.ParticleEM, emid.ABEM])
+@pytest.mark.parametrize(
+    "mean",
+    [
+        lambda a, x: torch.where(x < a, a * x, 1 + a * x),
+        lambda a, x: (x - a).sign() + a,
+        lambda a, x: (4 * a * x).floor() / 4 + a,
+        lambda a, x: (x + a) % 0.5,
+        lambda a, x: (x + a).long() + a,
+        # The corner comes first, and must not hide the jump.
+        lambda a, x: torch.where(x < a, a, x) / 2 + (x > 2 * a),
+    ],
+)
+def test_a_jump_beside_a_slope_is_warned_of(estimator, mean):
+    model = loop(lambda a, x, _: dist.Normal(mean(a, x), 1.0))
+    with pytest.warns(emid.FitWarning, match=r"jumps as the parameters \['a'\]"):
+        estimator(model, seed=0).step(*complete(40))
+
+
+@pytest.mark.parametrize(
+    "mean",
+    [
+        lambda a, x: torch.where(x < a, (x + a) / 2, a),
+        lambda a, x: (x - a).sign() * (x - a).abs().sqrt(),
+        lambda a, x: torch.sigmoid((x - a) * 1e4) + a,
+        lambda a, x: torch.where(x < 0.3, a * x, 1.0),
+        lambda a, x: ((x + a) % (2 * math.pi)).sin(),
+        # Linear interpolation in a table that a larger `a` would run off.
+        lambda a, x: x / 2 + TABLE[(4 * a).long()].lerp(TABLE[(4 * a).long() + 1], (4 * a).frac()),
+    ],
+)
+def test_a_corner_or_a_jump_that_no_parameter_moves_is_fitted_quietly(mean):
+    model = loop(lambda a, x, _: dist.Normal(mean(a, x), 1.0))
+    assert math.isfinite(emid.ParticleEM(model, seed=0).step(*complete(40)))
+
+
+def test_a_jump_behind_a_carried_value_is_warned_of():
+    def model(y, u):
+        a, q, total = param("a", 0.5), scale("q", 1.0), torch.tensor(0.0)
+        for t in range(len(y)):
+            x = pyro.sample(f"x_{t}", dist.Normal((total > 0.2) * 1.0 - total / 2, q))
+            emid.observe(f"y_{t}", dist.Normal(x, 1.0), y[t])
+            total = 0.8 * total + a * x
+
+    with pytest.warns(emid.FitWarning, match=r"jumps as the parameters \['a'\]"):
+        emid.ParticleEM(model, seed=0).step(*complete(40))
