@@ -32,6 +32,7 @@ def test_an_exact_quadratic_is_recovered(size, seed):
 
 def test_the_surface_alone_reaches_the_maximum(monkeypatch):
     monkeypatch.setattr(plan, "laplace_start", lambda *_: None)
+    monkeypatch.setattr(plan, "other_hill", lambda *_, **__: None)
     case = cases.tracker_case(1, rows=100)
     fit = emid.ParticleEM(case.model, seed=0).fit(*case.args)
     assert fit.converged and case.shortfall(fit) < 0.5
