@@ -38,14 +38,14 @@ class Channels:
     times: pd.Index | None
 
     @classmethod
-    def of(cls, model: Any, record: Record, observed: Mapping[str, Tensor]) -> "Channels":
+    def of(cls, arguments: list[str], record: Record, observed: Mapping[str, Tensor]) -> "Channels":
         """Tell outputs from inputs by comparing the arguments with what the model observed."""
         rows = max(map(len, observed.values()), default=0)
         given, index = [], None
         for key, tensor in record.tensors().items():
             if tensor.dim() in (1, 2) and len(tensor) == rows:
                 labels = record.labels.get(key, Labels())
-                plain = entry_names(_argument_name(model, key), tensor.shape[1:])
+                plain = entry_names(_argument_name(arguments, key), tensor.shape[1:])
                 named = labels.columns is not None and not "".join(labels.columns).isdigit()
                 for name, column in zip(labels.columns if named else plain, columns(tensor).T):  # type: ignore[arg-type]
                     given.append((name, named, column.double()))
@@ -130,14 +130,18 @@ def tails(level: float) -> list[float]:
     return [(1 - level) / 2, (1 + level) / 2]
 
 
-def _argument_name(model: Any, key: int | str) -> str:
-    if isinstance(key, str):
-        return key
+def positional_names(model: Any) -> list[str]:
+    """Of the model's arguments, as far as its signature tells."""
     try:
         parameters = inspect.signature(getattr(model, "forward", model)).parameters.values()
     except (TypeError, ValueError):
-        parameters = {}.values()  # type: ignore[assignment]
-    names = [p.name for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+        return []
+    return [p.name for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+
+
+def _argument_name(names: list[str], key: int | str) -> str:
+    if isinstance(key, str):
+        return key
     return names[key] if key < len(names) else f"argument {key}"
 
 

@@ -19,7 +19,7 @@ from pyro_emid.errors import DataError, ModelError, require_count
 from pyro_emid.parameters import Values
 from pyro_emid.results import saving
 from pyro_emid.results.bootstrap import Bootstrap, replicate
-from pyro_emid.results.channels import Answer, Channels, measurements
+from pyro_emid.results.channels import Answer, Channels, measurements, positional_names
 from pyro_emid.results.curvature import basis_freedom
 from pyro_emid.results.marginals import GaussianMarginals
 from pyro_emid.results.point import Point
@@ -276,8 +276,8 @@ class Fit:
         return self._channels_of(self._problem)
 
     def _channels_of(self, problem: Problem) -> list[Channels]:
-        pairs = zip(problem.records, problem.observed())
-        return [Channels.of(self._method.model, record, observed) for record, observed in pairs]
+        arguments = positional_names(self._method.model)
+        return [Channels.of(arguments, *pair) for pair in zip(problem.records, problem.observed())]
 
     def _workers(self, n_jobs: int | None) -> int | None:
         return self._method.n_jobs if n_jobs is None else n_jobs

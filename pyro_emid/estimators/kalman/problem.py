@@ -13,7 +13,7 @@ from pyro_emid.data.records import Record, device_of
 from pyro_emid.errors import DataError, ModelError
 from pyro_emid.estimators.kalman.ascent import KalmanAscent
 from pyro_emid.estimators.kalman.curvature import information
-from pyro_emid.estimators.kalman.sensor import KalmanSensor, marginals
+from pyro_emid.estimators.kalman.sensor import KalmanSensor, marginals, means_and_stds
 from pyro_emid.parameters import Values
 from pyro_emid.results.marginals import Marginals
 from pyro_emid.results.problem import Ascent, Likelihood, Problem, SoftSensor
@@ -103,16 +103,13 @@ class KalmanProblem(Problem):
     def predict(self, values: Values, horizon: int) -> list[dict[str, Marginals]]:
         params, delays = self.public(values), self._layout.delays
         early = Rows.join([(s.y[:horizon], s.u[:horizon]) for s in self._signals], delays).blank()
-        drives = self._each(self._rows.system(params).drive)
-        states = []
-        for prior, known, drive in zip(
-            self._states(values, filtered, early),
-            self._states(values, filtered),
-            drives,
-        ):
-            later = ahead(params["A"], params["Q"], drive, known, min(horizon, len(drive)))
-            states.append(Gaussians(*map(torch.cat, zip(prior, later))))
-        return self._marginals(values, states)
+        before, known = self._states(values, filtered, early), self._states(values, filtered)
+        priors = zip(*(part.tensor_split(early.starts[1:].tolist()) for part in before))
+        drives, parts = self._each(self._rows.system(params).drive), []
+        for prior, drive, *own in zip(priors, drives, *map(self._each, known)):
+            steps = min(horizon, len(drive))
+            parts += [prior, ahead(params["A"], params["Q"], drive, Gaussians(*own), steps)]
+        return self._marginals(values, Gaussians(*map(torch.cat, zip(*parts))))
 
     def simulate(self, values: Values) -> list[dict[str, Tensor]]:
         params = self.public(values)
@@ -146,26 +143,20 @@ class KalmanProblem(Problem):
 
     def _states(
         self, values: Values, ask: Callable[[Sweep], Gaussians], rows: Rows | None = None
-    ) -> list[Gaussians]:
-        rows = rows or self._rows
+    ) -> Gaussians:
         with _explained():
-            joined = ask(rows.sweep(self.public(values), by_row=True))
-        cuts = rows.starts[1:].tolist()
-        return [Gaussians(*pair) for pair in zip(*(part.tensor_split(cuts) for part in joined))]
+            return ask((rows or self._rows).sweep(self.public(values), by_row=True))
 
-    def _marginals(self, values: Values, states: list[Gaussians]) -> list[dict[str, Marginals]]:
+    def _marginals(self, values: Values, states: Gaussians) -> list[dict[str, Marginals]]:
+        """Of each record, from the states of all of them."""
         params = self.public(values)
-        if any(state.mean.isnan().any() or state.covariance.isnan().any() for state in states):
+        if states.mean.isnan().any() or states.covariance.isnan().any():
             raise ModelError(
                 "The state overflows: A is unstable, and the data has a gap or a horizon that is "
                 "too long for that. Cut the record at the gap into Experiments."
             )
-        return [
-            marginals(params, state, level, signals.flat)
-            for state, level, signals in zip(
-                states, self._each(self._levels(params)), self._signals
-            )
-        ]
+        parts = map(self._each, means_and_stds(params, states, self._levels(params)))
+        return [marginals(*own, flat=s.flat) for s, *own in zip(self._signals, *parts)]
 
     def _run(self, params: Values, drive: Tensor, noise: Any) -> list[dict[str, Tensor]]:
         runs = []

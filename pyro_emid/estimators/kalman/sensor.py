@@ -13,16 +13,18 @@ from pyro_emid.structures.linear.layout import Layout
 from pyro_emid.structures.linear.rows import Signals, input_effects
 
 
-def marginals(params: Values, state: Gaussians, level: Tensor, flat: bool) -> dict[str, Marginals]:
+def means_and_stds(params: Values, state: Gaussians, level: Tensor) -> tuple[Tensor, ...]:
     """Of the state, and of a fresh measurement to which inputs and offsets add `level`."""
     C, (mean, covariance) = params["C"], state
-    y = mean @ C.mT + level
+    std = covariance.diagonal(0, -2, -1).clamp_min(0).sqrt()
     variance = (C @ covariance * C).sum(-1).clamp_min(0) + params["R"].diagonal()
-    shape = y.shape[:-1] if flat else y.shape
-    return {
-        "x": GaussianMarginals(mean, covariance.diagonal(0, -2, -1).clamp_min(0).sqrt()),
-        "y": GaussianMarginals(y.reshape(shape), variance.sqrt().reshape(shape)),
-    }
+    return mean, std, mean @ C.mT + level, variance.sqrt()
+
+
+def marginals(*moments: Tensor, flat: bool) -> dict[str, Marginals]:
+    """From `means_and_stds`; a `flat` output has no axis of columns."""
+    x, y = moments[:2], [part[..., 0] if flat else part for part in moments[2:]]
+    return {"x": GaussianMarginals(*x), "y": GaussianMarginals(*y)}
 
 
 class KalmanSensor:
@@ -68,4 +70,5 @@ class KalmanSensor:
         spread = A @ covariance @ A.mT + params["Q"]
         self._next = Gaussians(A @ mean + push, (spread + spread.mT) / 2)
         self._inputs, self._row = inputs, self._row + 1
-        return marginals(params, Gaussians(mean.clone(), covariance), level, self._flat)
+        moments = means_and_stds(params, Gaussians(mean.clone(), covariance), level)
+        return marginals(*moments, flat=self._flat)
