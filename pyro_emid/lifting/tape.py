@@ -52,7 +52,15 @@ def kind(op: Any) -> _Kind:
     return _Kind(name, op._schema.is_mutable, random, pointwise, untracked, views)
 
 
-class Tape(TorchDispatchMode):
+class Watch(TorchDispatchMode):
+    """Sees each operator that torch runs while it is active."""
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # skipping it means importing it, and a wrapper around every operation
+
+
+class Tape(Watch):
     """While active, gives a `Node` to each tensor computed from a tracked one.
 
     Tracked operations run in float64 whatever their arguments. In-place operations are recorded
@@ -72,10 +80,6 @@ class Tape(TorchDispatchMode):
         self._buffers: dict[int, Buffer] = {}
         self._owners: dict[int, Tensor] = {}
         self._index: tuple[Node, Any] | None = None
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # skipping it means importing it, and a wrapper around every operation
 
     @contextmanager
     def paused(self) -> Iterator[None]:

@@ -201,6 +201,9 @@ def test_a_distant_ramp_or_an_unread_parameter_is_no_jump(mean):
         lambda a, x: (4 * a * x).floor() / 4 + a,
         lambda a, x: (x + a) % 0.5,
         lambda a, x: (x + a).long() + a,
+        lambda a, x: torch.stack([x, a]).max(0).indices + a,
+        lambda a, x: torch.nn.functional.hardshrink(x / 4 - a),
+        lambda a, x: torch.atan2(x - a, -1 - x * x),
         # The corner comes first, and must not hide the jump.
         lambda a, x: torch.where(x < a, a, x) / 2 + (x > 2 * a),
     ],
