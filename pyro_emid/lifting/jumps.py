@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -55,7 +54,7 @@ def _only_jumps(program: Program, name: str, entries: Tensor, before: Tensor) ->
 
     def look(reach: float) -> tuple[bool, bool]:
         after, level = _probe(program, {**start, name: start[name] + reach * way})
-        return _differ(before, after, 1e-9), not level[name][entries].all()
+        return _differ(after, before, 1e-9, 1e-12), not level[name][entries].all()
 
     near, far = 0.0, next((reach for reach in _REACHES if look(reach)[0]), None)
     if far is None:
@@ -74,19 +73,28 @@ def _jumping(program: Program) -> list[str]:
     start, trial, chain = program.start, program.trial, program.chain
     if not (origin := _look(program, start, trial.path)).sides:
         return []
+    # A parameter also acts through the values that it carries on. One row's push will do.
+    carriers = [
+        (block, block.states_of(trial.path)) for block in chain.transitions if chain.carries
+    ]
+    carried = [block.ask(questions.carry, start, states)[0] for block, states in carriers]
 
-    def moved(name: str, reach: float) -> _Look:
+    def jumps(name: str) -> bool:
         space = ParameterSpace(start, {name: program.supports[name]})
         theta = space.pack(start)
         way = theta.abs().clamp_min(1).copysign(space.pack(trial.values) - theta)
-        values, path = {**start, name: space.unpack(theta + reach * way)[name]}, trial.path.clone()
-        # It also acts through the values that it carries to later rows. One row's push will do.
-        for block in chain.transitions if chain.carries else ():
-            ask = partial(block.ask, questions.carry, states=block.states_of(trial.path))
-            path[block.rows] += (ask(values)[0] - ask(start)[0]).nan_to_num(0.0, 0.0, 0.0)
-        return _look(program, values, path)
 
-    return [name for name in start if _jumps_along(partial(moved, name), origin)]
+        def look(reach: float) -> _Look:
+            values = {**start, name: space.unpack(theta + reach * way)[name]}
+            path = trial.path.clone()
+            for (block, states), before in zip(carriers, carried):
+                push = block.ask(questions.carry, values, states)[0] - before
+                path[block.rows] += push.nan_to_num(0.0, 0.0, 0.0)
+            return _look(program, values, path)
+
+        return _jumps_along(look, origin)
+
+    return list(filter(jumps, start))
 
 
 def _jumps_along(look: Callable[[float], _Look], origin: _Look) -> bool:
@@ -111,7 +119,7 @@ def _stay_apart(
 ) -> bool:
     """Close in on where `switch` flips. At a mere corner, the answers on either side meet."""
     for _ in range(_HALVINGS):
-        if not _differ(near[1].answers, far[1].answers, 1e-4):
+        if not _differ(near[1].answers, far[1].answers, 1e-4, 1e-5):
             return False
         there = look(middle := (near[0] + far[0]) / 2)
         flipped = _flips(near[1], there, switch)
@@ -124,8 +132,8 @@ def _flips(a: _Look, b: _Look, switch: int) -> bool:
     return len(a.sides) == len(b.sides) and not torch.equal(a.sides[switch], b.sides[switch])
 
 
-def _differ(a: Tensor, b: Tensor, share: float) -> bool:
-    return bool((a.isfinite() & b.isfinite() & ~a.isclose(b, share, share / 10)).any())
+def _differ(a: Tensor, b: Tensor, rtol: float, atol: float) -> bool:
+    return bool((a.isfinite() & b.isfinite() & ~a.isclose(b, rtol, atol)).any())
 
 
 def _look(program: Program, values: Values, path: Tensor) -> _Look:
