@@ -14,6 +14,7 @@ LAYERS = [
     {"results"},
     {"lifting"},
     {"estimators"},
+    {"identification"},
     {"bridge", "plots", "storage"},
     {"__init__"},
 ]

@@ -52,6 +52,7 @@ class ProgramProblem(Problem):
         *,
         init: Mapping[str, Any] | None = None,
         parameters: Collection[str] | str | None = None,
+        per_experiment: Collection[str] = (),
     ) -> None:
         self.model, self.records, self.device = model, records, device_of(records)
         self._structure = model if isinstance(model, Structure) else None

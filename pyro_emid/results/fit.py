@@ -17,7 +17,7 @@ from pyro_emid import archive, randomness
 from pyro_emid.data.records import Record, check_columns, interchangeable, own_records, same_cells
 from pyro_emid.errors import DataError, ModelError, require_count
 from pyro_emid.parameters import Values
-from pyro_emid.results import saving
+from pyro_emid.results import runs, saving
 from pyro_emid.results.bootstrap import Bootstrap, replicate
 from pyro_emid.results.channels import Answer, Channels, measurements, positional_names
 from pyro_emid.results.curvature import basis_freedom
@@ -42,6 +42,7 @@ class Fit:
         params: The estimates by name: float64, in the constrained space.
         log_likelihood: Of the observed values, with every constant, without the prior.
         log_likelihood_error: Its Monte Carlo standard error; 0 when it is not sampled.
+        method: How the states were integrated out, in a few words.
         converged: Whether the gain still to be had was judged below `tol`.
         stop_reason: Why the fit ended, in words.
         history: A table with a row for each iteration.
@@ -67,6 +68,7 @@ class Fit:
         self._several, self._seed = several, seed
         self.params = {name: value.clone() for name, value in result.params.items()}
         self.log_likelihood, self.log_likelihood_error = result.likelihood
+        self.method = result.method
         self.converged = outcome.converged
         self.stop_reason = outcome.stop_reason
         self.history = outcome.history
@@ -129,7 +131,15 @@ class Fit:
 
         Every site takes its mean (its mode, if it is discrete), the initial state too.
         """
-        return self._ask(lambda problem, values: problem.simulate(values), args, kwargs)
+        return self._ask(runs.simulate, args, kwargs)
+
+    def free_run(self, *args: Any, warmup: int | None = None, **kwargs: Any) -> Any:
+        """As `simulate`, from the record's own initial state.
+
+        With `warmup=n` only the first `n` outputs are used to find that state. Without, it is the
+        state whose run fits the whole record best.
+        """
+        return self._ask(partial(runs.free_run, warmup=warmup), args, kwargs)
 
     def map_path(self, *args: Any, **kwargs: Any) -> Any:
         """The most probable state path, as a tensor for each latent series."""

@@ -108,6 +108,12 @@ class Problem(ABC):
     """The free parameters."""
     start: Values
     """Their values when the problem was bound."""
+    method: str
+    """See `Fit.method`."""
+
+    def facts(self) -> dict[str, str]:
+        """More lines for the head of `Fit.summary`, by title."""
+        return {}
 
     def public(self, values: Values) -> Values:
         """`Fit.params` from the free values. Differentiable."""
@@ -223,6 +229,7 @@ class Refit:
     params: Values
     likelihood: Likelihood
     log_prior: float
+    method: str = ""
 
     @classmethod
     def of(
@@ -232,7 +239,8 @@ class Refit:
         values = outcome.values
         params = {name: value.detach().clone() for name, value in problem.public(values).items()}
         likelihood = likelihood or likelihood_at(problem, values, seed)
-        return cls(outcome, params, likelihood, float(problem.log_prior(values).detach()))
+        log_prior = float(problem.log_prior(values).detach())
+        return cls(outcome, params, likelihood, log_prior, problem.method)
 
     @property
     def height(self) -> float:

@@ -14,6 +14,12 @@ from pyro_emid.structures.base import Structure
 
 _KIND = "fit"
 _OF_THE_RUN = ("checkpoint", "n_jobs", "progress")
+_FIRST_METHODS = {  # of files from before `Fit.method`, when each estimator had one
+    "ABEM": "Laplace approximation",
+    "KalmanEM": "Kalman smoother (exact)",
+    "MixtureEM": "switching filter",
+    "ParticleEM": "particle smoother",
+}
 
 
 class Saved(NamedTuple):
@@ -64,6 +70,7 @@ def write(path: archive.FilePath, method: Method, saved: Saved) -> None:
         "params": result.params,
         "likelihood": list(result.likelihood),
         "log_prior": result.log_prior,
+        "method": result.method,
         "converged": outcome.converged,
         "stop_reason": outcome.stop_reason,
         "history": outcome.history,
@@ -84,7 +91,8 @@ def read(path: archive.FilePath) -> tuple[Recipe, Saved]:
         ]
         outcome = Outcome(*(contents[k] for k in ("values", "converged", "stop_reason", "history")))
         likelihood = Likelihood(*contents["likelihood"])
-        result = Refit(outcome, contents["params"], likelihood, contents["log_prior"])
+        method = contents.get("method", _FIRST_METHODS.get(contents["estimator"], ""))
+        result = Refit(outcome, contents["params"], likelihood, contents["log_prior"], method)
         saved = Saved(records, result, contents["several"], contents["seed"], contents["starts"])
         recipe = {"had_optim": False} | contents
         return Recipe(*(recipe[key] for key in Recipe._fields)), saved

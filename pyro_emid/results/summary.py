@@ -111,6 +111,8 @@ def _facts(fit: Any) -> dict[str, str]:
     name = getattr(model, "__name__", type(model).__name__)
     facts = {
         "Model": f"{name}, by {type(fit._method).__name__}",
+        "Method": fit.method,
+        **fit._problem.facts(),
         "Outputs": ", ".join(records[0].outputs),
         "Data": (f"{len(records)} experiments, " if len(records) > 1 else "")
         + f"{rows}, {observed:,} values, {1 - observed / max(cells, 1):.1%} missing",

@@ -39,15 +39,19 @@ class ABEM(Estimator):
         model: Any,
         *,
         parameters: Collection[str] | str | None = None,
+        per_experiment: Collection[str] | str | None = None,
         optim: Any = None,
         **settings: Any,
     ) -> None:
         super().__init__(model, **settings)
         check_optim(optim)
         self.parameters, self.optim = site_names(parameters), optim
+        self.per_experiment = site_names(per_experiment)
 
     def _bind(self, records: Sequence[Record], values: Values | None = None) -> LaplaceProblem:
-        return LaplaceProblem(self.model, records, values, self.init, self.parameters, self.optim)
+        return LaplaceProblem(
+            self.model, records, values, self.init, self.parameters, self.optim, self.per_experiment
+        )
 
     def fit(self, *args: Any, **kwargs: Any) -> Fit:
         """Iterate until converged, and leave the estimates in the param store.

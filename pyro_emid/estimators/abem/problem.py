@@ -30,6 +30,8 @@ _POINTED = (torch.distributions.Laplace, AsymmetricLaplace)
 class LaplaceProblem(ProgramProblem):
     """Every answer starts its search for the path afresh, so it depends on the values alone."""
 
+    method = "Laplace approximation"
+
     _last: Point | None
     _ascent: LaplaceAscent | None
 
@@ -41,8 +43,11 @@ class LaplaceProblem(ProgramProblem):
         init: Mapping[str, Any] | None = None,
         parameters: Collection[str] = (),
         optim: Any = None,
+        per_experiment: Collection[str] = (),
     ) -> None:
-        super().__init__(model, records, values, init=init, parameters=parameters)
+        super().__init__(
+            model, records, values, init=init, parameters=parameters, per_experiment=per_experiment
+        )
         check_continuous(self.chain.layout)
         _check_curved(self.chain)
         self._optim = optim

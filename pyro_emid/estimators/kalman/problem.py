@@ -29,6 +29,8 @@ from pyro_emid.structures.linear.rows import Rows, check_signals, input_effects,
 class KalmanProblem(Problem):
     """Everything here is exact."""
 
+    method = "Kalman smoother (exact)"
+
     def __init__(
         self, model: LinearModel, records: Sequence[Record], start: Values, optim: Any
     ) -> None:

@@ -29,6 +29,8 @@ _ARGUMENTS = ("y", "u", "z")
 class MixtureProblem(Problem):
     """Exact on complete rows and across short gaps."""
 
+    method = "switching filter"
+
     def __init__(self, model: MultiModelARX, records: Sequence[Record], given: Values) -> None:
         self.model, self.records, self.device = model, records, device_of(records)
         known = model._held(self.device) | given

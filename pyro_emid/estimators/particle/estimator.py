@@ -46,6 +46,7 @@ class ParticleEM(Estimator):
         num_particles: int | None = None,
         smoother: str = "auto",
         parameters: Collection[str] | None = None,
+        per_experiment: Collection[str] | str | None = None,
         optim: Any = None,
         compile: bool = False,
         **settings: Any,
@@ -67,6 +68,7 @@ class ParticleEM(Estimator):
         self.num_particles = num_particles
         self.smoother = smoother
         self.parameters = site_names(parameters)
+        self.per_experiment = site_names(per_experiment)
         self.optim = optim
         self.compile = compile
 

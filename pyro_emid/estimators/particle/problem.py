@@ -33,9 +33,16 @@ _PAIRS = 2 * 10**8  # weighed by default in a pass that is quadratic in the part
 class ParticleProblem(ProgramProblem):
     """`method` is the `ParticleEM` whose settings hold."""
 
+    method = "particle smoother"
+
     def __init__(self, method: Any, records: Sequence[Record], values: Values | None) -> None:
         super().__init__(
-            method.model, records, values, init=method.init, parameters=method.parameters
+            method.model,
+            records,
+            values,
+            init=method.init,
+            parameters=method.parameters,
+            per_experiment=method.per_experiment,
         )
         self.particles, self._smoother = method.num_particles, method.smoother
         self._optim = method.optim

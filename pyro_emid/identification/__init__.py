@@ -1,0 +1,1 @@
+"""Choosing a linear model's structure from the data."""

@@ -1,0 +1,2 @@
+class Censored:
+    pass
