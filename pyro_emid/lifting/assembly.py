@@ -185,7 +185,7 @@ def _of_parameters(operands: Any, parameters: Mapping[Any, str]) -> set[Node]:
     """The nodes behind `operands` that depend on parameters alone."""
     found: set[Node] = set()
     for node in ancestors(operands):
-        if node in parameters or (node.op is not None and all(p in found for p in node.parents())):
+        if node in parameters or (node.op is not None and all(p in found for p in node.parents)):
             found.add(node)
     return found
 

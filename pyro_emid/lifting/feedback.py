@@ -17,6 +17,7 @@ from pyro_emid.data.records import Record, same_cells
 from pyro_emid.errors import ModelError, warn
 from pyro_emid.lifting import sites
 from pyro_emid.lifting.handler import Handler
+from pyro_emid.lifting.objects import put_together, take_apart
 from pyro_emid.lifting.replay import Replayer
 from pyro_emid.lifting.store import store_untouched
 from pyro_emid.lifting.tape import Tape
@@ -143,7 +144,7 @@ class _Writer(Handler):
 
     def _pyro_sample(self, msg: Any) -> None:
         name = msg["name"].removeprefix(self.prefix)
-        fn, mask, _ = gaps.unwrap(msg["fn"] if self.tape is None else self.tape.exact(msg["fn"]))
+        fn, mask, _ = gaps.unwrap(self._exact(msg["fn"]))
         auxiliary = msg["infer"].get("_deterministic") or msg["infer"].get("is_auxiliary")
         if site_is_subsample(msg) or auxiliary:
             return
@@ -161,6 +162,15 @@ class _Writer(Handler):
             self._write(name, msg["value"], self.chosen[name], mask)
             if not self._strict:
                 msg["value"] = self.chosen[name].reshape(msg["value"].shape).to(msg["value"])
+
+    def _exact(self, fn: Any) -> Any:
+        """A copy of a distribution that holds the float64 values of its tensors."""
+        if self.tape is None:
+            return fn
+        with self.paused():
+            tensors: list[Tensor] = []
+            form = take_apart(fn, tensors)
+            return put_together(form, [self.tape.read(tensor).value for tensor in tensors])
 
     def _pyro_emid_series(self, msg: Any) -> None:
         series, msg["value"] = msg["args"][0], True

@@ -1,6 +1,7 @@
 """The graph of tensor operations that the tape records."""
 
 import itertools
+import operator
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +12,7 @@ from torch import Tensor
 aten = torch.ops.aten
 
 _clock = itertools.count()
+_order = operator.attrgetter("order")
 
 
 def now() -> int:
@@ -30,17 +32,20 @@ class Const:
 class Node:
     """`op(*args, **kwargs)`, with nodes and constants for tensors; a leaf has a `label` instead."""
 
-    __slots__ = ("args", "kwargs", "label", "op", "order", "value")
+    __slots__ = ("args", "kwargs", "label", "op", "order", "parents", "value")
 
     def __init__(
         self, op: Any, args: tuple[Any, ...], kwargs: dict[str, Any], value: Any, label: Any = None
     ) -> None:
         self.op, self.args, self.kwargs, self.value, self.label = op, args, kwargs, value, label
-        self.order = next(_clock)
-
-    def parents(self) -> list["Node"]:
+        self.order: float = next(_clock)
+        self.parents: list[Node] = []
         """The nodes among the arguments."""
-        return [arg for arg in self.tensors() if type(arg) is Node]
+        for arg in (*args, *kwargs.values()) if kwargs else args:
+            if type(arg) is Node:
+                self.parents.append(arg)
+            elif type(arg) is tuple:
+                self.parents += [item for item in arg if type(item) is Node]
 
     def tensors(self) -> Iterator["Node | Const"]:
         """The nodes and constants among the arguments."""
@@ -74,11 +79,11 @@ def ancestors(outputs: Iterable[Any], stop: Callable[[Node], bool] | None = None
         node = pending.pop()
         if node.op is None or (stop is not None and stop(node)):
             continue
-        for parent in node.parents():
+        for parent in node.parents:
             if parent not in seen:
                 seen.add(parent)
                 pending.append(parent)
-    return sorted(seen, key=lambda node: node.order)
+    return sorted(seen, key=_order)
 
 
 def emit(op: Callable[..., Any], args: tuple[Any, ...], kwargs: Any = None) -> Node:

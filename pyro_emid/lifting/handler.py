@@ -1,25 +1,28 @@
 """Run a Pyro program at given parameter values, hidden from any handler outside."""
 
 import random
-import re
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from typing import Any
 
 import pyro
 import torch
+from pyro.poutine.markov_messenger import MarkovMessenger
 from pyro.poutine.messenger import Messenger
+from pyro.poutine.runtime import _PYRO_STACK
 from torch import Tensor
 from torch.distributions import constraints
 
 from pyro_emid.data.records import Record
 from pyro_emid.errors import ModelError
-from pyro_emid.lifting.graph import Node
+from pyro_emid.lifting.graph import Node, wide
 from pyro_emid.lifting.store import Slot
 from pyro_emid.lifting.tape import Tape
+from pyro_emid.modelling.series import reading
 
 _POOL = 12
-_DIGITS = re.compile(r"\d+")
+_NO_DIGITS = str.maketrans("", "", "0123456789")
+_NOTHING = nullcontext()
 
 
 class Handler(Messenger):
@@ -35,15 +38,21 @@ class Handler(Messenger):
         self._given: dict[str, Tensor] = {}
         self._pools: dict[Any, list[Tensor]] = {}
         self._choice = random.Random(0)
+        self._muted: list[Messenger] = []
 
     def call(self, model: Callable[..., Any], record: Record) -> None:
-        with self, torch.no_grad(), pyro.validation_enabled(False), self.tape or nullcontext():
-            model(*record.args, **record.kwargs)
+        try:
+            tape = self.tape or _NOTHING
+            with reading(), self, torch.no_grad(), pyro.validation_enabled(False), tape:
+                model(*record.args, **record.kwargs)
+        finally:
+            while self._muted:
+                del self._muted.pop()._process_message
         if self.tape is not None:
             self.tape.settle()
 
     def paused(self) -> Any:
-        return nullcontext() if self.tape is None else self.tape.paused()
+        return _NOTHING if self.tape is None else self.tape.paused()
 
     def draw(self, name: str, fn: Any) -> Tensor:
         """A value for a latent site. Call it while paused.
@@ -52,22 +61,40 @@ class Handler(Messenger):
         series they are reused: that is quick, and an unstable start cannot overflow.
         """
         shapes = getattr(fn, "batch_shape", ()), getattr(fn, "event_shape", ())
-        pool = self._pools.setdefault((_DIGITS.sub("", name), type(fn), *shapes), [])
+        pool = self._pools.setdefault((name.translate(_NO_DIGITS), type(fn), *shapes), [])
         if name in self.values:
-            value = self.values[name]
-        elif len(pool) >= _POOL:
-            value = self._choice.choice(pool)
-        else:
-            pool.append(value := _any_draw(fn, pool))
-        dtype = torch.float64 if value.is_floating_point() else value.dtype
-        return value.to(self.device, dtype, copy=True)
+            return self._own(self.values[name])
+        if len(pool) >= _POOL:
+            value = pool[int(self._choice.random() * _POOL)]
+            return value.clone()
+        pool.append(self._own(_any_draw(fn, pool)))
+        return pool[-1].clone()
+
+    def _own(self, value: Tensor) -> Tensor:
+        return value.to(self.device, wide(value.dtype), copy=True)
 
     def _process_message(self, msg: Any) -> None:
-        super()._process_message(msg)
+        if msg["type"] == "sample":
+            if "_markov_depth" in msg["infer"]:
+                self._mute_markov()
+            self._pyro_sample(msg)
+        else:
+            super()._process_message(msg)
         msg["stop"] = True
 
-    def _pyro_emid_probe(self, msg: Any) -> None:
-        msg["value"] = True
+    def _postprocess_message(self, msg: Any) -> None:
+        if msg["type"] == "param":
+            self._pyro_post_param(msg)
+
+    def _mute_markov(self) -> None:
+        """`pyro.markov` only keeps notes for enumeration, at a fifth of the cost of a run."""
+        for frame in _PYRO_STACK:
+            if type(frame) is MarkovMessenger and frame not in self._muted:
+                frame._process_message = _ignore  # type: ignore[method-assign]
+                self._muted.append(frame)
+
+    def _pyro_sample(self, msg: Any) -> None:
+        raise NotImplementedError
 
     def _pyro_param(self, msg: Any) -> None:
         msg["emid_held"] = msg["value"] is not None  # as by `poutine.substitute`
@@ -103,6 +130,10 @@ class Handler(Messenger):
             if isinstance(stored, torch.nn.Parameter):
                 self.tape.track(stored, node)
         return value
+
+
+def _ignore(msg: Any) -> None:
+    pass
 
 
 def _any_draw(fn: Any, pool: list[Tensor]) -> Tensor:

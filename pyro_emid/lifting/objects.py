@@ -1,5 +1,6 @@
 """Distributions taken apart into a hashable form and their tensors, and put together again."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -11,7 +12,7 @@ from torch.distributions.constraints import Constraint
 from torch.distributions.transforms import _InverseTransform
 
 _OPENED = (Distribution, PyroDistribution, Transform, Constraint)
-_TENSOR = ("tensor",)
+TENSOR = ("tensor",)
 
 
 class _Held:
@@ -27,25 +28,63 @@ class _Held:
         return isinstance(other, _Held) and other.value is self.value
 
 
+@functools.cache
+def _treatment(cls: type) -> str:
+    """Worked out once for each class, since `isinstance` is slow on abstract ones."""
+    if issubclass(cls, Tensor):
+        return "tensor"
+    if issubclass(cls, torch.Size | int | float | str | type(None)):
+        return "plain"
+    # The hidden Markov distributions keep their tensors in helpers from `pyro.ops`.
+    opened = issubclass(cls, _OPENED) or cls.__module__.startswith("pyro.ops.")
+    if opened and not issubclass(cls, torch.nn.Module):
+        return "transform" if issubclass(cls, Transform) else "object"
+    return "items" if cls in (list, tuple) else "dict" if issubclass(cls, dict) else "held"
+
+
 def take_apart(value: Any, tensors: list[Tensor]) -> Any:
     """The form of `value`; its tensors are appended to `tensors`."""
-    if isinstance(value, Tensor):
+    cls: Any = type(value)
+    how = _treatment(cls)
+    if how == "tensor":
         tensors.append(value)
-        return _TENSOR
-    if value is None or isinstance(value, torch.Size | int | float | str):
+        return TENSOR
+    if how == "plain":
         return value
-    if isinstance(value, _OPENED) and not isinstance(value, torch.nn.Module):
-        return (type(value), *[(k, take_apart(v, tensors)) for k, v in _fields(value).items()])
-    if type(value) in (list, tuple):
-        return (type(value), *[take_apart(item, tensors) for item in value])
-    if isinstance(value, dict):
-        return (type(value), *[(k, take_apart(v, tensors)) for k, v in value.items()])
-    return _Held(value)
+    if how == "held":
+        return _Held(value)
+    if how == "items":
+        return (cls, *[take_apart(item, tensors) for item in value])
+    fields = vars(value) if how == "object" else value if how == "dict" else _fields(value)
+    form = [cls]
+    for name, item in fields.items():
+        if type(item) is Tensor:
+            tensors.append(item)
+            item = TENSOR
+        elif type(item) is not torch.Size:
+            item = take_apart(item, tensors)
+        form.append((name, item))
+    return tuple(form)
+
+
+def can_stack(form: Any, leaves: Sequence[torch.Size], value: torch.Size) -> bool:
+    """Whether distributions of this form make one with a batch, once their tensors are stacked."""
+    if type(form) is not tuple or _holds(form):
+        return False
+    fields = dict(form[1:])
+    batch = fields.get("_batch_shape")
+    if batch is None or value != batch + fields["_event_shape"]:
+        return False
+    return all(shape[: len(batch)] == batch for shape in leaves)
+
+
+def _holds(form: Any) -> bool:
+    return any(map(_holds, form)) if type(form) is tuple else isinstance(form, _Held)
 
 
 def _fields(value: Any) -> dict[str, Any]:
     """Without a transform's caches, which lead back to it."""
-    if isinstance(value, Transform) and not isinstance(value, _InverseTransform):
+    if not isinstance(value, _InverseTransform):
         return {**vars(value), "_inv": None, "_cached_x_y": (None, None)}
     return vars(value)
 
@@ -58,7 +97,7 @@ def put_together(form: Any, tensors: Sequence[Tensor], batch: Sequence[int] = ()
 def _build(form: Any, tensors: Iterator[Tensor], batch: torch.Size) -> Any:
     if type(form) is not tuple:
         return form.value if isinstance(form, _Held) else form
-    if form == _TENSOR:
+    if form == TENSOR:
         return next(tensors)
     cls, *parts = form
     if cls in (list, tuple):

@@ -26,7 +26,7 @@ Role = Literal["latent", "observed", "factor", "deterministic"]
 Operand = Node | Const
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True)
 class Statement:
     """One `pyro.sample` statement, in terms of the graph."""
 
@@ -45,8 +45,10 @@ class Statement:
 
     def inputs(self) -> list[Operand]:
         """All that the site reads."""
-        given = (None if self.role == "latent" else self.value, self.mask, self.scale)
-        return [*self.leaves, *(operand for operand in given if operand is not None)]
+        found = list(self.leaves) if self.role == "latent" else [*self.leaves, self.value]
+        if self.mask is not None or self.scale is not None:
+            found += [x for x in (self.mask, self.scale) if x is not None]
+        return found
 
 
 @dataclass(frozen=True)
@@ -126,7 +128,7 @@ class Reader(Handler):
                 f"Site {name!r} occurs twice. Put the row in the name, as in f'{name}_{{t}}'."
             )
         self._names.add(name)
-        if not msg["is_observed"] and isinstance(gaps.unwrap(fn)[0], dist.Delta):
+        if not msg["is_observed"] and type(gaps.unwrap(fn)[0]) is dist.Delta:
             msg["value"], msg["infer"]["_deterministic"] = fn.sample(), True
         statement = self._statement(name, fn, msg["value"], msg)
         if statement.role == "latent":
@@ -146,7 +148,7 @@ class Reader(Handler):
             mask = gaps.both(mask, gaps.per_entry(msg["mask"], fn))
         scale = gaps.term_scale(msg["scale"], fn)
         role: Role = "latent" if value is None else "observed"
-        if isinstance(inner, dist.Unit):
+        if type(inner) is dist.Unit:
             role, value, inner = "factor", inner.log_factor, None
         with tape.paused():
             tensors: list[Tensor] = []

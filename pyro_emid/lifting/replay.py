@@ -4,21 +4,21 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import pyro
 import pyro.distributions as dist
 import torch
-from pyro.distributions.util import scale_and_mask
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import constraints
 
+from pyro_emid.data.records import Record
 from pyro_emid.errors import ModelError
 from pyro_emid.lifting import questions
 from pyro_emid.lifting.blocks import Block, Question
 from pyro_emid.lifting.chain import ProgramChain
-from pyro_emid.lifting.graph import wide
 from pyro_emid.lifting.handler import Handler
-from pyro_emid.lifting.objects import widened
 from pyro_emid.lifting.reader import Run
+from pyro_emid.lifting.scores import Scorer
 from pyro_emid.lifting.tape import Tape
 from pyro_emid.lifting.templates import Key
 from pyro_emid.modelling import gaps
@@ -41,38 +41,33 @@ class Replayer(Handler):
         self.latent: dict[str, Tensor] = {}
         self.observed: dict[str, Tensor] = {}
         self.instead: Mapping[str, Tensor] = {}
-        self.scores: dict[Any, Tensor] = {}
+        self._scorer = Scorer(device, self.tape)
+        self.scores = self._scorer.scores
+
+    def call(self, model: Callable[..., Any], record: Record) -> None:
+        super().call(model, record)
+        with torch.no_grad(), pyro.validation_enabled(False):
+            self._scorer.finish()
 
     def _latent(self, name: str, fn: Any) -> Tensor:
         with self.paused():
             value = self.draw(name, fn)
-            if self.tape is not None:
-                value = self.tape.leaf(value.clone(), name).value
-        return value
+            return value if self.tape is None else self.tape.leaf(value, name).value
 
     def _exact(self, value: Tensor) -> Tensor:
         with self.paused():
-            value = value if self.tape is None else self.tape.read(value).value
-            return value.to(wide(value.dtype), copy=True)
+            return self._scorer.exact(value)
 
     def _score(self, key: Any, fn: Any, value: Tensor, scale: Any = 1.0, mask: Any = None) -> None:
-        fn = widened(fn, self.device) if self.tape is None else self.tape.exact(fn)
-        value = self._exact(value)
         with self.paused():
-            if mask is not None and not isinstance(fn, dist.Unit):
-                fn, mask = dist.MaskedDistribution(fn, mask), None
-            inner, seen, _ = gaps.unwrap(fn)
-            if seen is not True and value.is_floating_point() and not isinstance(inner, dist.Unit):
-                # What lies under a mask may be invalid; it is not scored.
-                seen = torch.as_tensor(seen, device=value.device)
-                fn, value = gaps.Gappy(fn, str(key)), torch.where(seen, value, torch.nan)
-            self.scores[key] = scale_and_mask(fn.log_prob(value), scale, mask).sum()
+            self._scorer.add(key, fn, value, scale, mask)
 
     def _pyro_sample(self, msg: Any) -> None:
         name, fn = msg["name"].removeprefix(self.prefix), msg["fn"]
         if site_is_subsample(msg):
             return
-        if not msg["is_observed"] and isinstance(gaps.unwrap(fn)[0], dist.Delta):
+        inner = gaps.unwrap(fn)[0]
+        if not msg["is_observed"] and type(inner) is dist.Delta:
             msg["value"], msg["infer"]["_deterministic"] = fn.sample(), True
         if msg["infer"].get("_deterministic"):
             if f"{name}_observed" in self.scores:  # `obs_mask` makes three sites of one
@@ -82,14 +77,14 @@ class Replayer(Handler):
         elif msg["value"] is None:
             msg["value"] = value = self._latent(name, fn)
             self.latent[name] = self._exact(value)
-            inner = gaps.unwrap(fn)[0]
             scale = gaps.term_scale(msg["scale"], fn)
             self._score(name, inner, value, scale)
         else:
             self._score(name, fn, self._observe(name, msg["value"]), msg["scale"], msg["mask"])
 
     def _observe(self, name: str, value: Any) -> Tensor:
-        self.observed[name] = torch.as_tensor(value, device=self.device)
+        is_tensor = isinstance(value, Tensor)
+        self.observed[name] = value if is_tensor else torch.as_tensor(value, device=self.device)
         return self.instead.get(name, self.observed[name])
 
     def _pyro_emid_series(self, msg: Any) -> None:
@@ -148,7 +143,7 @@ def replay(
             raise _misread(min(missing))
         for key in {key for key, _ in places.values()}:
             own = [(row, replayer.latent[name]) for name, (k, row) in places.items() if k == key]
-            stacked = torch.stack([value.reshape(-1) for _, value in own]).to(path)
+            stacked = _flat_stack([value for _, value in own]).to(path)
             path[[row for row, _ in own], setting.columns[key]] = stacked
         if run.series is not None:
             path[offset : offset + length] = replayer.latent.pop("x").to(path)
@@ -157,6 +152,12 @@ def replay(
     with torch.no_grad():
         path = recompute(chain.bind(values), path[None])[0]
     return Trial(values, path, scores)
+
+
+def _flat_stack(values: Sequence[Tensor]) -> Tensor:
+    if len({value.shape for value in values}) > 1:
+        values = [value.reshape(-1) for value in values]
+    return torch.stack(list(values)).reshape(len(values), -1)
 
 
 def _nudged(values: Values, supports: Mapping[str, constraints.Constraint]) -> Values:

@@ -1,5 +1,6 @@
 """Roll a loop back up: rows that do the same operations share one template."""
 
+import functools
 import operator
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -10,19 +11,21 @@ from torch import Tensor
 
 from pyro_emid.lifting.graph import Const, Node, ancestors
 from pyro_emid.lifting.reader import Column, Statement
+from pyro_emid.lifting.tape import kind
 from pyro_emid.lifting.templates import Header, Key, Register, Template, as_bytes, numbers_as_tensor
 
 aten = torch.ops.aten
 
 _LARGE = 64  # a constant or a static subgraph above this size is not copied for each row
+_SELECT = aten.select.int
 _TAKE_NUMBERS = {
-    getattr(aten, name)
-    for name in (
-        *("add", "sub", "rsub", "mul", "div", "pow", "remainder", "fmod", "floor_divide"),
-        *("clamp", "clamp_min", "clamp_max", "lerp", "xlogy", "fill", "masked_fill"),
-        *("eq", "ne", "lt", "le", "gt", "ge"),
-    )
+    *("add", "sub", "rsub", "mul", "div", "pow", "remainder", "fmod", "floor_divide"),
+    *("clamp", "clamp_min", "clamp_max", "lerp", "xlogy", "fill", "masked_fill"),
+    *("eq", "ne", "lt", "le", "gt", "ge"),
 }
+# Every row asks for the same few, and a named tuple is slow to make.
+_register = functools.lru_cache(1024)(Register)
+_header = functools.lru_cache(1024)(Header)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,11 +80,12 @@ class Roller:
     ) -> None:
         """Add `sites` (with their keys) and `carried` values of local `row`, at global `rows`."""
         code, slots = self._walk(scope, row, sites, list(carried))
-        instances = self._found.setdefault(code, _Instances())
+        if (instances := self._found.get(code)) is None:
+            instances = self._found[code] = _Instances()
         instances.rows.append(rows)
         instances.places.append(places)
         instances.slots.append(slots)
-        instances.names.append(tuple(site.name for site in sites))
+        instances.names.append(tuple([site.name for site in sites]))
 
     def templates(self) -> list[Template]:
         return [self._stack(code, found) for code, found in self._found.items()]
@@ -95,65 +99,70 @@ class Roller:
         root: Node | None = None,
     ) -> tuple[tuple[Any, ...], list[Any]]:
         own = {site.value: site for site in sites if site.role == "latent"}
+        placed, parameters, static = scope.placed, scope.parameters, scope.static
         code: list[tuple[Any, ...]] = []
         slots: list[Any] = []
         registers: dict[Any, Register] = {}
 
-        def put(*instruction: Any) -> Register:
-            code.append(instruction)
-            return Register(len(code) - 1)
-
         def slot(value: Any, *description: Any) -> Register:
             slots.append(value)
-            return put("slot", *description)
+            code.append(("slot", *description))
+            return _register(len(code) - 1)
 
         def refer(arg: Any) -> Any:
-            if type(arg) is Const and arg not in registers:
-                value = arg.value
-                registers[arg] = slot(value, value.shape, value.dtype, self._content(arg))
-            if type(arg) is tuple:
-                return tuple(map(refer, arg))
-            return registers[arg] if type(arg) in (Node, Const) else arg
+            if type(arg) is Node:
+                return registers[arg]
+            if type(arg) is Const:
+                if arg not in registers:
+                    value = arg.value
+                    registers[arg] = slot(value, value.shape, value.dtype, self._content(arg))
+                return registers[arg]
+            return tuple(map(refer, arg)) if type(arg) is tuple else arg
 
-        def describe(site: Statement) -> Register:
-            value = site.value.value
-            given = (None if site.role == "latent" else site.value, site.mask, site.scale)
-            flags = site.gappy, site.discrete, site.scale is not None, site.normal
-            header = Header(sites[site], site.role, value.shape, value.dtype, *flags)
-            return put("site", header, site.form, refer(site.leaves), refer(given))
+        def describe(site: Statement) -> None:
+            value, mask, scale = site.value.value, site.mask, site.scale
+            flags = site.gappy, site.discrete, scale is not None, site.normal
+            header = _header(sites[site], site.role, value.shape, value.dtype, *flags)
+            leaves = tuple(map(refer, site.leaves))
+            held = None if site.role == "latent" else refer(site.value)
+            given = held, mask and refer(mask), scale and refer(scale)
+            code.append(("site", header, site.form, leaves, given))
 
         def outside(node: Node) -> bool:
-            if node in scope.placed:
+            if node in placed:
                 return node not in carried
-            return root is None and node in scope.static and self._static(scope, node) is not None
+            return node in static and root is None and self._static(scope, node) is not None
 
-        wanted = [*carried, *own, root, *(x for site in sites for x in site.inputs())]
+        wanted = [*carried, *own, root]
+        for site in sites:
+            wanted += site.inputs()
         for node in ancestors(wanted, outside):
-            value = node.value
             if node in own:
-                registers[node] = describe(own[node])
-            elif node in scope.parameters:
-                registers[node] = put("parameter", scope.parameters[node])
-            elif type(node.label) is Column:
-                registers[node] = slot(node.label, value.shape, value.dtype, "column")
-            elif node in scope.placed and node not in carried:
-                key, origin = scope.placed[node]
-                registers[node] = put("read", key, row - origin, value.shape, value.dtype)
-            elif outside(node):
-                registers[node] = put("static", self._statics[node])
+                describe(own[node])
+            elif node in parameters:
+                code.append(("parameter", parameters[node]))
+            elif node in placed and node not in carried:
+                (key, origin), value = placed[node], node.value
+                code.append(("read", key, row - origin, value.shape, value.dtype))
+            elif node.op is None:
+                slot(node.label, node.value.shape, node.value.dtype, "column")
+            elif node in static and outside(node):
+                code.append(("static", self._statics[node]))
             else:
-                if node in scope.static:  # its constants serve every row
+                if node in static:  # its constants serve every row
                     self._large.update(
                         (c, self._large.get(c)) for c in node.tensors() if _is_large(c)
                     )
-                numbers = _number_positions(node)
-                args = tuple(
-                    slot(arg) if i in numbers else refer(arg) for i, arg in enumerate(node.args)
-                )
-                kwargs = tuple((name, refer(arg)) for name, arg in node.kwargs.items())
-                registers[node] = put("op", node.op, args, kwargs, numbers)
-                if node in carried:
-                    put("carry", scope.placed[node][0], registers[node], value.is_floating_point())
+                if numbers := _number_positions(node):
+                    args = [slot(x) if i in numbers else refer(x) for i, x in enumerate(node.args)]
+                else:
+                    args = list(map(refer, node.args))
+                kwargs = [(k, refer(x)) for k, x in node.kwargs.items()] if node.kwargs else ()
+                code.append(("op", node.op, tuple(args), tuple(kwargs), numbers))
+            registers[node] = _register(len(code) - 1)
+            if node in carried:
+                real = node.value.is_floating_point()
+                code.append(("carry", placed[node][0], registers[node], real))
         for site in sites:
             if site.role != "latent":
                 describe(site)
@@ -219,11 +228,13 @@ def _varying(values: Sequence[Any], device: torch.device, as_data: bool) -> Tens
 
 def _number_positions(node: Node) -> tuple[int, ...]:
     """The arguments that are Python numbers, and that a tensor could stand in for."""
-    if node.op is aten.select.int:
-        return (2,)
-    if node.op is operator.getitem or node.op.overloadpacket not in _TAKE_NUMBERS:
+    if len(node.parents) == len(node.args) or node.op is operator.getitem:
         return ()
-    return tuple(i for i, arg in enumerate(node.args) if type(arg) in (int, float))
+    if node.op is _SELECT:
+        return (2,)
+    if kind(node.op).name not in _TAKE_NUMBERS:
+        return ()
+    return tuple([i for i, arg in enumerate(node.args) if type(arg) in (int, float)])
 
 
 def _is_large(arg: Node | Const) -> bool:

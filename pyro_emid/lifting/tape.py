@@ -3,24 +3,21 @@
 This is the only file that uses torch's private dispatch modes.
 """
 
-import functools
 import itertools
 import operator
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode, _pop_mode_temporarily
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from pyro_emid.errors import ModelError
 from pyro_emid.lifting.buffers import Buffer
 from pyro_emid.lifting.graph import Const, Native, Node, ancestors, emit, reshaped, values_of, wide
-from pyro_emid.lifting.objects import put_together, take_apart
 
 aten = torch.ops.aten
 
+_FRESH = aten.lift_fresh.default  # what `torch.tensor` does with its result
 _ALIASES = {"alias", "detach", "expand", "reshape"}
 _HIDDEN_VIEWS = {"detach", "unsafe_split", "unsafe_split_with_sizes"}  # these set no `_base`
 _SHAPE_ONLY = {"new_empty", "new_full", "new_ones", "new_zeros", "_is_all_true", "is_same_size"}
@@ -40,16 +37,29 @@ class _Kind(NamedTuple):
     pointwise: bool
     untracked: bool
     views: bool
+    call: Any
+    """The operator's own entry point, if nothing but recording it is to be done; else None."""
 
 
-@functools.cache
+_KINDS: dict[int, tuple[_Kind, Any]] = {}  # by id, since an operator's hash is slow
+
+
 def kind(op: Any) -> _Kind:
     """What the recorder needs to know of an operator."""
+    if id(op) not in _KINDS:
+        _KINDS[id(op)] = _kind(op), op
+    return _KINDS[id(op)][0]
+
+
+def _kind(op: Any) -> _Kind:
     name = op.overloadpacket.__name__
     random = torch.Tag.nondeterministic_seeded in op.tags and "attention" not in name
     untracked = name in _SHAPE_ONLY or (name.endswith("_like") and not random)
     pointwise, views = torch.Tag.pointwise in op.tags, op.is_view or name in _HIDDEN_VIEWS
-    return _Kind(name, op._schema.is_mutable, random, pointwise, untracked, views)
+    mutates = op._schema.is_mutable
+    simple = pointwise and not (mutates or random or untracked or views or name in _ESCAPES)
+    call = op._op if simple and len(op._schema.returns) == 1 else None
+    return _Kind(name, mutates, random, pointwise, untracked, views, call)
 
 
 class Watch(TorchDispatchMode):
@@ -81,11 +91,9 @@ class Tape(Watch):
         self._owners: dict[int, Tensor] = {}
         self._index: tuple[Node, Any] | None = None
 
-    @contextmanager
-    def paused(self) -> Iterator[None]:
-        """Run torch as if the tape were not there."""
-        with _pop_mode_temporarily():
-            yield
+    def paused(self) -> Any:
+        """A context in which torch runs as if the tape were not there."""
+        return torch._C._DisableTorchDispatch()
 
     def track(self, tensor: Tensor, node: Node) -> Tensor:
         """From now on read `tensor` as `node`."""
@@ -101,15 +109,9 @@ class Tape(Watch):
 
     def read(self, tensor: Tensor) -> Node | Const:
         """What `tensor` is, in terms of the graph. Call it while paused."""
-        self.settle()
+        if self._index is not None:
+            self.settle()
         return self._find(tensor) or self._const(tensor)
-
-    def exact(self, holder: Any) -> Any:
-        """A copy of a distribution that holds the float64 values of its tensors."""
-        with self.paused():
-            tensors: list[Tensor] = []
-            form = take_apart(holder, tensors)
-            return put_together(form, [self.read(tensor).value for tensor in tensors])
 
     def native(self, function: Native, *tensors: Tensor) -> Tensor:
         """Record a function that batches itself, as one operation."""
@@ -125,13 +127,17 @@ class Tape(Watch):
             raise _escape(node)
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
-        what = kind(op)
         if self._index is not None:
             return self._select(op, args)
+        if op is _FRESH:
+            return args[0]
+        kwargs = kwargs or {}
+        what = kind(op)
+        if what.call is not None and not kwargs:
+            return self._pointwise(op, what.call, args)
         if not (what.random and self._random):
             if what.untracked or not self._touches(args, kwargs):
-                return op(*args, **kwargs)
+                return op._op(*args, **kwargs)
             if self._buffers and what.views and _storage(args[0]) in self._buffers:
                 return op(*args, **kwargs)  # resolved when it is read
         if what.name == "_linalg_check_errors":
@@ -152,6 +158,24 @@ class Tape(Watch):
             self._owners.setdefault(_storage(args[0]), _root(args[0]))
         self.mixed = self.mixed or _has_float32(args, rank=what.pointwise)
         return self._apply(op, self._resolve(args), self._resolve_keywords(kwargs))
+
+    def _pointwise(self, op: Any, call: Any, args: Any) -> Any:
+        """The short way for most of what a program does."""
+        found = [self._find(arg) if isinstance(arg, Tensor) else None for arg in args]
+        if not any(found):
+            return call(*args)
+        operands, values = list(args), list(args)
+        for i, arg in enumerate(args):
+            if isinstance(arg, Tensor):
+                operands[i] = operand = found[i] or self._const(arg)
+                values[i] = operand.value
+                if arg.dtype is torch.float32 and arg.dim():
+                    self.mixed = True
+        node = Node(op, tuple(operands), {}, call(*values))
+        if node.value.dtype is torch.float32:  # as from integers
+            node = emit(aten._to_copy.default, (node,), {"dtype": torch.float64})
+        self._nodes[id(node.value)] = (node, node.value)
+        return node.value
 
     def _refuse_tracked_mask(self, name: str, args: Any) -> None:
         for mask in args[1] if name.startswith("index") else args:
@@ -178,9 +202,12 @@ class Tape(Watch):
         known = self._consts.get(id(tensor))
         if known and known[2] == tensor._version:
             return known[0]
-        if isinstance(_root(tensor), torch.nn.Parameter):
-            self.strays += [tensor] if tensor.requires_grad else []
-        const = Const(tensor.detach().to(wide(tensor.dtype), copy=True))
+        source = tensor
+        if tensor.requires_grad:
+            self.strays += [tensor] if isinstance(_root(tensor), torch.nn.Parameter) else []
+            source = tensor.detach()
+        wider = source.dtype is not torch.float64 and source.is_floating_point()
+        const = Const(source.double() if wider else source.clone())
         self._consts[id(tensor)] = (const, tensor, tensor._version)
         return const
 

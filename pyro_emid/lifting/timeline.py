@@ -2,6 +2,8 @@
 
 import bisect
 import dataclasses
+import functools
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Collection, Mapping
@@ -47,10 +49,12 @@ class Layouter:
         by_name = stamps([s.name for s in statements], lengths)
         self._stamps = {s: by_name[s.name] for s in statements}
         self._statements = self._unread_as_missing(statements)
-        self._nodes = ancestors(x for s in self._statements for x in (*s.inputs(), s.value))
-        self._parents = {node: node.parents() for node in self._nodes}
         self._latent = {s.value: s for s in self._statements if s.role == "latent"}
         self._inputs = {s: [x for x in s.inputs() if type(x) is Node] for s in self._statements}
+        self._nodes = ancestors(itertools.chain(self._latent, *self._inputs.values()))
+        self._sources = {node: node.parents for node in self._nodes}
+        """What each node is made from, also through a latent site."""
+        self._sources.update({node: self._inputs[s] for node, s in self._latent.items()})
 
     def _unread_as_missing(self, statements: list[Statement]) -> list[Statement]:
         """`obs=None` in an observed series is a gap, unless something reads the draw."""
@@ -97,19 +101,24 @@ class Layouter:
                 families[self._stamps[s].series, s.role == "deterministic"].append(s)
                 gaps[s] = gap
         rows = max(map(len, families.values()), default=0)
-        need = self._need({s: self._stamps[s].time or 0 for s in gaps if s.role != "latent"})
+        need = functools.cache(
+            lambda: self._need({s: self._stamps[s].time or 0 for s in gaps if s.role != "latent"})
+        )
+
+        def in_order(members: list[Statement]) -> bool:
+            return all(
+                need().get(s.value, math.inf) >= (self._stamps[s].time or 0) - 1 for s in members
+            )
+
         timed: set[Statement] = set()
         for (_, derived), members in families.items():
             if derived:
                 counts = 2 * len(members) >= rows
             else:
-                in_order = all(
-                    need.get(s.value, math.inf) >= (self._stamps[s].time or 0) - 1 for s in members
-                )
                 counts = (
                     any(s.role != "latent" for s in members)
                     or len({gaps[s] for s in members}) > 2
-                    or (len(members) >= max(rows - 1, 2) and (in_order or len(members) > 8))
+                    or (len(members) >= max(rows - 1, 2) and (len(members) > 8 or in_order(members)))
                 )
             timed.update(members if counts else ())
         return timed
@@ -119,12 +128,14 @@ class Layouter:
         need: dict[Node, float] = {}
         for s, row in rows.items():
             for node in self._inputs[s]:
-                need[node] = min(row, need.get(node, row))
-        for node in reversed(self._nodes):
-            if node in need:
-                site = self._latent.get(node)
-                for parent in self._parents[node] if site is None else self._inputs[site]:
-                    need[parent] = min(need[node], need.get(parent, math.inf))
+                if need.get(node, math.inf) > row:
+                    need[node] = row
+        for node, sources in reversed(self._sources.items()):
+            if sources and node in need:
+                row = need[node]
+                for source in sources:
+                    if need.get(source, math.inf) > row:
+                        need[source] = row
         return need
 
     def _rows(self, timed: set[Statement], times: list[float]) -> dict[Statement, int]:
@@ -138,16 +149,16 @@ class Layouter:
             for s in timed
             if s.role != "latent" or 2 * counts[self._stamps[s].series] >= len(times)
         }
-        need = self._need(rows)
+        need = self._need(rows) if any(s not in rows for s in self._latent.values()) else {}
         earliest: dict[Node, int] = {}
         nodes = iter(self._nodes)
         node = next(nodes, None)
         placed = {}
         for s in self._statements:
             while node is not None and node.order < s.order:
-                earliest[node] = max([0, *(earliest[p] for p in self._parents[node])])
+                earliest[node] = _latest(earliest, node.parents, 0)
                 node = next(nodes, None)
-            floor = max([0, *(earliest[x] for x in self._inputs[s])])
+            floor = _latest(earliest, self._inputs[s], 0)
             if s.role == "latent":
                 default = int(need.get(s.value, floor if s not in timed else last))
                 placed[s] = earliest[s.value] = max(floor, rows.get(s, default))
@@ -166,29 +177,29 @@ class Layouter:
         when: dict[Node, int] = {}
         late: dict[Node, int] = {}
         for node in self._nodes:
-            upcoming = bisect.bisect(orders, node.order)
-            row = need.get(node, math.inf)
             if node in self._latent:
-                row = rows[self._latent[node]]
-            elif 0 < upcoming < len(clock):
-                row = min(row, rows[clock[upcoming]])
-            if node not in need and node not in self._latent:
+                when[node] = rows[self._latent[node]]
+                continue
+            if node not in need:
                 when[node] = 0
                 continue
-            when[node] = row = max([int(row), *(when[p] for p in self._parents[node])])
-            for parent in self._parents[node]:
-                late[parent] = max(row, late.get(parent, 0))
+            row, upcoming = int(need[node]), bisect.bisect(orders, node.order)
+            if 0 < upcoming < len(clock) and rows[clock[upcoming]] < row:
+                row = rows[clock[upcoming]]
+            when[node] = row = _latest(when, node.parents, row)
+            for parent in node.parents:
+                if late.get(parent, -1) < row:
+                    late[parent] = row
         for s, row in counted.items():
             for node in self._inputs[s]:
-                late[node] = max(row, late.get(node, 0))
+                if late.get(node, -1) < row:
+                    late[node] = row
         return when, late
 
     def _downstream(self, sources: set[Node]) -> set[Node]:
         found = set(sources)
-        for node in self._nodes:
-            site = self._latent.get(node)
-            parents = self._parents[node] if site is None else self._inputs[site]
-            if any(parent in found for parent in parents):
+        for node, parents in self._sources.items():
+            if not found.isdisjoint(parents):
                 found.add(node)
         return found
 
@@ -216,19 +227,25 @@ class Layouter:
         nodes = [n for n in self._nodes if n.op is not None and n not in static]
         depth = dict.fromkeys(nodes, 0)
         height = dict(depth)
-        crossing = set()
-        for node in nodes:
-            for parent in self._parents[node]:
-                if parent in depth:
-                    crosses = when[parent] < when[node]
-                    depth[node] = max(depth[node], depth[parent] + crosses)
-                    crossing.update([parent] if crosses else [])
-        for node in reversed(nodes):
-            for parent in self._parents[node]:
-                if parent in height:
-                    crosses = when[parent] < when[node]
-                    height[parent] = max(height[parent], height[node] + crosses)
+        edges = [(p, n, when[p] < when[n]) for n in nodes for p in n.parents if p in depth]
+        crossing = {parent for parent, _, crosses in edges if crosses}
+        if not crossing:
+            return {}
+        for parent, node, crosses in edges:
+            if depth[parent] + crosses > depth[node]:
+                depth[node] = depth[parent] + crosses
+        for parent, node, crosses in reversed(edges):
+            if height[node] + crosses > height[parent]:
+                height[parent] = height[node] + crosses
         return {n: when[n] for n in nodes if n in crossing and depth[n] + height[n] > _INLINED}
+
+
+def _latest(rows: Mapping[Node, int], nodes: list[Node], row: int) -> int:
+    """The last of `row` and the rows of `nodes`; thrice as quick as `max`."""
+    for node in nodes:
+        if rows[node] > row:
+            row = rows[node]
+    return row
 
 
 def _without_imputation(statements: list[Statement]) -> list[Statement]:

@@ -1,5 +1,6 @@
 """Densities with missing entries integrated out."""
 
+import functools
 import math
 from typing import Any
 
@@ -22,16 +23,23 @@ def unwrap(fn: Any) -> tuple[Any, Tensor | bool, bool]:
     """
     mask: Tensor | bool = True
     gappy = False
-    while True:
-        if isinstance(fn, dist.MaskedDistribution):
+    while (kind := _wrapper(type(fn))) not in ("none", "nan"):  # type: ignore[arg-type]
+        if kind == "mask":
             mask = both(mask, per_entry(fn._mask, fn))
-        elif isinstance(fn, Gappy):
-            gappy = True
-        elif not isinstance(fn, td.Independent):
-            break
+        gappy = gappy or kind == "gappy"
         fn = fn.base_dist
-    nan_masked = isinstance(fn, dist.NanMaskedNormal | dist.NanMaskedMultivariateNormal)
-    return fn, mask, gappy or nan_masked
+    return fn, mask, gappy or kind == "nan"
+
+
+@functools.cache
+def _wrapper(cls: Any) -> str:
+    kinds = {
+        "mask": dist.MaskedDistribution,
+        "gappy": Gappy,
+        "group": td.Independent,
+        "nan": dist.NanMaskedNormal | dist.NanMaskedMultivariateNormal,
+    }
+    return next((kind for kind, base in kinds.items() if issubclass(cls, base)), "none")
 
 
 def per_entry(weight: Any, fn: Any) -> Any:

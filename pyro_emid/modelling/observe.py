@@ -5,11 +5,12 @@ from typing import Any
 import pyro
 import torch
 from pyro.distributions.util import broadcast_shape
-from pyro.poutine.runtime import am_i_wrapped, effectful
+from pyro.poutine.runtime import am_i_wrapped
 from torch import Tensor
 
 from pyro_emid.errors import DataError
 from pyro_emid.modelling.gaps import Gappy
+from pyro_emid.modelling.series import being_read
 
 
 def observe(name: str, fn: Any, value: Tensor | float) -> Tensor:
@@ -28,7 +29,7 @@ def observe(name: str, fn: Any, value: Tensor | float) -> Tensor:
     """
     if not isinstance(value, Tensor):
         value = torch.as_tensor(value, dtype=torch.float64)
-    if _taken_by_reader(name=name):
+    if being_read():
         return pyro.sample(name, Gappy(fn, name), obs=value)
     if value.isinf().any():
         raise DataError(f"Site {name!r} is given infinity. Mark a missing value with NaN.")
@@ -40,9 +41,3 @@ def observe(name: str, fn: Any, value: Tensor | float) -> Tensor:
     draw = draw.expand(broadcast_shape(draw.shape, value.shape))
     pyro.sample(name, Gappy(fn, name).mask(False), obs=draw)
     return value
-
-
-@effectful(type="emid_probe")
-def _taken_by_reader() -> bool:
-    """An estimator that is reading the program answers True, and deals with the gaps itself."""
-    return False

@@ -1,6 +1,8 @@
 """`state_space`: a whole series in one call."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +13,20 @@ from torch import Tensor
 from pyro_emid.data.records import as_tensor
 from pyro_emid.errors import DataError
 from pyro_emid.modelling.paths import Emissions, MarkovPath
+
+_reading: ContextVar[bool] = ContextVar("reading", default=False)
+being_read = _reading.get
+"""Whether an estimator is reading the program, and so deals with gaps itself."""
+
+
+@contextmanager
+def reading() -> Iterator[None]:
+    """Inside, `being_read` is true."""
+    token = _reading.set(True)
+    try:
+        yield
+    finally:
+        _reading.reset(token)
 
 
 @dataclass(frozen=True)
