@@ -13,6 +13,7 @@ from pyro_emid import randomness
 from pyro_emid.data.records import Record, device_of
 from pyro_emid.errors import DataError, ModelError
 from pyro_emid.estimators.sensor import ParticleSensor, Reading
+from pyro_emid.estimators.shooting import best_path
 from pyro_emid.lifting.feedback import Rerunner
 from pyro_emid.lifting.jumps import check_jumps
 from pyro_emid.lifting.lift import Program, lift
@@ -21,7 +22,7 @@ from pyro_emid.lifting.supports import check_fixed_supports
 from pyro_emid.modelling.sde import refined
 from pyro_emid.parameters import ParameterSpace, Values
 from pyro_emid.results.problem import Problem, SoftSensor
-from pyro_emid.smoothing.chain import lagged
+from pyro_emid.smoothing.chain import Densities, lagged
 from pyro_emid.smoothing.compiled import Scanner
 from pyro_emid.smoothing.lanes import run_forward
 from pyro_emid.smoothing.passes import Passes
@@ -31,6 +32,12 @@ from pyro_emid.structures.base import Structure
 def site_names(parameters: Collection[str] | str | None) -> tuple[str, ...]:
     """The `parameters` setting, where one name may stand alone."""
     return (parameters,) if isinstance(parameters, str) else tuple(parameters or ())
+
+
+def _typical(densities: Densities, readout: Readout, path: Tensor) -> list[dict[str, Tensor]]:
+    """Every series along one path, with each measurement at its mean."""
+    found = readout.typical(densities, lagged(path, densities.layout.reach), path)
+    return [{name: value[0] for name, value in record.items()} for record in found]
 
 
 class ProgramProblem(Problem):
@@ -159,11 +166,21 @@ class ProgramProblem(Problem):
             chain, readout = program.chain, Readout(program)
         densities = chain.bind(values)
         path = run_forward(densities, lambda step, past: step.mean(past))
-        found = readout.typical(densities, lagged(path, densities.layout.reach), path)
-        runs = [{name: value[0] for name, value in record.items()} for record in found]
-        for run in runs if self._structure is not None else ():
-            self.model._check_run(run)
-        return runs
+        return _typical(densities, readout, path)
+
+    def free_run(self, values: Values, warmup: int | None) -> list[dict[str, Tensor]]:
+        if all(back is None for back in self._lookback()):
+            densities = self.chain.bind(values)
+            return _typical(densities, self.readout, best_path(densities, self.readout, warmup))
+        if self.chain.layout.sampled.any():
+            raise ModelError(
+                "Measured outputs drive the model as inputs, so `free_run` cannot search for its "
+                "initial state. Use `simulate`, or make the output a latent state."
+            )
+        return self.simulate(values)  # which starts from the record's own first outputs
+
+    def fitted_outputs(self, values: Values) -> dict[str, tuple[Tensor, Tensor]]:
+        return {} if self._structure is None else self._structure._fitted_outputs()
 
     def soft_sensor(self, values: Values, seed: int) -> SoftSensor:
         with randomness.seeded(seed, self.device):

@@ -129,17 +129,18 @@ class Fit:
     def simulate(self, *args: Any, **kwargs: Any) -> Any:
         """The noise-free run, driven by the inputs alone, as a tensor for each series.
 
-        Every site takes its mean (its mode, if it is discrete), the initial state too.
+        Every site takes its mean (its mode, if it is discrete), the initial state too. To
+        score a model on another record, use `free_run`.
         """
-        return self._ask(runs.simulate, args, kwargs)
+        return self._ask(lambda *at: runs.simulate(*at, self._bound), args, kwargs)
 
     def free_run(self, *args: Any, warmup: int | None = None, **kwargs: Any) -> Any:
         """As `simulate`, from the record's own initial state.
 
         With `warmup=n` only the first `n` outputs are used to find that state. Without, it is the
-        state whose run fits the whole record best.
+        state whose run fits the whole record best, by least squares on standardised outputs.
         """
-        return self._ask(partial(runs.free_run, warmup=warmup), args, kwargs)
+        return self._ask(lambda *at: runs.free_run(*at, self._bound, warmup), args, kwargs)
 
     def map_path(self, *args: Any, **kwargs: Any) -> Any:
         """The most probable state path, as a tensor for each latent series."""

@@ -160,6 +160,10 @@ class Problem(ABC):
         """See `Fit.simulate`."""
 
     @abstractmethod
+    def free_run(self, values: Values, warmup: int | None) -> list[dict[str, Tensor]]:
+        """See `Fit.free_run`."""
+
+    @abstractmethod
     def map_path(self, values: Values) -> list[dict[str, Tensor]]:
         """See `Fit.map_path`."""
 
@@ -182,6 +186,10 @@ class Problem(ABC):
     def angles(self) -> Collection[str]:
         """The series that are angles, in radians."""
         return ()
+
+    def fitted_outputs(self, values: Values) -> dict[str, tuple[Tensor, Tensor]]:
+        """The mean and standard deviation of the series that the model was made for, if known."""
+        return {}
 
     def in_turn(self) -> "Problem":
         """The problem to `filter` and `predict` with, in which no row sees a later one."""

@@ -58,8 +58,9 @@ class Structure(PyroModule):
             else:
                 setattr(owner, attribute, value.detach().to(held, copy=True))
 
-    def _check_run(self, run: Values) -> None:
-        """Warn if a free run has diverged."""
+    def _fitted_outputs(self) -> dict[str, tuple[torch.Tensor, torch.Tensor]]:
+        """See `Problem.fitted_outputs`."""
+        return {}
 
     def _config(self) -> dict[str, Any]:
         """All that `_from_config` needs to rebuild the model with its present values.

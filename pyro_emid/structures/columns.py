@@ -1,4 +1,4 @@
-"""Checks that the black-box structures share: on their signals, and on their free runs."""
+"""Checks that the black-box structures share on their signals."""
 
 from typing import Any
 
@@ -7,10 +7,10 @@ from torch import Tensor
 
 from pyro_emid.data.records import as_tensor
 from pyro_emid.data.tables import Labels
-from pyro_emid.errors import DataError, warn
+from pyro_emid.errors import DataError
 
 INPUT_REMEDY = "Inputs must be complete: fill its gaps first, with `fill_inputs`."
-_RUNAWAY = 100.0  # standard deviations of the fitted outputs
+
 
 
 def columns(
@@ -70,15 +70,3 @@ def moments(values: Tensor) -> tuple[Tensor, Tensor]:
     mean = values.nanmean(0)
     spread = (values - mean).square().nanmean(0).sqrt()
     return mean, torch.where(spread > 1e-13 * mean.abs(), spread, 0.0)
-
-
-def warn_if_diverged(y: Tensor, mean: Tensor, spread: Tensor) -> None:
-    """Warn when a free run, with time first, leaves the fitted outputs far behind."""
-    lost = ~((y - mean).abs() <= _RUNAWAY * spread).reshape(len(y), -1).all(-1)
-    if lost.any():
-        warn(
-            f"The free run diverges: at row {int(lost.nonzero()[0])} it is more than "
-            f"{_RUNAWAY:g} standard deviations from the fitted outputs. The model is unstable, "
-            "or these inputs lie far from the fitted ones. Use `predict` with a horizon, or fit "
-            "data that covers them."
-        )

@@ -1,6 +1,7 @@
 """A multi-model ARX bound to records."""
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
@@ -19,7 +20,7 @@ from pyro_emid.parameters import ParameterSpace, Values
 from pyro_emid.results.marginals import Marginals
 from pyro_emid.results.problem import Ascent, Likelihood, Problem, SoftSensor
 from pyro_emid.smoothing import switching, switching_filter, switching_paths
-from pyro_emid.structures.columns import warn_if_diverged
+from pyro_emid.smoothing.initial_state import best_shift
 from pyro_emid.structures.multi_model import rows as arx
 from pyro_emid.structures.multi_model.model import MultiModelARX
 
@@ -104,12 +105,14 @@ class MixtureProblem(Problem):
         return self._marginals(values, lambda system: switching_filter.predicted(system, horizon))
 
     def simulate(self, values: Values) -> list[dict[str, Tensor]]:
-        runs = []
-        for system, shape in zip(self._systems(values), self._shapes):
-            y = _run(system, system.log_weights.exp(), 0.0)
-            warn_if_diverged(y, *self._reference(system.y))
-            runs.append({"x": system.log_weights.argmax(-1).to(y), "y": y.reshape(shape)})
-        return runs
+        return self._runs(values, lambda system: _run(system, system.log_weights.exp(), 0.0))
+
+    def free_run(self, values: Values, warmup: int | None) -> list[dict[str, Tensor]]:
+        return self._runs(values, lambda system: _best_run(system, warmup))
+
+    def fitted_outputs(self, values: Values) -> dict[str, tuple[Tensor, Tensor]]:
+        level, spread = (self._all | values)["y_level"]
+        return {"y": (level, spread)}
 
     def map_path(self, values: Values) -> list[dict[str, Tensor]]:
         paths = []
@@ -168,10 +171,13 @@ class MixtureProblem(Problem):
     ) -> list[dict[str, Marginals]]:
         return [marginals(infer(s), shape) for s, shape in zip(self._systems(values), self._shapes)]
 
-    def _reference(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        """The level and spread of the fitted outputs, widened to take in those of `y`."""
-        level, spread = self._all["y_level"]
-        return level, spread.maximum((y - level).abs().nan_to_num().max() / 10)
+    def _runs(
+        self, values: Values, run: Callable[[switching.Switching], Tensor]
+    ) -> list[dict[str, Tensor]]:
+        return [
+            {"x": system.log_weights.argmax(-1).to(system.y), "y": run(system).reshape(shape)}
+            for system, shape in zip(self._systems(values), self._shapes)
+        ]
 
 
 def _arguments(record: Record) -> tuple[list[Any], dict[str, Labels]]:
@@ -196,3 +202,18 @@ def _run(system: switching.Switching, weights: Tensor, noise: Tensor | float) ->
         level = torch.where(system.y[t].isnan(), level, system.y[t])
         a[t], drive[t] = 0.0, level
     return switching.run(a, drive)
+
+
+def _best_run(system: switching.Switching, warmup: int | None) -> Tensor:
+    """As `_run` with no noise, from the first outputs that fit best. It is linear in them."""
+    y, weights = system.y.clone(), system.log_weights.exp()
+    y[len(y) if warmup is None else warmup :] = math.nan
+    run = _run(system._replace(y=y), weights, 0.0)
+    a, first = weights @ system.a[arx.REGULAR], int((system.kind != arx.REGULAR).sum())
+    if not first:
+        return run
+    a[:first] = 0.0
+    pulses = torch.eye(first, len(y), dtype=y.dtype, device=y.device)
+    slopes = torch.stack([switching.run(a, pulse) for pulse in pulses], 1)
+    noise = 0.0 if warmup is None else float(system.variance.min().sqrt())
+    return run + slopes @ best_shift(slopes, y - run, noise)

@@ -17,7 +17,7 @@ from pyro_emid.errors import ModelError, require_count, warn
 from pyro_emid.modelling.series import series_data, state_space
 from pyro_emid.parameters import Values
 from pyro_emid.structures.base import Structure
-from pyro_emid.structures.columns import INPUT_REMEDY, columns, warn_if_diverged
+from pyro_emid.structures.columns import INPUT_REMEDY, columns
 from pyro_emid.structures.linear.rows import read_signals
 from pyro_emid.structures.linear.sites import covariance
 from pyro_emid.structures.rbf.data import Scaling, read_rows
@@ -153,9 +153,8 @@ class RBFModel(Structure):
         x0 = torch.stack([weights @ s[:, 0, :n] for s, _ in draws]).mean(0)
         return to_sites(Plant(transition, emission, x0), priors)
 
-    def _check_run(self, run: Values) -> None:
-        y = run["y"].reshape(len(run["y"]), -1)
-        warn_if_diverged(y, self._scaling.y_mean.to(y), self._scaling.y_std.to(y))
+    def _fitted_outputs(self) -> dict[str, tuple[Tensor, Tensor]]:
+        return {"y": (self._scaling.y_mean, self._scaling.y_std)}
 
     def _public(self, values: Values) -> Values:
         params = {}
