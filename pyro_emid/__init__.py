@@ -10,8 +10,6 @@ from pyro_emid.estimators.abem.estimator import ABEM
 from pyro_emid.estimators.kalman.estimator import KalmanEM
 from pyro_emid.estimators.mixture.estimator import MixtureEM
 from pyro_emid.estimators.particle.estimator import ParticleEM
-from pyro_emid.identification.search import identify
-from pyro_emid.modelling.censored import Censored
 from pyro_emid.modelling.integrators import runge_kutta
 from pyro_emid.modelling.observe import observe
 from pyro_emid.modelling.sde import sde
@@ -28,7 +26,6 @@ from pyro_emid.structures.rbf.model import RBFModel
 
 __all__ = [
     "ABEM",
-    "Censored",
     "ConvergenceWarning",
     "DataError",
     "Experiments",
@@ -46,7 +43,6 @@ __all__ = [
     "check_step",
     "compare",
     "fill_inputs",
-    "identify",
     "init_to_fit",
     "load",
     "merge_times",

@@ -14,7 +14,6 @@ LAYERS = [
     {"results"},
     {"lifting"},
     {"estimators"},
-    {"identification"},
     {"bridge", "plots", "storage"},
     {"__init__"},
 ]

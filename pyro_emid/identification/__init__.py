@@ -1,1 +1,0 @@
-"""Choosing a linear model's structure from the data."""

@@ -1,2 +1,0 @@
-def identify() -> None:
-    raise NotImplementedError

@@ -1,2 +1,0 @@
-class Censored:
-    pass
