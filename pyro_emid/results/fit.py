@@ -132,7 +132,7 @@ class Fit:
         Every site takes its mean (its mode, if it is discrete), the initial state too. To
         score a model on another record, use `free_run`.
         """
-        return self._ask(lambda *at: runs.simulate(*at, self._bound), args, kwargs)
+        return self._ask(lambda on, at: runs.simulate(on, at, self._bound), args, kwargs)
 
     def free_run(self, *args: Any, warmup: int | None = None, **kwargs: Any) -> Any:
         """As `simulate`, from the record's own initial state.
@@ -140,7 +140,7 @@ class Fit:
         With `warmup=n` only the first `n` outputs are used to find that state. Without, it is the
         state whose run fits the whole record best, by least squares on standardised outputs.
         """
-        return self._ask(lambda *at: runs.free_run(*at, self._bound, warmup), args, kwargs)
+        return self._ask(lambda on, at: runs.free_run(on, at, self._bound, warmup), args, kwargs)
 
     def map_path(self, *args: Any, **kwargs: Any) -> Any:
         """The most probable state path, as a tensor for each latent series."""

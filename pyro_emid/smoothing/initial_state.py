@@ -40,15 +40,16 @@ def best_shift(slopes: Tensor, errors: Tensor, least_noise: float = 0.0) -> Tens
     if not slopes[seen].any():
         return slopes.new_zeros(slopes.shape[1])
     units = slopes.abs().amax(0).clamp_min(1e-300)
-    effects, sizes, axes = torch.linalg.svd(slopes / units, full_matrices=False)
+    left, sizes, axes = torch.linalg.svd(slopes[seen] / units, full_matrices=False)
     acting = sizes > 1e-13 * sizes[0]
-    left, shares, right = torch.linalg.svd(effects[seen][:, acting], full_matrices=False)
+    left, sizes, axes = left[:, acting], sizes[acting], axes[acting] / units
+    shares = sizes / (slopes @ axes.mT).norm(dim=0)
     along = errors[seen] @ left
     spare = max(len(left) - len(along), 1)
     noise = max(float((errors[seen] - left @ along).norm()) / math.sqrt(spare), least_noise)
     needed = (along.abs() > _SIGNIFICANT * noise) & (shares > 1e-8)
-    moves = torch.where((shares > _SEEN * seen.double().mean().sqrt()) | needed, along / shares, 0)
-    return (moves @ right / sizes[acting]) @ axes[acting] / units
+    shown = shares > _SEEN * seen.double().mean().sqrt()
+    return torch.where(shown | needed, along / sizes, 0) @ axes
 
 
 def free_responses(A: Tensor, C: Tensor, rows: int) -> Tensor:

@@ -12,7 +12,6 @@ from pyro_emid.errors import DataError
 INPUT_REMEDY = "Inputs must be complete: fill its gaps first, with `fill_inputs`."
 
 
-
 def columns(
     name: str,
     value: Any,

@@ -8,7 +8,11 @@ from scipy.signal import dlsim, lfilter
 
 import pyro_emid as emid
 
-A, B, C = np.array([[0.95, 0.2], [-0.1, 0.8]]), np.array([[0.1], [0.3]]), np.array([[1, 0], [9, 30]])
+A, B, C = (
+    np.array([[0.95, 0.2], [-0.1, 0.8]]),
+    np.array([[0.1], [0.3]]),
+    np.array([[1, 0], [9, 30]]),
+)
 
 
 def linear_run(u, start):
@@ -83,7 +87,7 @@ def test_a_multi_model_run_does_not_lean_on_its_noisy_first_output():
     error = fit.simulate()["y"].numpy() - y
     slope = float(fit.params["a"]) ** np.arange(200)
     best = error - slope * (slope @ error) / (slope @ slope)
-    np.testing.assert_allclose(fit.free_run(y, u, z)["y"] - y, best, atol=1e-8)
+    np.testing.assert_allclose(fit.free_run(y, u, z)["y"].numpy() - y, best, atol=1e-8)
     assert float(fit.free_run(y, u, z, warmup=1)["y"][0]) == pytest.approx(y[0])
 
 

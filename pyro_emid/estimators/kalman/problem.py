@@ -134,7 +134,9 @@ class KalmanProblem(Problem):
                 variance = params["R"].diagonal() + gathered.mean(0)
                 units, noise = torch.where(variance > 0, variance.sqrt(), 1.0), 1.0
             errors = (y - plain["y"].reshape(y.shape)) / units
-            drive[start] += best_shift((slopes / units[:, None]).flatten(0, 1), errors.flatten(), noise)
+            drive[start] += best_shift(
+                (slopes / units[:, None]).flatten(0, 1), errors.flatten(), noise
+            )
         return self._run(params, drive, 0.0)
 
     def map_path(self, values: Values) -> list[dict[str, Tensor]]:
