@@ -1,6 +1,8 @@
 """Identify state-space models, written as Pyro programs, from records with gaps."""
 
-from pyro_emid import plots
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from pyro_emid.bridge import init_to_fit
 from pyro_emid.data.align import align, merge_times
 from pyro_emid.data.fill import fill_inputs
@@ -25,6 +27,9 @@ from pyro_emid.structures.linear.model import LinearModel
 from pyro_emid.structures.multi_model.jump import MarkovJumpModel
 from pyro_emid.structures.multi_model.model import MultiModelARX
 from pyro_emid.structures.rbf.model import RBFModel
+
+if TYPE_CHECKING:
+    from pyro_emid import plots
 
 __all__ = [
     "ABEM",
@@ -59,3 +64,13 @@ __all__ = [
     "sde",
     "state_space",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plots":  # on first use, since matplotlib is slow to import
+        return importlib.import_module("pyro_emid.plots")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), "plots"})

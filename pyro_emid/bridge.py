@@ -12,6 +12,7 @@ from torch.distributions import biject_to
 
 from pyro_emid.errors import DataError, ModelError
 from pyro_emid.estimators.program import ProgramProblem
+from pyro_emid.isolation import isolated
 from pyro_emid.parameters import Values
 from pyro_emid.results.fit import Fit
 from pyro_emid.results.problem import Problem
@@ -21,6 +22,7 @@ from pyro_emid.structures.multi_model.model import MultiModelARX
 Strategy = Callable[[Mapping[str, Any]], Tensor]
 
 
+@isolated
 def init_to_fit(
     fit: Fit, *args: Any, fallback: Strategy | None = init_to_median, **kwargs: Any
 ) -> Strategy:

@@ -4,6 +4,8 @@ import inspect
 import warnings
 from typing import Any
 
+from pyro_emid.isolation import turn
+
 _BETWEEN = ("pyro_emid.", "torch.utils._contextlib", "functools")  # a user's call and a warning
 
 
@@ -28,7 +30,8 @@ def warn(message: str, category: type[Warning] = FitWarning) -> None:
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith(_BETWEEN):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    with turn():  # another thread's call may be collecting its own warnings
+        warnings.warn(message, category, stacklevel=level)
 
 
 def require_count(name: str, value: Any, least: int = 1) -> None:

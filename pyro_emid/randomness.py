@@ -6,11 +6,14 @@ from contextlib import contextmanager
 import numpy as np
 import torch
 
+from pyro_emid.isolation import give_way, turn
+
 
 def resolve(seed: int | None) -> int:
     """Return `seed`, or without one draw it from torch's stream, so `pyro.set_rng_seed` works."""
     if seed is None:
-        return int(torch.randint(2**62, (), device="cpu"))
+        with turn():
+            return int(torch.randint(2**62, (), device="cpu"))
     if not hasattr(seed, "__index__"):
         raise ValueError(f"seed must be a whole number or None; got {seed!r}.")
     return int(seed)  # a NumPy integer would overflow in `derive`
@@ -33,11 +36,13 @@ def seeded(seed: int, device: torch.device) -> Iterator[None]:
         torch.cuda.init()
         index = torch.cuda.current_device() if device.index is None else device.index
         generators.append(torch.cuda.default_generators[index])
-    states = [generator.get_state() for generator in generators]
-    try:
-        for generator in generators:
-            generator.manual_seed(seed)
-        yield
-    finally:
-        for generator, state in zip(generators, states):
-            generator.set_state(state)
+    give_way()  # each iteration of a fit begins here
+    with turn():
+        states = [generator.get_state() for generator in generators]
+        try:
+            for generator in generators:
+                generator.manual_seed(seed)
+            yield
+        finally:
+            for generator, state in zip(generators, states):
+                generator.set_state(state)

@@ -12,6 +12,7 @@ from pyro_emid.estimators.kalman.estimator import KalmanEM
 from pyro_emid.estimators.mixture.estimator import MixtureEM
 from pyro_emid.estimators.optimise import check_optim
 from pyro_emid.estimators.particle.estimator import ParticleEM
+from pyro_emid.isolation import isolated
 from pyro_emid.results import saving
 from pyro_emid.results.fit import Fit
 from pyro_emid.results.problem import likelihood_at
@@ -25,6 +26,7 @@ _ESTIMATORS = (ABEM, KalmanEM, MixtureEM, ParticleEM)
 _STRUCTURES = (LinearModel, MarkovJumpModel, MultiModelARX, RBFModel)
 
 
+@isolated
 def load(path: archive.FilePath, model: Any = None, *, optim: Any = None) -> Fit:
     """Read a saved fit, onto the CPU. No code in the file is run, and the param store is untouched.
 

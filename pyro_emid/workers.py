@@ -1,10 +1,9 @@
 """Run many fits through joblib, with the same results wherever they run.
 
 Pyro's handler stack and param store, and torch's random stream, belong to a process. So a task
-takes a lock, and carries the caller's share of that state with it.
+takes its turn, and carries the caller's share of that state with it.
 """
 
-import threading
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -19,8 +18,8 @@ from joblib.parallel import get_active_backend
 from tqdm.auto import tqdm
 
 from pyro_emid.errors import FitWarning, ModelError, warn
+from pyro_emid.isolation import give_way, giving_way, isolated, turn, waiting
 
-_PROCESS = threading.RLock()
 _INTERRUPTED = "KeyboardInterrupt: stopped before this task ended"
 
 
@@ -91,6 +90,8 @@ def run_tasks(
                 bar.update()
                 if getattr(reply.result, "interrupted", False):
                     break
+                with giving_way():
+                    give_way()
         except KeyboardInterrupt:
             pass
     ordered = {key: replies.get(i, _Reply(failure=_INTERRUPTED)) for i, key in enumerate(keys)}
@@ -121,9 +122,8 @@ def _spread(
         numbers = list(pending)[: 1 if suspects else None]
         pool = joblib.Parallel(n_jobs, return_as="generator_unordered" if streams else "list")
         try:
-            for number, reply in pool(
-                joblib.delayed(_serve)(n, shared, pending[n]) for n in numbers
-            ):
+            jobs = [joblib.delayed(_serve)(n, shared, pending[n]) for n in numbers]
+            for number, reply in _awaited(pool, jobs):
                 del pending[number]
                 yield number, cloudpickle.loads(reply)
         except Exception as error:
@@ -135,20 +135,33 @@ def _spread(
         suspects = max(suspects - 1, 0)
 
 
+def _awaited(pool: joblib.Parallel, jobs: list[Any]) -> Iterator[tuple[int, bytes]]:
+    """The replies as they come. The workers may be threads, which need their turns meanwhile."""
+    with waiting():
+        replies = iter(pool(jobs))
+    while True:
+        with waiting():
+            reply = next(replies, None)
+        if reply is None:
+            return
+        yield reply
+
+
+@isolated
 def _serve(number: int, shared: bytes, task: bytes) -> tuple[int, bytes]:
-    with _PROCESS:
-        work, store, settings, dtype = cloudpickle.loads(shared)
-        with (
-            pyro.get_param_store().scope(store),
-            pyro.settings.context(**settings),
-            _borrowed(torch.get_default_dtype, torch.set_default_dtype, dtype),
-        ):
-            return number, cloudpickle.dumps(_attempt(work, cloudpickle.loads(task)))
+    work, store, settings, dtype = cloudpickle.loads(shared)
+    with (
+        pyro.get_param_store().scope(store),
+        pyro.settings.context(**settings),
+        _borrowed(torch.get_default_dtype, torch.set_default_dtype, dtype),
+    ):
+        return number, cloudpickle.dumps(_attempt(work, cloudpickle.loads(task)))
 
 
 def _attempt(work: Callable[..., Any], task: tuple[Any, ...]) -> _Reply:
     # The rounding of a long sum depends on the number of threads.
     with (
+        turn(),
         _borrowed(torch.get_num_threads, torch.set_num_threads, 1),
         warnings.catch_warnings(record=True) as caught,
     ):

@@ -7,6 +7,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1] / "pyro_emid"
 LAYERS = [
+    {"isolation"},
     {"errors", "randomness"},
     {"archive", "data", "parameters", "workers"},
     {"modelling", "quasi_newton", "smoothing"},

@@ -20,6 +20,7 @@ from pyro_emid.estimators.checkpoint import Checkpoint
 from pyro_emid.estimators.holding import hold
 from pyro_emid.estimators.loop import climb
 from pyro_emid.estimators.starts import best_of
+from pyro_emid.isolation import giving_way, isolated
 from pyro_emid.parameters import Values
 from pyro_emid.results.fit import Fit
 from pyro_emid.results.fits import Fits
@@ -53,6 +54,7 @@ class _Unit:
         return self.result.interrupted
 
 
+@isolated
 class Estimator(ABC):
     """The shape of all estimators.
 
@@ -151,7 +153,8 @@ class Estimator(ABC):
             outcome, starts = best_of(self, problem, self.num_starts, seed, checkpoint, self.n_jobs)
         else:
             start = problem.start if checkpoint is None else checkpoint.start
-            outcome = self._climb(problem, ascent, start, seed, self.progress, checkpoint)
+            with giving_way():
+                outcome = self._climb(problem, ascent, start, seed, self.progress, checkpoint)
         try:
             result = Refit.of(problem, outcome, seed)
         except KeyboardInterrupt:  # on a long record this pass takes a while

@@ -14,6 +14,7 @@ from torch.distributions import constraints
 
 from pyro_emid.data.records import Record
 from pyro_emid.errors import ModelError
+from pyro_emid.lifting.declarations import check_module, check_statement
 from pyro_emid.lifting.graph import Node
 from pyro_emid.lifting.store import Slot
 from pyro_emid.lifting.tape import Tape
@@ -37,6 +38,7 @@ class Handler(Messenger):
         self._choice = random.Random(0)
 
     def call(self, model: Callable[..., Any], record: Record) -> None:
+        check_module(model, self.values, self.prefix)
         with self, torch.no_grad(), pyro.validation_enabled(False), self.tape or nullcontext():
             model(*record.args, **record.kwargs)
         if self.tape is not None:
@@ -71,6 +73,12 @@ class Handler(Messenger):
 
     def _pyro_param(self, msg: Any) -> None:
         msg["emid_held"] = msg["value"] is not None  # as by `poutine.substitute`
+        if (
+            not msg["emid_held"]
+            and (name := msg["name"].removeprefix(self.prefix)) not in self._given
+        ):
+            with self.paused():
+                check_statement(msg, self.values.get(name))
 
     def _pyro_post_param(self, msg: Any) -> None:
         if msg.get("emid_held"):

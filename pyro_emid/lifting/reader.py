@@ -19,6 +19,7 @@ from pyro_emid.lifting.sites import is_discrete
 from pyro_emid.lifting.tape import Escape, Tape
 from pyro_emid.modelling import gaps
 from pyro_emid.modelling.gaussians import is_gaussian
+from pyro_emid.modelling.observe import check_shape
 from pyro_emid.modelling.paths import covers, refuse_shape
 from pyro_emid.modelling.series import Series
 
@@ -129,6 +130,8 @@ class Reader(Handler):
         if not msg["is_observed"] and isinstance(gaps.unwrap(fn)[0], dist.Delta):
             msg["value"], msg["infer"]["_deterministic"] = fn.sample(), True
         statement = self._statement(name, fn, msg["value"], msg)
+        if statement.role == "observed":
+            check_shape(name, fn, msg)
         if statement.role == "latent":
             msg["value"] = statement.value.value
         self._run.statements.append(statement)

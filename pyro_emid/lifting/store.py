@@ -3,11 +3,14 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import pyro
 import torch
 from torch import Tensor
 from torch.distributions import constraints, transform_to
+
+from pyro_emid.isolation import turn
 
 
 @dataclass(frozen=True)
@@ -37,21 +40,48 @@ class Slot:
             store._constraints[self.name] = self.constraint
             store._param_to_name[self.leaf] = self.name
         free = transform_to(self.constraint).inv(value.detach())
-        with torch.no_grad():
-            self._holder().copy_(free)
+        holder = self._holder()
+        with torch.inference_mode(holder.is_inference()), torch.no_grad():
+            holder.copy_(free)
 
     def _holder(self) -> Tensor:
-        held = pyro.get_param_store()._params.get(self.name) if self.shared else None
-        return self.leaf if held is None or held.shape != self.leaf.shape else held
+        store = pyro.get_param_store()
+        held = store._params.get(self.name) if self.shared else None
+        if held is None or held.shape != self.leaf.shape:
+            return self.leaf
+        return (
+            held if same_constraint(store._constraints[self.name], self.constraint) else self.leaf
+        )
+
+
+def same_constraint(a: Any, b: Any) -> bool:
+    """Whether two constraints allow the same values. Torch compares them only by identity."""
+    if a is b:
+        return True
+    if isinstance(a, constraints.Constraint) or isinstance(b, constraints.Constraint):
+        a, b = (_entrywise(constraint) for constraint in (a, b))
+        return type(a) is type(b) and all(
+            same_constraint(value, vars(b).get(key)) for key, value in vars(a).items()
+        )
+    if isinstance(a, list | tuple) and isinstance(b, list | tuple):
+        return len(a) == len(b) and all(map(same_constraint, a, b))
+    try:
+        a, b = (torch.as_tensor(bound, dtype=torch.float64).cpu() for bound in (a, b))
+        return torch.allclose(a, b, rtol=1e-6, atol=0)
+    except (TypeError, ValueError, RuntimeError):
+        return type(a) is type(b) and not isinstance(a, Tensor)
+
+
+def _entrywise(constraint: Any) -> Any:
+    while isinstance(constraint, constraints.independent):
+        constraint = constraint.base_constraint
+    return constraint
 
 
 @contextmanager
 def store_untouched() -> Iterator[None]:
-    """Forget the parameters that are created inside; `Slot.write` puts them back."""
-    store = pyro.get_param_store()
-    before = set(store.keys())
-    try:
-        yield
-    finally:
-        for name in set(store.keys()) - before:
-            del store[name]
+    """Undo what is entered or removed inside; `Slot.write` enters new parameters again."""
+    with turn():
+        store = pyro.get_param_store()
+        with store.scope(store.get_state()):
+            yield

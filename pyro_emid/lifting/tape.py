@@ -176,12 +176,13 @@ class Tape(Watch):
 
     def _const(self, tensor: Tensor) -> Const:
         known = self._consts.get(id(tensor))
-        if known and known[2] == tensor._version:
+        version = 0 if tensor.is_inference() else tensor._version  # such a tensor cannot change
+        if known and known[2] == version:
             return known[0]
         if isinstance(_root(tensor), torch.nn.Parameter):
             self.strays += [tensor] if tensor.requires_grad else []
         const = Const(tensor.detach().to(wide(tensor.dtype), copy=True))
-        self._consts[id(tensor)] = (const, tensor, tensor._version)
+        self._consts[id(tensor)] = (const, tensor, version)
         return const
 
     def _resolve(self, args: Any) -> tuple[Any, ...]:

@@ -1,5 +1,6 @@
 """`observe`: an observed site in which NaN is missing."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import pyro
@@ -8,8 +9,9 @@ from pyro.distributions.util import broadcast_shape
 from pyro.poutine.runtime import am_i_wrapped, effectful
 from torch import Tensor
 
-from pyro_emid.errors import DataError
-from pyro_emid.modelling.gaps import Gappy
+from pyro_emid.errors import DataError, ModelError
+from pyro_emid.modelling.gaps import Gappy, event_dim, per_entry, unwrap
+from pyro_emid.modelling.paths import covers
 
 
 def observe(name: str, fn: Any, value: Tensor | float) -> Tensor:
@@ -40,6 +42,25 @@ def observe(name: str, fn: Any, value: Tensor | float) -> Tensor:
     draw = draw.expand(broadcast_shape(draw.shape, value.shape))
     pyro.sample(name, Gappy(fn, name).mask(False), obs=draw)
     return value
+
+
+def check_shape(name: str, fn: Any, message: Mapping[str, Any]) -> None:
+    """Refuse an observed site at which broadcasting would score a measurement more than once."""
+    shape = tuple(getattr(fn, "batch_shape", ()) + getattr(fn, "event_shape", ()))
+    value = tuple(getattr(message["value"], "shape", ()))
+    if covers(value, shape):
+        return
+    # A mask or a plate says that a value is meant for several entries.
+    masks = unwrap(fn)[1], per_entry(message["mask"], fn)
+    meant = [tuple(mask.shape) for mask in masks if isinstance(mask, Tensor)]
+    plates = (frame for frame in message["cond_indep_stack"] if frame.dim is not None)
+    meant += [(frame.size, *[1] * (event_dim(fn) - frame.dim - 1)) for frame in plates]
+    if not (meant and covers(shape, value) and covers(broadcast_shape(value, *meant), shape)):
+        raise ModelError(
+            f"Site {name!r} has a distribution of shape {shape} and a value of shape {value}, "
+            "which do not pair each measurement with one entry of the distribution. Make the "
+            "shapes agree, such as with `squeeze(-1)` on a column."
+        )
 
 
 @effectful(type="emid_probe")

@@ -60,8 +60,9 @@ def sde(
         raise ValueError(f"method must be one of {_METHODS}; got {method!r}.")
     y, u = series_data(y, u)
     intervals = _intervals(times, y)
-    counts = _counts(intervals, max_step)
-    if (refinement := _refinement.get()) is not None:
+    refinement = _refinement.get()
+    counts = (refinement.cut if refinement and refinement.cut else step_counts)(intervals, max_step)
+    if refinement is not None:
         counts = (counts * refinement.factor).clamp_min(int(refinement.apart))
         refinement.steps.append(int(counts.sum()))
     rows = torch.repeat_interleave(counts)
@@ -87,6 +88,7 @@ class Refinement:
 
     factor: int
     apart: bool
+    cut: Callable[[Tensor, float | None], Tensor] | None = None
     steps: list[int] = field(default_factory=list)
 
 
@@ -94,12 +96,13 @@ _refinement: ContextVar[Refinement | None] = ContextVar("refinement", default=No
 
 
 @contextmanager
-def refined(factor: int, apart: bool = False) -> Iterator[Refinement]:
+def refined(factor: int, apart: bool = False, cut: Any = None) -> Iterator[Refinement]:
     """Have `sde` cut each of its steps into `factor`.
 
-    With `apart`, rows that share a time get a state each, joined by a step of no length.
+    With `apart`, rows that share a time get a state each, joined by a step of no length. `cut`
+    stands in for `step_counts`.
     """
-    refinement = Refinement(factor, apart)
+    refinement = Refinement(factor, apart, cut)
     token = _refinement.set(refinement)
     try:
         yield refinement
@@ -135,12 +138,17 @@ def _intervals(times: Any, y: Tensor) -> Tensor:
     return intervals
 
 
-def _counts(intervals: Tensor, max_step: float | None) -> Tensor:
+def default_step(intervals: Tensor) -> float:
+    """The `max_step` of a record for which none is given."""
+    lengths = intervals[intervals > 0]
+    typical = max(1.5 * float(lengths.median()), float(lengths.mean()) / 4)
+    return typical if len(lengths) else math.inf
+
+
+def step_counts(intervals: Tensor, max_step: float | None) -> Tensor:
     """Into how many steps each interval is cut; none if it is empty."""
     if max_step is None:
-        lengths = intervals[intervals > 0]
-        typical = max(1.5 * float(lengths.median()), float(lengths.mean()) / 4)
-        max_step = typical if len(lengths) else math.inf
+        max_step = default_step(intervals)
     elif not (isinstance(max_step, Real | Tensor) and max_step > 0):
         raise ValueError(f"max_step must be a positive length of time; got {max_step!r}.")
     # An interval that is a whole number of steps but for rounding gets no extra one.

@@ -12,6 +12,7 @@ from torch import Tensor
 from pyro_emid import randomness
 from pyro_emid.data.records import Record
 from pyro_emid.errors import ConvergenceWarning, ModelError, warn
+from pyro_emid.isolation import isolated
 from pyro_emid.parameters import Values
 from pyro_emid.results.channels import tails
 from pyro_emid.results.marginals import SampledMarginals
@@ -20,6 +21,7 @@ from pyro_emid.results.problem import Method, Refit
 from pyro_emid.workers import Batch, run_tasks
 
 
+@isolated
 class Bootstrap:
     """The estimates from each simulated record.
 

@@ -8,10 +8,12 @@ import pandas as pd
 
 from pyro_emid.data.records import same_cells
 from pyro_emid.errors import DataError
+from pyro_emid.isolation import isolated
 from pyro_emid.results.channels import measurements
 from pyro_emid.results.fit import Fit
 
 
+@isolated
 def compare(fits: Mapping[Any, Fit] | Iterable[Fit], *args: Any, **kwargs: Any) -> pd.DataFrame:
     """A row for each of several fits to the same outputs.
 

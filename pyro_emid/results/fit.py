@@ -16,6 +16,7 @@ from torch import Tensor
 from pyro_emid import archive, randomness
 from pyro_emid.data.records import Record, check_columns, interchangeable, own_records, same_cells
 from pyro_emid.errors import DataError, ModelError, require_count
+from pyro_emid.isolation import isolated
 from pyro_emid.parameters import Values
 from pyro_emid.results import runs, saving
 from pyro_emid.results.bootstrap import Bootstrap, replicate
@@ -31,6 +32,7 @@ from pyro_emid.results.uncertainty import Uncertainty
 from pyro_emid.structures.base import Structure
 
 
+@isolated
 class Fit:
     """Estimated parameters, and the model's inferences at them.
 
@@ -153,7 +155,6 @@ class Fit:
         """
         return self._problem.soft_sensor(self._values, randomness.derive(self._seed, "sensor"))
 
-    @torch.inference_mode(False)
     def evaluate(self, *args: Any, **kwargs: Any) -> "Fit":
         """A `Fit` of other data at these estimates, for its likelihood."""
         problem, several = self._bind(args, kwargs)
@@ -323,7 +324,6 @@ class Fit:
         with randomness.seeded(seed, problem.device), torch.no_grad():
             return question(values)
 
-    @torch.inference_mode(False)  # a program cannot be read in that mode
     def _ask(
         self,
         question: Callable[[Problem, Values], list[Any]],

@@ -16,6 +16,7 @@ from scipy.special import chdtrc
 from torch import Tensor
 
 from pyro_emid.errors import require_count
+from pyro_emid.isolation import isolated
 from pyro_emid.modelling.angles import wrapped
 from pyro_emid.results.channels import Channels
 from pyro_emid.results.point import Point
@@ -26,6 +27,7 @@ _SAMPLES_PER_LAG = 8
 _MOST_SAMPLED = 20  # parameters, over which the filter passes for each would take too long
 
 
+@isolated
 class Residuals:
     """Measurements less their one-step predictions, over the predictions' standard deviations.
 

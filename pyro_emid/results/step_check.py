@@ -5,6 +5,7 @@ import warnings
 from dataclasses import dataclass
 
 from pyro_emid.errors import FitWarning, ModelError
+from pyro_emid.isolation import isolated
 from pyro_emid.modelling.sde import refined
 from pyro_emid.results.fit import Fit
 from pyro_emid.results.problem import likelihood_at
@@ -36,6 +37,7 @@ class StepCheck:
         )
 
 
+@isolated
 def check_step(fit: Fit) -> StepCheck:
     """Evaluate a fit of an `sde` again with every step halved. Print the result to read it."""
     records = fit._problem.records

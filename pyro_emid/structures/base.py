@@ -7,6 +7,7 @@ from typing import Any, Self
 import torch
 from pyro.nn import PyroModule
 
+from pyro_emid.isolation import isolated
 from pyro_emid.parameters import Values
 
 
@@ -18,6 +19,15 @@ class Structure(PyroModule):
 
     def __init__(self) -> None:
         super().__init__(name=self._fresh_prefix())
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        # Only what makes a model: its other methods run inside Pyro's own inference too.
+        super().__init_subclass__(**options)
+        for name, member in list(vars(cls).items()):
+            if name == "__init__":
+                setattr(cls, name, isolated(member))
+            elif isinstance(member, classmethod) and not name.startswith("_"):
+                setattr(cls, name, classmethod(isolated(member.__func__)))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A copy under the same prefix would share the original's entries in the store.
