@@ -15,7 +15,6 @@ LAYERS = [
     {"results"},
     {"lifting"},
     {"estimators"},
-    {"identification"},
     {"bridge", "plots", "storage"},
     {"__init__"},
 ]
