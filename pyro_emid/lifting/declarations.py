@@ -47,8 +47,8 @@ def check_module(model: Any, given: Mapping[str, Tensor], prefix: str) -> None:
 
 def _clash(name: str, shape: torch.Size, constraint: Any, given: Tensor | None) -> str | None:
     store = pyro.get_param_store()
-    stored, old = store[name].shape, store._constraints[name]
-    if stored == shape and same_constraint(old, constraint):
+    stored, held = store[name].shape, store._constraints[name]
+    if stored == shape and same_constraint(held, constraint):
         return None
     if given is not None:
         # A fit needs no stored value, so another model's is set aside; `store_untouched` ends that.
@@ -56,7 +56,7 @@ def _clash(name: str, shape: torch.Size, constraint: Any, given: Tensor | None) 
             del store[name]
         return None
     if stored == shape:
-        new, old = f"the constraint {constraint}", f"the constraint {old}"
+        new, old = f"the constraint {constraint}", f"the constraint {held}"
     else:
         new, old = f"shape {tuple(shape)}", f"shape {tuple(stored)}"
     return f"Parameter {name!r} is declared with {new}, but the param store holds it with {old}."
