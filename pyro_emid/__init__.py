@@ -1,6 +1,8 @@
 """Identify state-space models, written as Pyro programs, from records with gaps."""
 
-from pyro_emid import plots
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from pyro_emid.bridge import init_to_fit
 from pyro_emid.data.align import align, merge_times
 from pyro_emid.data.fill import fill_inputs
@@ -10,8 +12,6 @@ from pyro_emid.estimators.abem.estimator import ABEM
 from pyro_emid.estimators.kalman.estimator import KalmanEM
 from pyro_emid.estimators.mixture.estimator import MixtureEM
 from pyro_emid.estimators.particle.estimator import ParticleEM
-from pyro_emid.identification.search import identify
-from pyro_emid.modelling.censored import Censored
 from pyro_emid.modelling.integrators import runge_kutta
 from pyro_emid.modelling.observe import observe
 from pyro_emid.modelling.sde import sde
@@ -26,9 +26,11 @@ from pyro_emid.structures.multi_model.jump import MarkovJumpModel
 from pyro_emid.structures.multi_model.model import MultiModelARX
 from pyro_emid.structures.rbf.model import RBFModel
 
+if TYPE_CHECKING:
+    from pyro_emid import plots
+
 __all__ = [
     "ABEM",
-    "Censored",
     "ConvergenceWarning",
     "DataError",
     "Experiments",
@@ -46,7 +48,6 @@ __all__ = [
     "check_step",
     "compare",
     "fill_inputs",
-    "identify",
     "init_to_fit",
     "load",
     "merge_times",
@@ -59,3 +60,13 @@ __all__ = [
     "sde",
     "state_space",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plots":  # on first use, since matplotlib is slow to import
+        return importlib.import_module("pyro_emid.plots")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), "plots"})

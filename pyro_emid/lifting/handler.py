@@ -15,6 +15,7 @@ from torch.distributions import constraints
 
 from pyro_emid.data.records import Record
 from pyro_emid.errors import ModelError
+from pyro_emid.lifting.declarations import check_module, check_statement
 from pyro_emid.lifting.graph import Node, wide
 from pyro_emid.lifting.store import Slot
 from pyro_emid.lifting.tape import Tape
@@ -41,6 +42,7 @@ class Handler(Messenger):
         self._muted: list[Messenger] = []
 
     def call(self, model: Callable[..., Any], record: Record) -> None:
+        check_module(model, self.values, self.prefix)
         try:
             tape = self.tape or _NOTHING
             with reading(), self, torch.no_grad(), pyro.validation_enabled(False), tape:
@@ -98,6 +100,12 @@ class Handler(Messenger):
 
     def _pyro_param(self, msg: Any) -> None:
         msg["emid_held"] = msg["value"] is not None  # as by `poutine.substitute`
+        if (
+            not msg["emid_held"]
+            and (name := msg["name"].removeprefix(self.prefix)) not in self._given
+        ):
+            with self.paused():
+                check_statement(msg, self.values.get(name))
 
     def _pyro_post_param(self, msg: Any) -> None:
         if msg.get("emid_held"):

@@ -200,7 +200,8 @@ class Tape(Watch):
 
     def _const(self, tensor: Tensor) -> Const:
         known = self._consts.get(id(tensor))
-        if known and known[2] == tensor._version:
+        version = 0 if tensor.is_inference() else tensor._version  # such a tensor cannot change
+        if known and known[2] == version:
             return known[0]
         source = tensor
         if tensor.requires_grad:
@@ -208,7 +209,7 @@ class Tape(Watch):
             source = tensor.detach()
         wider = source.dtype is not torch.float64 and source.is_floating_point()
         const = Const(source.double() if wider else source.clone())
-        self._consts[id(tensor)] = (const, tensor, tensor._version)
+        self._consts[id(tensor)] = (const, tensor, version)
         return const
 
     def _resolve(self, args: Any) -> tuple[Any, ...]:

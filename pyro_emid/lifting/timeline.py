@@ -118,7 +118,9 @@ class Layouter:
                 counts = (
                     any(s.role != "latent" for s in members)
                     or len({gaps[s] for s in members}) > 2
-                    or (len(members) >= max(rows - 1, 2) and (len(members) > 8 or in_order(members)))
+                    or (
+                        len(members) >= max(rows - 1, 2) and (len(members) > 8 or in_order(members))
+                    )
                 )
             timed.update(members if counts else ())
         return timed

@@ -7,6 +7,7 @@ from typing import Any, Self
 import torch
 from pyro.nn import PyroModule
 
+from pyro_emid.isolation import isolated
 from pyro_emid.parameters import Values
 
 
@@ -18,6 +19,15 @@ class Structure(PyroModule):
 
     def __init__(self) -> None:
         super().__init__(name=self._fresh_prefix())
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        # Only what makes a model: its other methods run inside Pyro's own inference too.
+        super().__init_subclass__(**options)
+        for name, member in list(vars(cls).items()):
+            if name == "__init__":
+                setattr(cls, name, isolated(member))
+            elif isinstance(member, classmethod) and not name.startswith("_"):
+                setattr(cls, name, classmethod(isolated(member.__func__)))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A copy under the same prefix would share the original's entries in the store.
@@ -58,8 +68,9 @@ class Structure(PyroModule):
             else:
                 setattr(owner, attribute, value.detach().to(held, copy=True))
 
-    def _check_run(self, run: Values) -> None:
-        """Warn if a free run has diverged."""
+    def _fitted_outputs(self) -> dict[str, tuple[torch.Tensor, torch.Tensor]]:
+        """See `Problem.fitted_outputs`."""
+        return {}
 
     def _config(self) -> dict[str, Any]:
         """All that `_from_config` needs to rebuild the model with its present values.
