@@ -12,6 +12,7 @@ from pyro_emid.estimators.abem.estimator import ABEM
 from pyro_emid.estimators.kalman.estimator import KalmanEM
 from pyro_emid.estimators.mixture.estimator import MixtureEM
 from pyro_emid.estimators.particle.estimator import ParticleEM
+from pyro_emid.identification.identify import identify
 from pyro_emid.modelling.integrators import runge_kutta
 from pyro_emid.modelling.observe import observe
 from pyro_emid.modelling.sde import sde
@@ -48,6 +49,7 @@ __all__ = [
     "check_step",
     "compare",
     "fill_inputs",
+    "identify",
     "init_to_fit",
     "load",
     "merge_times",

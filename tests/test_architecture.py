@@ -15,6 +15,7 @@ LAYERS = [
     {"results"},
     {"lifting"},
     {"estimators"},
+    {"identification"},
     {"bridge", "plots", "storage"},
     {"__init__"},
 ]

@@ -46,6 +46,8 @@ class QuasiNewton:
         iterate: One plain EM iteration from the given values. Where they are unusable it may
             raise `torch.linalg.LinAlgError` or return numbers that are not finite.
         curvature: If it can be had.
+        barred: Without `curvature`, whose `barred` it stands for: at a vector, `(size, count)`
+            directions that are orthonormal in the complete-data information.
         nearest: Where several vectors stand for the same values: from what `space.pack` gave
             and the present vector, the one that is nearest.
     """
@@ -56,9 +58,10 @@ class QuasiNewton:
         iterate: Callable[[Values], Iteration],
         *,
         curvature: Curvature | None = None,
+        barred: Callable[[Tensor], Tensor] | None = None,
         nearest: Callable[[Tensor, Tensor], Tensor] = lambda packed, _: packed,
     ) -> None:
-        self.iterate, self._curvature = iterate, curvature
+        self.iterate, self._curvature, self._barred = iterate, curvature, barred
         self._plain = Surface(space, iterate, nearest)
         self._charted: tuple[Tensor | None, Surface] = None, self._plain  # the last, as a cache
 
@@ -98,6 +101,8 @@ class QuasiNewton:
                 surface, before, pairs, age = self._surface(centre), point, None, 0
                 point, metric = surface.newton(point, known)
                 gain = max(gain, 3 * (point.objective - before.objective))
+            elif self._barred and age > _WARM_UP * (1 if metric is None else 5):
+                metric, pairs, age = self._barred(point.theta), None, 0
         abort, stuck = None, point.objective <= start.objective
         if stuck:
             gain = abs(float(point.gradient @ _base(point, metric)))
@@ -129,8 +134,15 @@ class QuasiNewton:
 
 
 def _base(point: Point, metric: Tensor | None) -> Tensor:
-    """The step before the quasi-Newton corrections."""
-    return point.em_step if metric is None else metric @ point.gradient
+    """The step before the quasi-Newton corrections.
+
+    `metric` is an inverse Hessian if it is square, and otherwise holds the barred directions.
+    """
+    if metric is None:
+        return point.em_step
+    if metric.shape[1] == len(metric):
+        return metric @ point.gradient
+    return point.em_step - metric @ (point.gradient @ metric)
 
 
 def _remember(

@@ -51,7 +51,7 @@ class Curvature(NamedTuple):
     """What an estimator knows of the second derivatives, as functions of the vector."""
 
     information: Callable[[Coordinates, Tensor], Tensor]
-    """Minus the Hessian of the objective, or a stand-in for it."""
+    """Minus the Hessian of the objective."""
     tol: float
     """A gain under this is tested with Newton steps before it is reported."""
     barred: Callable[[Tensor], Tensor] | None = None

@@ -12,7 +12,7 @@ from pyro_emid.errors import ModelError
 from pyro_emid.estimators.acceleration import AcceleratedEM
 from pyro_emid.estimators.kalman.chart import Chart, unseen_changes
 from pyro_emid.estimators.kalman.collapse import collapse
-from pyro_emid.estimators.kalman.curvature import complete_information, information
+from pyro_emid.estimators.kalman.curvature import basis_axes, information
 from pyro_emid.estimators.kalman.numerical import optimise
 from pyro_emid.parameters import Values
 from pyro_emid.quasi_newton.climber import QuasiNewton
@@ -40,14 +40,19 @@ class KalmanAscent(AcceleratedEM):
     ) -> None:
         layout = moments.layout
         roots = Roots(layout, start)
-        bend = information if roots.size <= _NEWTON_SIZE else complete_information
-        params, curvature = layout.public(start), Curvature(partial(bend, moments), tol)
-        if rescales_outputs(layout, params):
+        params, curvature = layout.public(start), Curvature(partial(information, moments), tol)
+        runs_away = rescales_outputs(layout, params)
+        if runs_away:
             curvature = curvature._replace(barred=partial(barred_directions, layout, roots))
         elif len(unseen_changes(layout, params)):
             curvature = curvature._replace(chart=partial(Chart, moments, roots))
         iterate = Steps(moments, partial(optimise, layout, optim)).iterate
-        super().__init__(QuasiNewton(roots, iterate, curvature=curvature, nearest=roots.nearest))
+        if roots.size <= _NEWTON_SIZE:
+            climber = QuasiNewton(roots, iterate, curvature=curvature, nearest=roots.nearest)
+        else:
+            barred = partial(basis_axes, moments, roots) if runs_away else None
+            climber = QuasiNewton(roots, iterate, barred=barred, nearest=roots.nearest)
+        super().__init__(climber)
         self._moments, self._tol, self._labels = moments, tol, labels
 
     def step(self, state: State) -> tuple[State, Report]:

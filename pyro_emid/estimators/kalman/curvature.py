@@ -4,7 +4,10 @@ import torch
 from torch import Tensor
 
 from pyro_emid.quasi_newton.surface import Coordinates
+from pyro_emid.structures.linear.basis import basis_changes, in_coordinates
 from pyro_emid.structures.linear.moments import Moments
+from pyro_emid.structures.linear.roots import Roots
+from pyro_emid.structures.linear.steps import pseudo_inverse
 
 _BATCH_NUMBERS = 2**21  # rows × states² × rows of the Hessian that are worked out at once
 
@@ -20,7 +23,7 @@ def information(moments: Moments, space: Coordinates, theta: Tensor) -> Tensor:
         params = layout.public(values)
         score = moments.score(moments.expect(params))
         pairs = [(p, score[name]) for name, p in params.items() if p.requires_grad]
-        if layout.priors:
+        if layout.priors or layout.shrinkage is not None:
             pairs.append((layout.log_prior(values), theta.new_ones(())))
         outputs, slopes = zip(*pairs)
         (gradient,) = torch.autograd.grad(outputs, theta, slopes, create_graph=True)
@@ -34,13 +37,19 @@ def information(moments: Moments, space: Coordinates, theta: Tensor) -> Tensor:
     return -(hessian + hessian.mT) / 2
 
 
-def complete_information(moments: Moments, space: Coordinates, theta: Tensor) -> Tensor:
-    """Minus the Hessian of Q with the prior: the curvature that plain EM goes by."""
+def basis_axes(moments: Moments, roots: Roots, theta: Tensor) -> Tensor:
+    """`(size, count)`: the changes of basis in A, B and C, orthonormal in the curvature of Q."""
     layout = moments.layout
-    at = moments.expect(layout.public(space.unpack(theta)))
-
-    def height(theta: Tensor) -> Tensor:
-        values = space.unpack(theta)
-        return moments.q(at, layout.public(values)) + layout.log_prior(values)
-
-    return -torch.autograd.functional.hessian(height, theta, vectorize=True)
+    params = layout.public(roots.unpack(theta))
+    moved = basis_changes(layout, params)
+    inner = theta.new_zeros(len(moved["A"]), len(moved["A"]))
+    for part in moments.with_shrinkage(moments.expect(params))[1:]:
+        names = [name for name in part.equation[:2] if name in moved]
+        change = torch.cat([moved[name][:, part.lines] for name in names], 2)
+        gram = part.gram[: change.shape[2], : change.shape[2]]
+        weighted = pseudo_inverse(part.noise(params)) @ change @ gram
+        inner += weighted.flatten(1) @ change.flatten(1).mT
+    scale = inner.diagonal().rsqrt().nan_to_num(0.0, 0.0)
+    sizes, axes = torch.linalg.eigh(inner * scale * scale[:, None])
+    kept = sizes > 1e-12 * sizes[-1]
+    return in_coordinates(layout, roots, moved) * scale @ (axes[:, kept] * sizes[kept].rsqrt())

@@ -105,6 +105,17 @@ def read_delays(delays: Any, inputs: int) -> Delays:
     return lags
 
 
+def read_shrinkage(given: Any, inputs: int, device: torch.device) -> Tensor | None:
+    """From None, one number for all the inputs, or one for each. None if all are zero."""
+    sizes = _numbers("shrinkage", 0.0 if given is None else given, device)
+    if sizes.shape not in ((), (inputs,)) or (sizes < 0).any() or (sizes.any() and not inputs):
+        raise ModelError(
+            f"shrinkage must be a number from 0 up, or one for each of the model's {inputs} "
+            f"inputs; got {given!r}."
+        )
+    return sizes.expand(inputs).clone() if sizes.any() else None
+
+
 def read_masks(values: Values, fixed: Any, covariance: Mapping[str, Any] | None) -> Values:
     """For each parameter, which entries are free."""
     free = {name: torch.ones_like(value, dtype=torch.bool) for name, value in values.items()}

@@ -27,11 +27,20 @@ class Layout:
         free: A mask for each.
         delays: Those of each input.
         priors: By site, or by parameter where that has one site.
+        shrinkage: `(inputs,)`, as in `LinearModel`.
     """
 
-    def __init__(self, held: Values, free: Values, delays: Delays, priors: Mapping[str, Any]):
+    def __init__(
+        self,
+        held: Values,
+        free: Values,
+        delays: Delays,
+        priors: Mapping[str, Any],
+        shrinkage: Tensor | None = None,
+    ) -> None:
         self.held, self.free, self.delays = held, free, delays
         self.device = held["A"].device
+        self.shrinkage = None if shrinkage is None else shrinkage.to(self.device)
         self.outputs, self.states = held["C"].shape
         self.sources = [i for i, lags in enumerate(delays) for _ in lags]
         """The input behind each column of B and D."""
@@ -42,6 +51,9 @@ class Layout:
             for name, blocks in self.blocks.items()
             if any(torch.linalg.cholesky_ex(held[name][rows][:, rows]).info for rows in blocks)
         ]
+        for name in self.singular if shrinkage is not None else ():
+            if name != "P0":
+                raise ModelError(f"shrinkage is relative to {name}, which is singular. Drop it.")
         self.sites: dict[str, Site] = {}
         for name, mask in free.items():
             if name in COVARIANCES:
@@ -100,7 +112,7 @@ class Layout:
         if device == self.device:
             return self
         held, free = ({k: v.to(device) for k, v in part.items()} for part in (self.held, self.free))
-        return Layout(held, free, self.delays, self.priors)
+        return Layout(held, free, self.delays, self.priors, self.shrinkage)
 
     def public(self, values: Values) -> Values:
         """Every parameter in full, from the sites' values. Differentiable."""
@@ -143,6 +155,16 @@ class Layout:
         total = self.held["A"].new_zeros(())
         for name, prior in self.priors.items():
             total = total + prior.log_prob(values[name])
+        return total if self.shrinkage is None else total - self.penalty(self.public(values))
+
+    def penalty(self, params: Values) -> Tensor:
+        """What `shrinkage` takes from the log posterior, in any basis. Differentiable."""
+        total = self.held["A"].new_zeros(())
+        for weights, noise in ("BQ", "DR"):
+            if self.shrinkage is not None and weights in params:
+                root = torch.linalg.cholesky(params[noise])
+                white = torch.linalg.solve_triangular(root, params[weights], upper=False)
+                total = total + white.square().sum(0) @ self.shrinkage[self.sources] / 2
         return total
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, Self
 
+import pandas as pd
 import pyro
 import pyro.distributions as dist
 import torch
@@ -16,7 +17,7 @@ from pyro_emid.parameters import Values
 from pyro_emid.structures.base import Structure
 from pyro_emid.structures.linear import priors as linear_priors
 from pyro_emid.structures.linear import response as linear_response
-from pyro_emid.structures.linear.arguments import SHAPES, as_mapping, read_masks, read_matrices
+from pyro_emid.structures.linear.arguments import SHAPES, Delays, as_mapping, read_masks, read_matrices, read_shrinkage
 from pyro_emid.structures.linear.layout import Layout
 from pyro_emid.structures.linear.rows import check_widths, delayed, input_effects, read_signals
 from pyro_emid.structures.linear.start import find_start
@@ -45,11 +46,14 @@ class LinearModel(Structure):
         delays: For each input, the rows by which it is late, or several such delays, as in
             `[2, (0, 12)]`. Each has a column of `B` and of `D`. Before a record, an input is
             taken to have stood at its first value.
+        shrinkage: A ridge prior on `B` and `D`, relative to the noise. For each input, or for all,
+            it is the sum of squares of imagined moves that had no effect.
 
     Attributes:
         singular_values: From `from_data`, those of the Hankel matrix; otherwise None.
         order_scores: From `from_data`, the criterion of each order that it tried, lower being
             better; otherwise None.
+        candidates: From `identify`, a table of the structures that it tried; otherwise None.
     """
 
     def __init__(
@@ -69,13 +73,22 @@ class LinearModel(Structure):
         covariance: Mapping[str, Any] | None = None,
         priors: Mapping[str, Any] | None = None,
         delays: Any = None,
+        shrinkage: Any = None,
     ) -> None:
         super().__init__()
         given = dict(zip(SHAPES, (A, B, C, D, Q, R, x0, P0, y_offset, u_offset)))
         params, lags = read_matrices(given, delays)
         self.singular_values: Tensor | None = None
         self.order_scores: dict[int, float] | None = None
-        self._install(Layout(params, read_masks(params, fixed, covariance), lags, priors or {}))
+        self.candidates: pd.DataFrame | None = None
+        free = read_masks(params, fixed, covariance)
+        sizes = read_shrinkage(shrinkage, len(lags), params["A"].device)
+        self._install(Layout(params, free, lags, priors or {}, sizes))
+
+    @property
+    def delays(self) -> Delays:
+        """For each input, the rows by which each of its columns of `B` and `D` is late."""
+        return self._layout.delays
 
     def _install(self, layout: Layout) -> None:
         values = layout.read(layout.held)
@@ -127,7 +140,7 @@ class LinearModel(Structure):
         held = {name: ~free for name, free in layout.free.items()}
         delays = layout.delays if any(map(any, layout.delays)) else None
         arguments: dict[str, Any] = {**self._params(), "priors": layout.priors, "delays": delays}
-        arguments |= changes
+        arguments |= {"shrinkage": layout.shrinkage} | changes
         kept = {name: mask for name, mask in held.items() if arguments[name] is not None}
         model = type(self)(**arguments | {"fixed": kept | as_mapping(changes.get("fixed"))})
         model.singular_values, model.order_scores = self.singular_values, self.order_scores
@@ -148,6 +161,8 @@ class LinearModel(Structure):
             for name in layout.sites
         }
         params = layout.public({k: v.to(y.device, torch.float64) for k, v in values.items()})
+        if layout.shrinkage is not None:
+            pyro.factor(self.prefix + "shrinkage", -layout.penalty(params))
         roots = {name: torch.linalg.cholesky(params[name]) for name in layout.blocks}
 
         def noisy(mean: Tensor, name: str) -> Any:
@@ -236,6 +251,8 @@ class LinearModel(Structure):
             "fixed": {name: ~free for name, free in layout.free.items()},
             "priors": {name: linear_priors.describe(p) for name, p in layout.priors.items()},
             "delays": [list(lags) for lags in layout.delays] or None,
+            "shrinkage": layout.shrinkage,
+            "candidates": None if self.candidates is None else self.candidates.to_dict("list"),
             "singular_values": self.singular_values,
             "order_scores": self.order_scores and [list(p) for p in self.order_scores.items()],
         }
@@ -244,8 +261,11 @@ class LinearModel(Structure):
     def _from_config(cls, config: dict[str, Any]) -> Self:
         priors = {name: linear_priors.rebuild(prior) for name, prior in config["priors"].items()}
         model = cls(
-            **config["params"], fixed=config["fixed"], priors=priors, delays=config["delays"]
+            **config["params"], fixed=config["fixed"], priors=priors, delays=config["delays"],
+            shrinkage=config.get("shrinkage"),
         )
+        if config.get("candidates"):
+            model.candidates = pd.DataFrame(config["candidates"])
         model.singular_values = config["singular_values"]
         model.order_scores = config["order_scores"] and dict(config["order_scores"])
         return model
@@ -259,8 +279,9 @@ class LinearModel(Structure):
         if name not in SHAPES:
             super().__setattr__(name, value)
         elif isinstance(value, PyroSample):
-            priors = {**self._layout.priors, self._layout.site_of(name): value.prior}
-            self._install(Layout(self._params(), self._layout.free, self._layout.delays, priors))
+            old = self._layout
+            priors = {**old.priors, old.site_of(name): value.prior}
+            self._install(Layout(self._params(), old.free, old.delays, priors, old.shrinkage))
         else:
             self._load(self._sites({name: value}))
 

@@ -122,6 +122,18 @@ class Moments:
                 score["u_offset"] = score["u_offset"].index_add(0, sources, slope)
         return score
 
+    def with_shrinkage(self, at: Expectation) -> list[Regression]:
+        """The regressions, with the sums of the imagined input moves that `shrinkage` stands for."""
+        if self.layout.shrinkage is None:
+            return at.regressions
+        sizes = pad(self.layout.shrinkage[self.layout.sources], (self.edges[0], 1))
+        parts = at.regressions[:1]
+        for part in at.regressions[1:]:
+            m = torch.linalg.solve(part.noise(at.params), self.weights(at.params, part))
+            gram, cross = part.gram + sizes.diag(), part.cross - m * sizes
+            parts.append(part._replace(gram=gram, cross=cross, outer=part.outer + m * sizes @ m.mT))
+        return parts
+
     def add(self, params: Values, part: Regression, weights: Tensor) -> None:
         """Add weights on φ to the parameters that they stand for, in place."""
         for name, columns in zip(part.equation, weights.tensor_split(self.edges, 1)):

@@ -175,6 +175,12 @@ class Rows:
         """The first row of each record."""
         return self.first.nonzero()[:, 0]
 
+    def bounds(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Each row's number, and the first and last row of its record."""
+        record = self.first.cumsum(0) - 1
+        ends = torch.cat([self.starts[1:], self.starts.new_tensor([len(record)])]) - 1
+        return torch.arange(len(record), device=record.device), self.starts[record], ends[record]
+
     def head(self, count: int) -> "Rows":
         """The first rows."""
         y, seen, u, first = (part[:count] for part in (self.y, self.seen, self.u, self.first))

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from pyro_emid.errors import DataError, ModelError, require_count, warn
 from pyro_emid.parameters import Values
-from pyro_emid.structures.linear.arguments import block_mask, read_delays
+from pyro_emid.structures.linear.arguments import Delays, block_mask, read_delays
 from pyro_emid.structures.linear.checks import check_inputs, check_outputs
+from pyro_emid.structures.linear.dead_times import find_onsets, warn_of_onsets
 from pyro_emid.structures.linear.orders import Search, parameter_count
 from pyro_emid.structures.linear.rows import Rows, Signals, check_signals
 
@@ -26,14 +27,45 @@ class Start(NamedTuple):
     scores: dict[int, float]
 
 
-def find_start(
-    signals: Sequence[Signals],
-    order: int | None,
-    delays: Any,
-    feedthrough: bool,
-    covariance: dict[str, Any],
-) -> Start:
-    """See `LinearModel.from_data`."""
+class Scaling(NamedTuple):
+    """The means and standard deviations that take the user's units out of the data."""
+
+    y_offset: Tensor
+    y_scale: Tensor
+    u_offset: Tensor
+    u_scale: Tensor
+
+    @classmethod
+    def of(cls, signals: Sequence[Signals]) -> "Scaling":
+        y, u = torch.cat([each.y for each in signals]), torch.cat([each.u for each in signals])
+        return cls(*_level_and_size(y), *_level_and_size(torch.where(u.isfinite(), u, math.nan)))
+
+    def applied(self, signals: Sequence[Signals]) -> list[Signals]:
+        """The records with zero mean and unit variance."""
+        return [
+            each._replace(
+                y=(each.y - self.y_offset) / self.y_scale, u=(each.u - self.u_offset) / self.u_scale
+            )
+            for each in signals
+        ]
+
+    def restored(self, params: Values, sources: list[int]) -> Values:
+        """A model of the scaled data, in the user's units."""
+        params = dict(params)
+        if "u_offset" in params:
+            params["u_offset"] = self.u_offset + self.u_scale * params["u_offset"]
+        for name in params.keys() & {"B", "D"}:
+            params[name] = params[name] / self.u_scale[sources]
+        for name in params.keys() & {"C", "D", "R"}:
+            params[name] = self.y_scale[:, None] * params[name]
+        y_offset = self.y_offset + self.y_scale * params["y_offset"]
+        return params | {"R": params["R"] * self.y_scale, "y_offset": y_offset}
+
+
+def checked_rows(
+    signals: Sequence[Signals], order: int | None, delays: Any, feedthrough: bool
+) -> tuple[Rows, Delays]:
+    """The data and the delays, unless no model of this structure can be had from them."""
     outputs, inputs = signals[0].y.shape[1], signals[0].u.shape[1]
     if order is not None:
         require_count("order", order)
@@ -55,40 +87,46 @@ def find_start(
             f"{values} measured values in {len(signals)} record(s). Lower the order, or give "
             "longer records."
         )
-    check_inputs(signals, range(inputs), offset=True)
+    return rows, lags
 
-    y_offset, y_scale = _level_and_size(torch.where(rows.seen, rows.y, math.nan))
-    u = torch.cat([each.u for each in signals])
-    u_offset, u_scale = _level_and_size(torch.where(u.isfinite(), u, math.nan))
-    scaled = [
-        each._replace(y=(each.y - y_offset) / y_scale, u=(each.u - u_offset) / u_scale)
-        for each in signals
-    ]
-    R_free = block_mask("R", covariance.get("R", _noise_form(rows)), outputs, u.device)
-    search = Search(_excerpt(Rows.measured(scaled, lags)), order, feedthrough, R_free)
+
+def find_start(
+    signals: Sequence[Signals],
+    order: int | None,
+    delays: Any,
+    feedthrough: bool,
+    covariance: dict[str, Any],
+) -> Start:
+    """See `LinearModel.from_data`."""
+    rows, lags = checked_rows(signals, order, delays, feedthrough)
+    check_inputs(signals, range(len(lags)), offset=True)
+    scaling = Scaling.of(signals)
+    scaled = scaling.applied(signals)
+    forms = {"R": noise_form(rows), **covariance}
+    R_free = block_mask("R", forms["R"], rows.y.shape[1], rows.y.device)
+    search = Search(excerpt(Rows.measured(scaled, lags)), order, feedthrough, R_free)
     params = search.best(order)
     if order is not None and order > 2 * (chosen := search.chosen()) + 1:
         warn(
             f"Order {order} is too high for the data, which order {chosen} explains as well. The "
             "extra states will fit noise. See `order_scores` and `singular_values`."
         )
-    params = _in_form(params, covariance)
-    fixed = ["P0"]
-    if inputs:
-        integrates = (torch.linalg.eigvals(params["A"]) - 1).abs().min() * len(
-            search.rows.y
-        ) < _SLOW
-        params = _without_drift(params, rows.sources, bool(integrates))
-        params["u_offset"] = u_offset + u_scale * params["u_offset"]
-        fixed += [] if integrates else ["u_offset"]
-    for name in params.keys() & {"B", "D"}:
-        params[name] = params[name] / u_scale[rows.sources]
-    for name in params.keys() & {"C", "D", "R"}:
-        params[name] = y_scale[:, None] * params[name]
-    params |= {"R": params["R"] * y_scale, "y_offset": y_offset + y_scale * params["y_offset"]}
-    forms = {"R": _noise_form(rows), **covariance}
+    params, fixed = _in_form(params, covariance), ["P0"]
+    if lags:
+        if delays is None:
+            onsets = find_onsets(excerpt(Rows.measured(scaled, lags)))
+            warn_of_onsets(onsets, len(params["A"]), feedthrough)
+        slow = integrates(params["A"], len(search.rows.y))
+        params = at_operating_point(params, rows.sources, slow)
+        fixed += [] if slow else ["u_offset"]
+    params = scaling.restored(params, rows.sources)
     arguments = {**params, "fixed": fixed, "covariance": forms, "delays": lags or None}
     return Start(arguments, search.singular_values, search.scores)
+
+
+def integrates(A: Tensor, rows: int) -> bool:
+    """Whether so many rows cannot tell some pole from 1."""
+    return bool((torch.linalg.eigvals(A) - 1).abs().min() * rows < _SLOW)
 
 
 def _level_and_size(signal: Tensor) -> tuple[Tensor, Tensor]:
@@ -100,13 +138,13 @@ def _level_and_size(signal: Tensor) -> tuple[Tensor, Tensor]:
     return torch.where(moves, mean, constant), torch.where(moves, size, 1.0)
 
 
-def _noise_form(rows: Rows) -> str:
+def noise_form(rows: Rows) -> str:
     """Full, unless some two sensors never report together, which hides their correlation."""
     seen = rows.seen.double()
     return "full" if (seen.mT @ seen).all() else "diagonal"
 
 
-def _excerpt(rows: Rows) -> Rows:
+def excerpt(rows: Rows) -> Rows:
     """The first rows of a long record, as far as it takes for every output to be well measured."""
     counts = rows.seen.cumsum(0)
     enough = (counts >= counts[-1].clamp_max(_ROWS // 20)).all(1)
@@ -128,7 +166,7 @@ def _in_form(params: Values, covariance: dict[str, Any]) -> Values:
     return params | turned | {"A": A, "C": params["C"] @ axes, "Q": Q}
 
 
-def _without_drift(params: Values, sources: list[int], integrates: bool) -> Values:
+def at_operating_point(params: Values, sources: list[int], integrates: bool) -> Values:
     """Turn the search's constant input, the last, into an operating point.
 
     That is a state x and an input u with (I − A) x − B u = drift. The input is its mean unless

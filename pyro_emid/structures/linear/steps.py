@@ -66,7 +66,7 @@ class Steps:
 
     def _solve(self, at: Expectation) -> Values:
         params = {name: value.clone() for name, value in at.params.items()}
-        for part in at.regressions:
+        for part in self._moments.with_shrinkage(at):
             noise, name = part.noise(at.params), part.equation[3]
             change = _least_squares(part, noise, self._moments.weights(self._free, part))
             self._moments.add(params, part, change)

@@ -62,7 +62,7 @@ def impulse_responses(rows: Rows, lags: int) -> Tensor:
     likelihood, lets the coefficients outnumber the measurements.
     """
     lag = torch.arange(lags, device=rows.y.device)
-    row, low, _ = _bounds(rows)
+    row, low, _ = rows.bounds()
     # The prior makes the steps of a response independent, so regress on running sums.
     sums = rows.u[(row[:, None] - lag).maximum(low[:, None])].cumsum(1)
     sums[:, 1:] -= sums[:, :1].clone()  # the direct term stands apart
@@ -126,16 +126,9 @@ class CanonicalStates:
         }
 
 
-def _bounds(rows: Rows) -> tuple[Tensor, Tensor, Tensor]:
-    """Each row's number, and the first and last row of its record."""
-    record = rows.first.cumsum(0) - 1
-    ends = torch.cat([rows.starts[1:], rows.starts.new_tensor([len(record)])]) - 1
-    return torch.arange(len(record), device=record.device), rows.starts[record], ends[record]
-
-
 def _interpolated(rows: Rows) -> Tensor:
     """The outputs with straight lines across their gaps, and level at the ends of a record."""
-    row, low, high = (part[:, None] for part in _bounds(rows))
+    row, low, high = (part[:, None] for part in rows.bounds())
     last = torch.where(rows.seen, row, -1).cummax(0).values
     following = torch.where(rows.seen, row, len(row)).flip(0).cummin(0).values.flip(0)
     last = torch.where(last < low, following, last)
@@ -146,7 +139,7 @@ def _interpolated(rows: Rows) -> Tensor:
 
 def _averages(rows: Rows, signal: Tensor, edges: list[int]) -> Tensor:
     """The means of `signal` over rows t + edge up to t + next edge, within each record."""
-    row, low, high = _bounds(rows)
+    row, low, high = rows.bounds()
     total = torch.nn.functional.pad(signal.cumsum(0), (0, 0, 1, 0))
     parts = []
     for near, far in itertools.pairwise(edges):

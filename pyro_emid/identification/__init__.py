@@ -1,0 +1,1 @@
+"""`identify`: choosing a linear model's structure on rows that it was not fitted to."""

@@ -1,0 +1,76 @@
+"""Which rows are kept from the candidates, and how well a candidate predicts them."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_emid.parameters import Values
+from pyro_emid.smoothing.kalman_forecast import run
+from pyro_emid.smoothing.kalman_marginals import filtered
+from pyro_emid.structures.linear.rows import Rows
+
+_BLOCKS, _FEWEST_ROWS = 9, 25  # of which every third is held out, and the rows in one
+_MOST_HELD = 2 / 3  # of an output's measurements, or of an input's moves
+_FREE_WEIGHT = 0.25  # errors of a free run last many rows, so they tell less than one-step errors
+_LOST = 10.0  # standard deviations: a run that is further off is no worse
+
+
+class Errors(NamedTuple):
+    """Root mean squares over the held-out rows, as geometric means over the scaled outputs."""
+
+    one_step: float
+    free_run: float
+
+    @property
+    def loss(self) -> float:
+        """A weighted mean of their logarithms."""
+        return (1 - _FREE_WEIGHT) * math.log(self.one_step) + _FREE_WEIGHT * math.log(self.free_run)
+
+
+def held_out(rows: Rows) -> Tensor:
+    """`(rows,)`: every third block, the last among them unless the fit could not do without."""
+    measured = rows.seen.any(1).cumsum(0)
+    blocks = min(_BLOCKS, 3 * max(1, int(measured[-1]) // (3 * _FEWEST_ROWS)))
+    block = ((measured - 1).clamp_min(0) * blocks) // measured[-1]
+    moves = rows.u.diff(dim=0, prepend=rows.u[:1]).square() * ~rows.first[:, None]
+    evidence = torch.cat([rows.seen.to(moves), moves], 1)
+    choices = [block % 3 == turn for turn in (2, 1, 0)]
+    shares = [float((evidence[held].sum(0) / evidence.sum(0)).nan_to_num().max()) for held in choices]
+    return choices[min(range(3), key=lambda turn: max(shares[turn], _MOST_HELD))]
+
+
+def without(rows: Rows, held: Tensor) -> Rows:
+    """The other rows. Each stretch is a record, which keeps the inputs from before it."""
+    first, kept = rows.first | held.roll(1), ~held
+    return Rows(rows.y[kept], rows.seen[kept], rows.u[kept], first[kept], rows.sources)
+
+
+def errors_of(params: Values, rows: Rows, held: Tensor) -> Errors:
+    """One row ahead, and in a free run through each held-out block from the state before it.
+
+    Raises:
+        torch.linalg.LinAlgError: If the model has no noise in some output.
+    """
+    system, known = rows.system(params), filtered(rows.sweep(params, by_row=True)).mean
+    ahead = system.drive + torch.where(rows.first[:, None], 0.0, known.roll(1, 0)) @ system.A.mT
+    # The first measurements of a record only tell where it starts.
+    counts = rows.seen.any(1).cumsum(0)
+    settled = counts - counts[rows.bounds()[1]] >= min(5, len(held) // len(rows.starts) // 4)
+    scored = held & settled
+    edges = (scored.diff(prepend=~scored[:1]) | rows.first).nonzero()[:, 0].tolist()
+    free = ahead.clone()
+    for begin, end in itertools.pairwise([*edges, len(held)]):
+        if scored[begin]:
+            drive = torch.cat([ahead[begin : begin + 1], system.drive[begin + 1 : end]])
+            free[begin:end] = run(system.A, drive)
+    cells = rows.seen & scored[:, None]
+
+    def size(states: Tensor) -> float:
+        error = (system.target - states @ system.C.mT).nan_to_num(_LOST).clamp(-_LOST, _LOST)
+        squares = (error.square() * cells).sum(0) / cells.sum(0)
+        return float((squares.clamp_min(1e-24).log().nanmean() / 2).exp().nan_to_num(1.0))
+
+    return Errors(size(ahead), size(free))

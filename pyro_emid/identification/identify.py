@@ -1,0 +1,136 @@
+"""`identify`: check the arguments, search, and fit the best form to all the rows."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+from pyro_emid.data.records import as_records, device_of
+from pyro_emid.errors import DataError, ModelError
+from pyro_emid.estimators.kalman.estimator import KalmanEM
+from pyro_emid.identification.forms import Form, free_entries
+from pyro_emid.identification.search import Search
+from pyro_emid.identification.trials import Trial, Trials
+from pyro_emid.isolation import isolated
+from pyro_emid.parameters import Values
+from pyro_emid.results.fit import Fit
+from pyro_emid.structures.linear.model import LinearModel
+from pyro_emid.structures.linear.rows import Signals, read_signals
+from pyro_emid.structures.linear.start import (
+    Scaling,
+    at_operating_point,
+    checked_rows,
+    integrates,
+)
+from pyro_emid.workers import progress_bar
+
+_REFITS, _ITERATIONS = 3, 30  # forms that are tried on all the rows, in search of a stable one
+_TOL = 0.02  # nats a parameter: the estimates then lack a fifth of a standard error
+
+
+@isolated
+def identify(
+    y: Any,
+    u: Any = None,
+    order: int | None = None,
+    *,
+    delays: Any = None,
+    feedthrough: bool | None = None,
+    drift: bool | None = None,
+    shrinkage: float | None = None,
+    **settings: Any,
+) -> Fit:
+    """A fitted `LinearModel`, whose structure is chosen by how it predicts held-out rows.
+
+    What is left at None is chosen from the data. `fit.model.candidates` lists what was tried.
+
+    Args:
+        y: The outputs, `(T,)` or `(T, outputs)` with NaN for gaps; or `Experiments`.
+        u: The inputs, if there are any.
+        order: The number of states, those of the drift included.
+        delays: As in `LinearModel`.
+        feedthrough: Whether the model has a `D`. Pass False if a controller sets `u` from `y`.
+        drift: Whether each output has a state of its own for a slowly wandering bias.
+        shrinkage: The weight of the prior that the inputs have no effect, in rows of data.
+        settings: For the last fit, by `KalmanEM`: `progress`, `tol`, `max_iters` and so on.
+    """
+    args = (y,) if u is None else (y, u)
+    records, _ = as_records(args, {})
+    signals = read_signals(records, device_of(records))
+    _check_settings(settings)
+    fixed = _fixed_choices(signals, order, delays, feedthrough, drift, shrinkage)
+    scaling = Scaling.of(signals)
+    with torch.no_grad(), progress_bar("Structures", settings.get("progress")) as bar:
+        trials = Trials(scaling.applied(signals))
+        search = Search(trials, fixed, bar.update)
+        search.run()
+        form, params = _refitted(trials, search.ranked())
+        model = _model(form, params, trials, scaling)
+    model.candidates = search.table(form)
+    tol = _TOL * form.size(trials.outputs)
+    return KalmanEM(model, **{"tol": tol, **settings}).fit(*args)
+
+
+def _check_settings(settings: dict[str, Any]) -> None:
+    """Before the search, not after it."""
+    for name in settings.keys() & {"init", "optim"}:
+        raise TypeError(f"identify makes its own model, so it takes no {name}.")
+    KalmanEM(LinearModel(A=0.0, C=1.0, Q=1.0, R=1.0), **settings)
+
+
+def _fixed_choices(
+    signals: Sequence[Signals],
+    order: int | None,
+    delays: Any,
+    feedthrough: bool | None,
+    drift: bool | None,
+    shrinkage: float | None,
+) -> dict[str, Any]:
+    """By the names of `Form`, checked against the data."""
+    for name, flag in (("feedthrough", feedthrough), ("drift", drift)):
+        if flag not in (None, True, False):
+            raise ValueError(f"{name} is True, False, or None to choose; got {flag!r}.")
+    # An input may be missing in the last row, which only a direct term reads.
+    if feedthrough is None and not all(each.u[-1].isfinite().all() for each in signals):
+        feedthrough = False
+    rows, lags = checked_rows(signals, order, delays, bool(feedthrough))
+    if drift and order is not None and order <= rows.y.shape[1]:
+        raise ModelError(
+            f"The drifts alone take {rows.y.shape[1]} states, and order is {order}. Raise it."
+        )
+    if shrinkage is not None and not (0 <= shrinkage < math.inf and (lags or not shrinkage)):
+        raise ValueError(f"shrinkage is a number from 0 up, and needs inputs; got {shrinkage!r}.")
+    given = (order, None if delays is None else lags, feedthrough, drift, shrinkage)
+    return {name: value for name, value in zip(Form._fields, given) if value is not None}
+
+
+def _refitted(trials: Trials, ranked: list[Trial]) -> tuple[Form, Values]:
+    """The best form, on all the rows; or the next, if that has cost it its stability."""
+    found = []
+    for trial in ranked[:_REFITS]:
+        form = trial.form
+        if refit := trials.fit(form, trial.params, trials.rows(form.delays)[0], _ITERATIONS):
+            found.append((form, refit[0]))
+            if trials.is_stable(refit[0]) or not ranked[0].stable:
+                return found[-1]
+    if not found:
+        raise DataError(
+            "No model has a finite likelihood on this data. Lower the order, and look for outputs "
+            "that have no noise."
+        )
+    return found[0]
+
+
+def _model(form: Form, params: Values, trials: Trials, scaling: Scaling) -> LinearModel:
+    """In the user's units."""
+    n, shrinkage = form.order, None
+    if form.delays:
+        slow = integrates(params["A"][:n, :n], trials.memory)
+        params = at_operating_point(params, form.sources, slow)
+        shrinkage = form.shrinkage * scaling.u_scale.square()
+    params = scaling.restored(params, form.sources)
+    free = free_entries(form, params, trials.R_free)
+    free["x0"][:n] = True
+    fixed = {name: ~mask for name, mask in free.items()}
+    return LinearModel(**params, fixed=fixed, delays=form.delays or None, shrinkage=shrinkage)

@@ -1,0 +1,126 @@
+"""The search among forms: up the orders, and then one change at a time while that helps."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import pandas as pd
+
+from pyro_emid.identification.forms import Form
+from pyro_emid.identification.trials import Trial, Trials
+from pyro_emid.structures.linear.dead_times import find_onsets
+
+_ORDERS = (1, 2, 3, 4, 6, 8, 11, 15, 20)
+_PATIENCE = 2  # orders that are tried beyond the best
+_SHRINKAGE = 0.3  # rows, for each unit of one-step variance
+_STRONGER = 30.0  # from one shrinkage to the next
+_PRICE = 0.25  # of a parameter, in nats of the held-out values
+_UNSTABLE = 0.05  # the share by which an unstable model must lower the errors
+_ROUNDS = 2
+
+
+class Search:
+    """`fixed` has the user's choices by the names of `Form`; its `order` counts the drifts too."""
+
+    def __init__(self, trials: Trials, fixed: dict[str, Any], tried: Callable[[], Any]) -> None:
+        self._trials, self._fixed, self._tried = trials, fixed, tried
+        self._onsets = find_onsets(trials.plain)
+        self._held = max(int(trials.plain.seen[trials.held].sum()), 1)
+        self._fitted = int(trials.plain.seen[~trials.held].sum())
+
+    def run(self) -> None:
+        """Try forms until none nearby is better."""
+        onsets, outputs = self._onsets, self._trials.outputs
+        shrinkage = _SHRINKAGE * float(onsets.variances.log().mean().exp()) * bool(onsets.delays)
+        drift = self._fixed.get("order", outputs + 1) > outputs
+        form = Form(1, onsets.delays, onsets.feedthrough, drift, shrinkage)._replace(**self._fixed)
+        for _ in range(_ROUNDS):
+            self._ascend(form)
+            if not (ranked := self.ranked()):
+                return
+            before = ranked[0].form
+            for change in (self._delays, self._feedthrough, self._shrinkage, self._drift):
+                for other in change(self.ranked()[0].form):
+                    self._try(other, self.ranked()[0])
+            form = self.ranked()[0].form
+            if form.delays == before.delays:
+                break
+
+    def ranked(self) -> list[Trial]:
+        """The trials that the user's choices allow, the best first."""
+        found = [trial for trial in self._trials.done.values() if trial is not None]
+        if "order" in self._fixed:
+            found = [trial for trial in found if len(trial.params["A"]) == self._fixed["order"]]
+        return sorted(found, key=self.score)
+
+    def score(self, trial: Trial) -> float:
+        """The held-out loss. Of forms that do about as well, it prefers the small and stable."""
+        price = _PRICE * trial.form.size(self._trials.outputs) / self._held
+        return trial.errors.loss + price + _UNSTABLE * (not trial.stable)
+
+    def table(self, chosen: Form) -> pd.DataFrame:
+        """See `LinearModel.candidates`."""
+        rows = [
+            {
+                **trial.form._asdict(),
+                "order": len(trial.params["A"]),
+                "delays": str([d if len(d) > 1 else d[0] for d in trial.form.delays]),
+                "stable": trial.stable,
+                "one_step": 100 * (1 - trial.errors.one_step),
+                "free_run": 100 * (1 - trial.errors.free_run),
+                "score": self.score(trial),
+                "chosen": trial.form == chosen,
+            }
+            for trial in self._trials.done.values()
+            if trial is not None
+        ]
+        return pd.DataFrame(rows)
+
+    def _try(self, form: Form, near: Trial | None) -> Trial | None:
+        known = form in self._trials.done
+        trial = self._trials.run(form, near)
+        if not known:
+            self._tried()
+        return trial
+
+    def _ascend(self, form: Form) -> None:
+        """Each order is one start for the next."""
+        outputs, near, best, since = self._trials.outputs, None, float("inf"), 0
+        if "order" in self._fixed:
+            last = self._fixed["order"] - outputs * form.drift
+            for order in [*(order for order in _ORDERS if order < last), last][-3:]:
+                near = self._try(form._replace(order=order), near) or near
+            return
+        for order in _ORDERS:
+            form = form._replace(order=order)
+            crowded = 3 * form.size(outputs) > self._fitted
+            if near is not None and (crowded or (since >= _PATIENCE and order > 2 * outputs + 2)):
+                return
+            since += 1
+            if trial := self._try(form, near):
+                near = trial
+                if self.score(trial) < best:
+                    best, since = self.score(trial), 0
+
+    def _delays(self, form: Form) -> Iterator[Form]:
+        if "delays" not in self._fixed:
+            yield form._replace(delays=tuple(lags[:1] for lags in form.delays))
+            yield form._replace(delays=tuple((0,) for _ in form.delays))
+
+    def _feedthrough(self, form: Form) -> Iterator[Form]:
+        if "feedthrough" not in self._fixed and form.delays:
+            yield form._replace(feedthrough=not form.feedthrough)
+
+    def _shrinkage(self, form: Form) -> Iterator[Form]:
+        """Ever stronger while that helps, or else weaker."""
+        if "shrinkage" in self._fixed or not form.delays:
+            return
+        for factor in (_STRONGER, 1 / _STRONGER):
+            last = form
+            while self.ranked()[0].form == last and 1e-3 < last.shrinkage / form.shrinkage < 1e3:
+                last = last._replace(shrinkage=last.shrinkage * factor)
+                yield last
+
+    def _drift(self, form: Form) -> Iterator[Form]:
+        if "drift" not in self._fixed and form.drift:
+            freed = self._trials.outputs * ("order" in self._fixed)
+            yield form._replace(drift=False, order=form.order + freed)

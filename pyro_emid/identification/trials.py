@@ -1,0 +1,128 @@
+"""Fit one form without the held-out rows, from the best of several starts, and score it on them."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_emid.identification.forms import Form, converted, from_rough, layout_of
+from pyro_emid.identification.holdout import Errors, errors_of, held_out, without
+from pyro_emid.parameters import Values
+from pyro_emid.structures.linear.arguments import Delays, block_mask
+from pyro_emid.structures.linear.basis import transformed
+from pyro_emid.structures.linear.climb import climb
+from pyro_emid.structures.linear.moments import Moments
+from pyro_emid.structures.linear.rows import Rows, Signals
+from pyro_emid.structures.linear.start import excerpt, noise_form
+from pyro_emid.structures.linear.subspace import CanonicalStates, Realisation
+
+_TRIAL, _POLISH = 5, 35  # iterations for each start, and then for the best
+_SETTLED = 0.3  # nats in three iterations
+_GROWTH = 2.0  # e-folds over the record, beyond which a model counts as unstable
+
+
+class Trial(NamedTuple):
+    """A form, fitted. `log_posterior` is of the rows that it was fitted to."""
+
+    form: Form
+    params: Values
+    log_posterior: float
+    errors: Errors
+    stable: bool
+
+
+class Trials:
+    """The trials so far on some scaled records."""
+
+    def __init__(self, signals: Sequence[Signals]) -> None:
+        self._signals = signals
+        self.plain = excerpt(Rows.measured(signals, ((0,),) * signals[0].u.shape[1]))
+        self.held = held_out(self.plain)
+        self.outputs = self.plain.y.shape[1]
+        self.R_free = block_mask("R", noise_form(self.plain), self.outputs, self.held.device)
+        self.memory = max(len(self.held), 100)
+        self.done: dict[Form, Trial | None] = {}
+        self._rows: dict[Delays, tuple[Rows, Rows]] = {}
+        self._realisations: dict[tuple[Delays, bool], Realisation] = {}
+
+    def rows(self, delays: Delays) -> tuple[Rows, Rows]:
+        """All the rows, and those that are fitted, with these delays and a constant input."""
+        if delays not in self._rows:
+            rows = Rows.measured(self._signals, delays).head(len(self.held))
+            if delays:
+                u = torch.nn.functional.pad(rows.u, (0, 1), value=1.0)
+                rows = dataclasses.replace(rows, u=u, sources=list(range(u.shape[1])))
+            self._rows[delays] = rows, without(rows, self.held)
+        return self._rows[delays]
+
+    def run(self, form: Form, near: Trial | None) -> Trial | None:
+        """The trial of `form`, with `near` for one start. None if no likelihood was finite."""
+        if form not in self.done:
+            whole, part = self.rows(form.delays)
+            starts = list(self._starts(form, near))
+            if len(starts) > 1:
+                raced = [found for s in starts if (found := self.fit(form, s, part, _TRIAL))]
+                starts = [max(raced, key=lambda pair: pair[1])[0]] if raced else []
+            trial = None
+            if starts and (found := self.fit(form, starts[0], part, _POLISH)):
+                with contextlib.suppress(torch.linalg.LinAlgError):
+                    errors = errors_of(found[0], whole, self.held)
+                    trial = Trial(form, *found, errors, self.is_stable(found[0]))
+            self.done[form] = trial
+        return self.done[form]
+
+    def is_stable(self, params: Values) -> bool:
+        """An integrator is: the data cannot tell it from a slow, stable pole."""
+        return bool(torch.linalg.eigvals(params["A"]).abs().max() < 1 + _GROWTH / self.memory)
+
+    def fit(
+        self, form: Form, start: Values, rows: Rows, iterations: int
+    ) -> tuple[Values, float] | None:
+        """The parameters, with the plant's states whitened, and the log posterior."""
+        try:
+            moments = Moments(layout_of(form, start, self.R_free), rows)
+            params = climb(moments, iterations, _SETTLED)
+            at, n = moments.expect(params), form.order
+            value = float(at.log_likelihood - moments.layout.penalty(params))
+            transition, basis = at.regressions[1], torch.ones_like(params["x0"]).diag()
+            spread = transition.gram[:n, :n] / transition.rows + 1e-9 * params["Q"][:n, :n]
+            basis[:n, :n] = torch.linalg.inv(torch.linalg.cholesky(spread))
+            params = transformed(params, basis) | {"P0": params["P0"]}
+        except torch.linalg.LinAlgError:
+            return None
+        for name in "QR":  # off the boundary, where EM would be slow to leave
+            noise = params[name]
+            params[name] = (noise + noise.mT) / 2 + (1e-6 * noise.diagonal() + 1e-14).diag()
+        return (params, value) if math.isfinite(value) else None
+
+    def _starts(self, form: Form, near: Trial | None) -> Iterator[Values]:
+        if near is not None and near.form.order <= form.order:
+            yield converted(near.params, near.form, form, self.memory)
+            if near.form[:2] == form[:2]:
+                return
+        part = self.rows(form.delays)[1]
+        part = dataclasses.replace(part, u=part.u[:, : len(form.sources)])
+        methods: list[Realisation | CanonicalStates] = []
+        with contextlib.suppress(torch.linalg.LinAlgError):
+            methods.append(CanonicalStates(self._filled(part, near), 2 * form.order, form.feedthrough))
+            key = form.delays, form.feedthrough
+            if form.delays and key not in self._realisations:
+                self._realisations[key] = Realisation(part, 1, form.feedthrough)
+            methods += [self._realisations[key]] if form.delays else []
+        for method in methods:
+            if form.order <= method.capacity:
+                yield from_rough(method.model(form.order), form, self.memory)
+
+    def _filled(self, part: Rows, near: Trial | None) -> Rows:
+        """With the gaps filled by the smoother of `near`, which beats straight lines."""
+        if near is None or part.seen.all():
+            return part
+        rows = self.rows(near.form.delays)[1]
+        level: Tensor = rows.y - rows.system(near.params).target
+        smoothed = rows.sweep(near.params).means().x @ near.params["C"].mT + level
+        y = torch.where(part.seen, part.y, smoothed)
+        return dataclasses.replace(part, y=y, seen=torch.ones_like(part.seen))
