@@ -26,7 +26,7 @@ from pyro_emid.structures.linear.start import (
 from pyro_emid.workers import progress_bar
 
 _REFITS, _ITERATIONS = 3, 30  # forms that are tried on all the rows, in search of a stable one
-_TOL = 0.02  # nats a parameter: the estimates then lack a fifth of a standard error
+_TOL = 0.1  # nats a parameter: the estimates then lack under half a standard error
 
 
 @isolated
@@ -62,8 +62,8 @@ def identify(
     fixed = _fixed_choices(signals, order, delays, feedthrough, drift, shrinkage)
     scaling = Scaling.of(signals)
     with torch.no_grad(), progress_bar("Structures", settings.get("progress")) as bar:
-        trials = Trials(scaling.applied(signals))
-        search = Search(trials, fixed, bar.update)
+        search = Search(scaling.applied(signals), fixed, bar.update)
+        trials = search.trials
         search.run()
         form, params = _refitted(trials, search.ranked())
         model = _model(form, params, trials, scaling)

@@ -1,6 +1,6 @@
 """The search among forms: up the orders, and then one change at a time while that helps."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import pandas as pd
@@ -8,28 +8,34 @@ import pandas as pd
 from pyro_emid.identification.forms import Form
 from pyro_emid.identification.trials import Trial, Trials
 from pyro_emid.structures.linear.dead_times import find_onsets
+from pyro_emid.structures.linear.rows import Rows, Signals
+from pyro_emid.structures.linear.start import excerpt
 
 _ORDERS = (1, 2, 3, 4, 6, 8, 11, 15, 20)
 _PATIENCE = 2  # orders that are tried beyond the best
 _SHRINKAGE = 0.3  # rows, for each unit of one-step variance
 _STRONGER = 30.0  # from one shrinkage to the next
-_PRICE = 0.25  # of a parameter, in nats of the held-out values
-_UNSTABLE = 0.05  # the share by which an unstable model must lower the errors
+_PRICE = 0.4  # of a parameter, in nats of the held-out values
+_STATE, _UNSTABLE = 0.003, 0.05  # the shares by which a state, or instability, must lower the errors
+_WANDERS = 4.0  # one-step errors: a free run that is further off keeps its drift
 _ROUNDS = 2
 
 
 class Search:
     """`fixed` has the user's choices by the names of `Form`; its `order` counts the drifts too."""
 
-    def __init__(self, trials: Trials, fixed: dict[str, Any], tried: Callable[[], Any]) -> None:
-        self._trials, self._fixed, self._tried = trials, fixed, tried
-        self._onsets = find_onsets(trials.plain)
+    def __init__(
+        self, signals: Sequence[Signals], fixed: dict[str, Any], tried: Callable[[], Any]
+    ) -> None:
+        self._fixed, self._tried = fixed, tried
+        self._onsets = find_onsets(excerpt(Rows.measured(signals, ((0,),) * signals[0].u.shape[1])))
+        self.trials = trials = Trials(signals, fixed.get("delays", self._onsets.delays))
         self._held = max(int(trials.plain.seen[trials.held].sum()), 1)
         self._fitted = int(trials.plain.seen[~trials.held].sum())
 
     def run(self) -> None:
         """Try forms until none nearby is better."""
-        onsets, outputs = self._onsets, self._trials.outputs
+        onsets, outputs = self._onsets, self.trials.outputs
         shrinkage = _SHRINKAGE * float(onsets.variances.log().mean().exp()) * bool(onsets.delays)
         drift = self._fixed.get("order", outputs + 1) > outputs
         form = Form(1, onsets.delays, onsets.feedthrough, drift, shrinkage)._replace(**self._fixed)
@@ -47,15 +53,15 @@ class Search:
 
     def ranked(self) -> list[Trial]:
         """The trials that the user's choices allow, the best first."""
-        found = [trial for trial in self._trials.done.values() if trial is not None]
+        found = [trial for trial in self.trials.done.values() if trial is not None]
         if "order" in self._fixed:
             found = [trial for trial in found if len(trial.params["A"]) == self._fixed["order"]]
         return sorted(found, key=self.score)
 
     def score(self, trial: Trial) -> float:
         """The held-out loss. Of forms that do about as well, it prefers the small and stable."""
-        price = _PRICE * trial.form.size(self._trials.outputs) / self._held
-        return trial.errors.loss + price + _UNSTABLE * (not trial.stable)
+        price = _PRICE * trial.form.size(self.trials.outputs) / self._held
+        return trial.errors.loss + price + _STATE * trial.form.order + _UNSTABLE * (not trial.stable)
 
     def table(self, chosen: Form) -> pd.DataFrame:
         """See `LinearModel.candidates`."""
@@ -70,21 +76,21 @@ class Search:
                 "score": self.score(trial),
                 "chosen": trial.form == chosen,
             }
-            for trial in self._trials.done.values()
+            for trial in self.trials.done.values()
             if trial is not None
         ]
         return pd.DataFrame(rows)
 
     def _try(self, form: Form, near: Trial | None) -> Trial | None:
-        known = form in self._trials.done
-        trial = self._trials.run(form, near)
+        known = form in self.trials.done
+        trial = self.trials.run(form, near)
         if not known:
             self._tried()
         return trial
 
     def _ascend(self, form: Form) -> None:
         """Each order is one start for the next."""
-        outputs, near, best, since = self._trials.outputs, None, float("inf"), 0
+        outputs, near, best, since = self.trials.outputs, None, float("inf"), 0
         if "order" in self._fixed:
             last = self._fixed["order"] - outputs * form.drift
             for order in [*(order for order in _ORDERS if order < last), last][-3:]:
@@ -114,13 +120,19 @@ class Search:
         """Ever stronger while that helps, or else weaker."""
         if "shrinkage" in self._fixed or not form.delays:
             return
-        for factor in (_STRONGER, 1 / _STRONGER):
-            last = form
-            while self.ranked()[0].form == last and 1e-3 < last.shrinkage / form.shrinkage < 1e3:
-                last = last._replace(shrinkage=last.shrinkage * factor)
-                yield last
+        last = form
+        while self.ranked()[0].form == last and last.shrinkage < self._fitted:
+            last = last._replace(shrinkage=last.shrinkage * _STRONGER)
+            yield last
+        if self.ranked()[0].form == form:
+            yield form._replace(shrinkage=form.shrinkage / _STRONGER)
 
     def _drift(self, form: Form) -> Iterator[Form]:
-        if "drift" not in self._fixed and form.drift:
-            freed = self._trials.outputs * ("order" in self._fixed)
-            yield form._replace(drift=False, order=form.order + freed)
+        """Where disturbances are large and slow, one record cannot show that they stay bounded."""
+        errors = self.ranked()[0].errors
+        if "drift" in self._fixed or not form.drift:
+            return
+        if "order" in self._fixed:
+            yield form._replace(drift=False, order=self._fixed["order"])
+        elif errors.free_run < _WANDERS * errors.one_step or not form.delays:
+            yield form._replace(drift=False)

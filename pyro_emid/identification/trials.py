@@ -36,11 +36,19 @@ class Trial(NamedTuple):
 
 
 class Trials:
-    """The trials so far on some scaled records."""
+    """The trials so far on some scaled records.
 
-    def __init__(self, signals: Sequence[Signals]) -> None:
-        self._signals = signals
-        self.plain = excerpt(Rows.measured(signals, ((0,),) * signals[0].u.shape[1]))
+    They leave out the first rows of each record, which under the `longest` delays answer inputs
+    from before it. Spare states would be spent on those rows.
+    """
+
+    def __init__(self, signals: Sequence[Signals], longest: Delays) -> None:
+        self._signals, plain = signals, ((0,),) * len(longest)
+        rows = excerpt(Rows.measured(signals, plain))
+        row, low, high = rows.bounds()
+        lead = max(map(max, longest), default=0)
+        self._early = row - low < ((high - low) // 4).clamp_max(lead)
+        self.plain = without(rows, self._early)
         self.held = held_out(self.plain)
         self.outputs = self.plain.y.shape[1]
         self.R_free = block_mask("R", noise_form(self.plain), self.outputs, self.held.device)
@@ -52,7 +60,7 @@ class Trials:
     def rows(self, delays: Delays) -> tuple[Rows, Rows]:
         """All the rows, and those that are fitted, with these delays and a constant input."""
         if delays not in self._rows:
-            rows = Rows.measured(self._signals, delays).head(len(self.held))
+            rows = without(Rows.measured(self._signals, delays).head(len(self._early)), self._early)
             if delays:
                 u = torch.nn.functional.pad(rows.u, (0, 1), value=1.0)
                 rows = dataclasses.replace(rows, u=u, sources=list(range(u.shape[1])))

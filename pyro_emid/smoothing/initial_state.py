@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from pyro_emid.smoothing.chain import Densities, Past, Step
-from pyro_emid.smoothing.kalman_forecast import run
 from pyro_emid.smoothing.lanes import record_grid, run_forward
 
 _SEEN = 0.1  # of a direction's effect on the run; under this, noise is amplified over tenfold
@@ -50,13 +49,6 @@ def best_shift(slopes: Tensor, errors: Tensor, least_noise: float = 0.0) -> Tens
     needed = (along.abs() > _SIGNIFICANT * noise) & (shares > 1e-8)
     shown = shares > _SEEN * seen.double().mean().sqrt()
     return torch.where(shown | needed, along / sizes, 0) @ axes
-
-
-def free_responses(A: Tensor, C: Tensor, rows: int) -> Tensor:
-    """`(rows, outputs, states)`: C Aᵗ, the slopes of a linear model's run in its initial state."""
-    pulses = A.new_zeros(rows, *A.shape)
-    pulses[0] = torch.ones_like(A[0]).diag()
-    return C @ run(A, pulses).mT
 
 
 def shoot(

@@ -13,12 +13,11 @@ from pyro_emid.data.records import Record, device_of
 from pyro_emid.errors import DataError, ModelError
 from pyro_emid.estimators.kalman.ascent import KalmanAscent
 from pyro_emid.estimators.kalman.curvature import information
+from pyro_emid.estimators.kalman.free_run import best_run
 from pyro_emid.estimators.kalman.sensor import KalmanSensor, marginals, means_and_stds
 from pyro_emid.parameters import Values
 from pyro_emid.results.marginals import Marginals
 from pyro_emid.results.problem import Ascent, Likelihood, Problem, SoftSensor
-from pyro_emid.results.runs import output_sizes
-from pyro_emid.smoothing.initial_state import best_shift, free_responses
 from pyro_emid.smoothing.kalman import Sweep
 from pyro_emid.smoothing.kalman_forecast import ahead, run, square_root
 from pyro_emid.smoothing.kalman_marginals import Gaussians, filtered, smoothed
@@ -120,24 +119,12 @@ class KalmanProblem(Problem):
         return self._run(params, self._rows.system(params).drive, 0.0)
 
     def free_run(self, values: Values, warmup: int | None) -> list[dict[str, Tensor]]:
-        params = self.public(values)
-        drive = self._rows.system(params).drive
-        for start, plain, signals in zip(self._rows.starts, self.simulate(values), self._signals):
-            y = signals.y.clone()
-            slopes = free_responses(params["A"], params["C"], len(y))
-            if warmup is None:
-                units, noise = output_sizes(y), 0.0
-            else:
-                # Later outputs must not be read, even for their size: the model's noise stands in.
-                y[warmup:] = math.nan
-                gathered = (slopes[:warmup] @ params["Q"] * slopes[:warmup]).sum(2).cumsum(0)
-                variance = params["R"].diagonal() + gathered.mean(0)
-                units, noise = torch.where(variance > 0, variance.sqrt(), 1.0), 1.0
-            errors = (y - plain["y"].reshape(y.shape)) / units
-            drive[start] += best_shift(
-                (slopes / units[:, None]).flatten(0, 1), errors.flatten(), noise
-            )
-        return self._run(params, drive, 0.0)
+        params, delays = self.public(values), self._layout.delays
+        return [
+            {"x": x, "y": y[:, 0] if signals.flat else y}
+            for signals in self._signals
+            for x, y in [best_run(params, delays, signals, warmup)]
+        ]
 
     def map_path(self, values: Values) -> list[dict[str, Tensor]]:
         with _explained():
