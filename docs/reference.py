@@ -14,9 +14,9 @@ from pyro_emid.results.bootstrap import Bootstrap
 from pyro_emid.results.channels import Answer
 from pyro_emid.results.fits import Fits
 from pyro_emid.results.marginals import Marginals
-from pyro_emid.results.problem import SoftSensor
 from pyro_emid.results.profile import Profile
 from pyro_emid.results.residuals import Residuals
+from pyro_emid.results.sensor import SoftSensor
 from pyro_emid.results.step_check import StepCheck
 from pyro_emid.results.summary import Summary
 from pyro_emid.structures.base import Structure

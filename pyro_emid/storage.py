@@ -75,6 +75,7 @@ def load(path: archive.FilePath, model: Any = None, *, optim: Any = None) -> Fit
             seed=saved.seed,
             problem=problem,
             starts=saved.starts,
+            schema=saved.schema,
         )
     except Exception as error:
         if not given:

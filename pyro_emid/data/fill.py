@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 import torch
 
+from pyro_emid.data.checks import check_rows
 from pyro_emid.data.records import as_tensor
-from pyro_emid.data.tables import Labels, check_rows, seconds
+from pyro_emid.data.tables import Labels
 from pyro_emid.errors import DataError
 
 
@@ -32,10 +33,9 @@ def fill_inputs(
     check_rows({"u": labels})
     table = tensor.reshape(len(tensor), -1).cpu().numpy().astype(np.float64)
     rows = where = np.arange(len(table))
-    if (times := seconds(labels.index)) is not None:
-        where = times
-    elif labels.index is not None and labels.index.dtype.kind == "f":
-        where = labels.index.to_numpy() if labels.index.is_monotonic_increasing else rows
+    if labels.axis is not None and (np.diff(labels.axis.ticks) >= 0).all():
+        counts_rows = labels.index is not None and labels.index.dtype.kind in "iu"
+        where = rows if counts_rows else labels.axis.ticks - labels.axis.ticks[0]
     for i, column in enumerate(table.T):
         gaps = np.isnan(column)
         known = rows[~gaps]

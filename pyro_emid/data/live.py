@@ -1,9 +1,9 @@
-"""One row of live data, as a soft sensor is given it."""
+"""Live data, as a soft sensor is given it."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -11,41 +11,43 @@ from pyro_emid.data.records import as_tensor
 from pyro_emid.errors import DataError
 
 
-def read_row(
-    row: int,
-    y: Any,
-    u: Any,
-    names: Sequence[tuple[str, ...] | None],
-    sizes: Sequence[int],
-    device: torch.device,
-) -> tuple[Tensor, Tensor]:
-    """`y` and `u` as flat tensors of `sizes`; a mapping or a series is read by its `names`."""
-    y = _read("y", [math.nan] * sizes[0] if y is None else y, names[0], sizes[0], device)
-    u = _read("u", [] if u is None else u, names[1], sizes[1], device)
-    if y.isinf().any() or not u.isfinite().all():
-        raise DataError(
-            f"Row {row} has y = {y.tolist()} and u = {u.tolist()}. An output is a number "
-            "or NaN, and an input is a number; repeat its last value if it is missing."
-        )
-    return y, u
+class Argument(NamedTuple):
+    """One of the things that a row of data holds.
+
+    Attributes:
+        name: Its name in `SoftSensor.update`.
+        key: Its position or keyword in a call of the model; None if the model does not take it.
+        size: The number of its values in a row.
+    """
+
+    name: str
+    key: int | str | None
+    size: int
 
 
-def _read(
-    name: str, given: Any, names: tuple[str, ...] | None, size: int, device: torch.device
-) -> Tensor:
-    if names is not None and hasattr(given, "items"):
+def read_row(argument: Argument, given: Any, names: tuple[str, ...] | None) -> Tensor:
+    """A flat tensor, NaN where it is not given. A mapping or a series is read by `names`."""
+    name, _, size = argument
+    if isinstance(given, pd.DataFrame) and len(given) == 1:
+        given = given.iloc[0]
+    if given is None:
+        given = [None] * size
+    elif names is not None and hasattr(given, "items"):
         named = {str(key): value for key, value in given.items()}
         if not named.keys() <= set(names):
             raise DataError(f"{name} has the columns {list(named)}; the fit has {list(names)}.")
         given = [named.get(column) for column in names]
     if isinstance(given, list | tuple):
-        given = [math.nan if value is None else value for value in given]
+        given = [math.nan if value is None or value is pd.NA else value for value in given]
     try:
-        row = torch.as_tensor(as_tensor(given), dtype=torch.float64, device=device)
+        row = as_tensor(math.nan if given is pd.NA else given)
+        row = torch.as_tensor(row, dtype=torch.float64, device="cpu")
+    except DataError:
+        raise
     except (TypeError, ValueError, RuntimeError):
         raise DataError(f"{name} must be one row of numbers; got {given!r}.") from None
     if row.numel() != size:
         raise DataError(
             f"{name} has shape {tuple(row.shape)}; one row of the model has {size} values."
         )
-    return row.reshape(-1).clone()
+    return row.reshape(-1)

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 import torch
 
-from pyro_emid.data.tables import Labels, as_array, check_rows, seconds, uneven_steps
+from pyro_emid.data.checks import Schema, check_rows, check_spacing, check_time_first, transposed
+from pyro_emid.data.tables import Labels, as_array
 from pyro_emid.errors import DataError, warn
 
 _PLAIN = (torch.Tensor, int, float, str, type(None))  # records own their tensors
@@ -69,6 +70,17 @@ class Record:
         """The tensor arguments, by position or keyword."""
         named: list[tuple[int | str, Any]] = [*enumerate(self.args), *self.kwargs.items()]
         return {key: value for key, value in named if isinstance(value, torch.Tensor)}
+
+    def rising(self) -> dict[int | str, np.ndarray]:
+        """The arguments that could be times: after the first, a number a row, never falling."""
+        named: list[tuple[int | str, Any]] = [*enumerate(self.args), *self.kwargs.items()]
+        found = {}
+        for key, value in named[1:]:
+            if isinstance(value, torch.Tensor) and value.dim() == 1 and not value.is_complex():
+                found[key] = value.cpu().double().numpy()
+            elif isinstance(value, list) and all(isinstance(x, int | float) for x in value):
+                found[key] = np.array(value, dtype=np.float64)
+        return {key: value for key, value in found.items() if (value[1:] >= value[:-1]).all()}
 
     def copy(self) -> "Record":
         """A record that later changes to these tensors do not reach."""
@@ -135,75 +147,94 @@ def as_tensor(value: Any) -> Any:
         dtype = {"b": np.bool_, "f": np.float64}.get(value.dtype.kind, np.int64)
         value = torch.from_numpy(np.array(value, dtype=dtype, order="C"))
     if isinstance(value, torch.Tensor) and value.is_floating_point():
-        return value.detach().to(torch.float64)
+        try:
+            return value.detach().to(torch.float64)
+        except (TypeError, NotImplementedError) as error:
+            raise DataError(
+                f"The data is on the device {value.device}, which has no float64, and all work is "
+                "in float64. Move the data and the model with `.cpu()`."
+            ) from error
     return value
 
 
-def as_records(args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[list[Record], bool]:
-    """The records in a method's arguments, and whether they came as `Experiments`."""
+def as_records(
+    args: tuple[Any, ...], kwargs: dict[str, Any], schema: Schema | None = None
+) -> tuple[list[Record], bool]:
+    """The checked records in a method's arguments, and whether they came as `Experiments`.
+
+    They must agree with each other, and with the `schema` of an earlier fit.
+    """
     several = any(isinstance(arg, Experiments) for arg in (*args, *kwargs.values()))
     if several and (len(args) != 1 or not isinstance(args[0], Experiments)):
         raise DataError(
             "Experiments must be the only positional argument. Put each record's arguments in "
             "its tuple, and pass shared ones by keyword."
         )
-    return [_record(call, kwargs) for call in (args[0] if several else [args])], several
+    records = [_record(call, kwargs) for call in (args[0] if several else [args])]
+    names = [f"experiment {i}" for i in range(len(records))] if several else ["the new data"]
+    check_alike(dict(zip(names, records)), schema)
+    return records, several
 
 
-def own_records(args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[list[Record], bool]:
+def own_records(
+    args: tuple[Any, ...], kwargs: dict[str, Any], schema: Schema | None = None
+) -> tuple[list[Record], bool]:
     """As `as_records`, but copies, for what goes back to its data long after the call."""
-    records, several = as_records(args, kwargs)
+    records, several = as_records(args, kwargs, schema)
     return [record.copy() for record in records], several
 
 
-def _record(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Record:
+def signal_records(y: Any, u: Any = None) -> list[Record]:
+    """The checked records from which a structure is to be made: `y` and `u`, or `Experiments`."""
+    records, _ = as_records((y,) if u is None else (y, u), {})
+    for record in records:
+        if message := transposed("y", getattr(record.args[0], "shape", ())):
+            raise DataError(message)
+    return records
+
+
+def labelled(args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[Record]:
+    """The first record of a call, unchecked, for `check_alike`; none if it cannot be read."""
+    call = args[0][0] if args and isinstance(args[0], Experiments) else args
+    try:
+        return [_unchecked(call, kwargs)]
+    except DataError:
+        return []
+
+
+def check_alike(records: Mapping[str, Record], schema: Schema | None = None) -> None:
+    """Refuse or warn of columns and periods that differ among named records, or from `schema`."""
+    earlier = "the fit" if schema else "an earlier one"
+    schema = schema.copy() if schema else Schema()
+    remarks = [schema.admit(r.labels, r.rising(), name, earlier) for name, r in records.items()]
+    for remark in next(filter(None, remarks), ()):
+        warn(remark)
+
+
+def schema_of(records: Iterable[Record], arguments: Sequence[str]) -> Schema:
+    """Of records that have been checked."""
+    schema = Schema(arguments)
+    for record in records:
+        schema.admit(record.labels, record.rising())
+    return schema
+
+
+def _unchecked(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Record:
     named: list[tuple[int | str, Any]] = [*enumerate(args), *kwargs.items()]
     labels = {key: Labels.of(v) for key, v in named if isinstance(v, pd.DataFrame | pd.Series)}
-    check_rows(labels)
     converted = {key: as_tensor(value) for key, value in kwargs.items()}
-    record = Record(tuple(as_tensor(arg) for arg in args), converted, labels)
-    _warn_of_uneven_rows(record)
+    return Record(tuple(as_tensor(arg) for arg in args), converted, labels)
+
+
+def _record(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Record:
+    record = _unchecked(args, kwargs)
+    named: list[tuple[int | str, Any]] = [*enumerate(args), *kwargs.items()]
+    for key, value in named:
+        if isinstance(value, pd.DataFrame):
+            check_time_first(key, value)
+    check_rows(record.labels)
+    check_spacing(record.labels, record.rising())
     return record
-
-
-def check_columns(fitted: Record, new: Record) -> None:
-    """Refuse a table that has a column of the fitted one in another place."""
-    for key, labels in new.labels.items():
-        before = fitted.labels.get(key, Labels()).columns or ()
-        for position, name in enumerate(labels.columns or ()):
-            homes = [k for k, old in fitted.labels.items() if name in (old.columns or ())]
-            if before and homes and key not in homes and not name.isdigit():
-                raise DataError(
-                    f"Argument {key!r} has the column {name!r}, which the fit had in argument "
-                    f"{homes[0]!r}. Pass the arguments in the order of the fit."
-                )
-            if name in before and before[position : position + 1] != (name,):
-                raise DataError(
-                    f"Argument {key!r} has the columns {list(labels.columns or ())}, where the "
-                    f"fit had {list(before)}. Put them in that order."
-                )
-
-
-def _warn_of_uneven_rows(record: Record) -> None:
-    """Warn of a time index that skips, unless the model is told the times."""
-    for labels in record.labels.values():
-        times = seconds(labels.index)
-        if times is None or len(times) < 3:
-            continue
-        steps, uneven = np.diff(times), uneven_steps(times)
-        # An index with a frequency, such as business days, is uneven on purpose.
-        if not uneven.any() or getattr(labels.index, "freq", None) is not None:
-            continue
-        arguments = [t.double() for t in record.tensors().values() if t.shape == times.shape]
-        given = [tensor.diff().cpu().numpy() for tensor in arguments]
-        if not any(
-            d.sum() > 0 and np.allclose(d * steps.sum() / d.sum(), steps, 1e-3) for d in given
-        ):
-            warn(
-                f"The time index is uneven at {labels.row(1 + int(uneven.argmax()))}, and a model "
-                "takes rows as equal steps. Keep missing rows as NaN: `align` puts them back."
-            )
-            return
 
 
 def device_of(records: Sequence[Record]) -> torch.device:

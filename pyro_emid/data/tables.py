@@ -1,13 +1,13 @@
 """Numbers and labels out of pandas objects."""
 
-import itertools
-from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pyro_emid.data.axes import Axis, read_axis
 from pyro_emid.errors import DataError
 
 
@@ -27,6 +27,16 @@ class Labels:
             return cls(value.index, None if value.name is None else (str(value.name),))
         return cls()
 
+    @cached_property
+    def axis(self) -> Axis | None:
+        """The index as times or numbers, if it can be read so."""
+        return read_axis(self.index)
+
+    @property
+    def timed(self) -> bool:
+        """Whether the index holds dates or durations, in any form."""
+        return self.axis is not None and self.axis.kind != "number"
+
     def equals(self, other: "Labels") -> bool:
         """Whether they would label a table alike."""
         a, b = self.index, other.index
@@ -44,47 +54,6 @@ class Labels:
     def column(self, position: int) -> str:
         """For messages: `column 1`, or `column 'level'`."""
         return f"column {position if self.columns is None else repr(self.columns[position])}"
-
-
-def is_time(index: pd.Index | None) -> bool:
-    """Whether `index` holds dates, durations or periods."""
-    return isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex | pd.PeriodIndex)
-
-
-def seconds(index: pd.Index | None) -> np.ndarray | None:
-    """The seconds since the first row, if `index` holds dates or durations."""
-    if not isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex) or not len(index):
-        return None
-    return pd.TimedeltaIndex(index - index[0]).total_seconds().to_numpy()
-
-
-def uneven_steps(times: np.ndarray) -> np.ndarray:
-    """Which steps between two or more `times` are far from the usual one. Months are not."""
-    steps = np.diff(times)
-    return np.abs(steps - np.median(steps)) > 0.5 * np.median(steps)
-
-
-def check_rows(labels: Mapping[int | str, Labels]) -> None:
-    """Refuse indexes which show that rows are out of order, or do not match across arguments."""
-    indexes = {key: label.index for key, label in labels.items() if label.index is not None}
-    for key, index in indexes.items():
-        if is_time(index) and not index.is_monotonic_increasing:
-            row = 1 + int(np.argmin(index[1:] >= index[:-1]))
-            raise DataError(
-                f"The times of argument {key!r} are out of order at {labels[key].row(row)}. "
-                "Sort them with `sort_index()`, or put the signals on a grid with `align`."
-            )
-    for (key, index), (other_key, other) in itertools.combinations(indexes.items(), 2):
-        comparable = len(index) == len(other) and (
-            (is_time(index) and is_time(other)) or index.isin(other).all()
-        )
-        if comparable and (differ := np.asarray(index != other)).any():
-            row = int(differ.argmax())
-            raise DataError(
-                f"Row {row} is {index[row]} in argument {key!r} but {other[row]} in argument "
-                f"{other_key!r}. Put them on one grid with `align`, or pass `to_numpy()` to pair "
-                "the rows by position."
-            )
 
 
 def as_array(table: pd.DataFrame | pd.Series) -> np.ndarray:

@@ -14,7 +14,16 @@ import pandas as pd
 import torch
 
 from pyro_emid import randomness
-from pyro_emid.data.records import Record, as_records, own_records, same_data
+from pyro_emid.data.checks import transposed
+from pyro_emid.data.records import (
+    Record,
+    as_records,
+    check_alike,
+    labelled,
+    own_records,
+    same_data,
+    schema_of,
+)
 from pyro_emid.errors import ConvergenceWarning, DataError, require_count, warn
 from pyro_emid.estimators.checkpoint import Checkpoint
 from pyro_emid.estimators.holding import hold
@@ -22,6 +31,7 @@ from pyro_emid.estimators.loop import climb
 from pyro_emid.estimators.starts import best_of
 from pyro_emid.isolation import giving_way, isolated
 from pyro_emid.parameters import Values
+from pyro_emid.results.channels import positional_names
 from pyro_emid.results.fit import Fit
 from pyro_emid.results.fits import Fits
 from pyro_emid.results.problem import Ascent, Held, Likelihood, Outcome, Problem, Refit, State
@@ -143,7 +153,7 @@ class Estimator(ABC):
         Ctrl-C returns the fit so far. A fit that did not converge warns.
         """
         records, several = own_records(args, kwargs)
-        problem = self._bind(records)
+        problem = _time_first(self._bind(records))
         ascent = problem.ascent(self.tol)
         checkpoint, starts = None, None
         if self.checkpoint is not None:
@@ -190,6 +200,13 @@ class Estimator(ABC):
             unit: (call if isinstance(call, tuple) else (call,), randomness.derive(seed, str(unit)))
             for unit, call in named.items()
         }
+        check_alike(
+            {
+                f"unit {unit!r}": r
+                for unit, (call, _) in tasks.items()
+                for r in labelled(call, kwargs)
+            }
+        )
         batch = run_tasks(partial(self._fit_unit, kwargs), tasks, self.n_jobs, self.progress)
         batch.report("units")
         fits = {
@@ -214,8 +231,9 @@ class Estimator(ABC):
 
     def step(self, *args: Any, **kwargs: Any) -> float:
         """Take one EM iteration, update the param store, and return the loss, −Q."""
-        records, _ = as_records(args, kwargs)
-        stepping = self._stepping
+        stepping, names = self._stepping, positional_names(self.model)
+        schema = None if stepping is None else schema_of(stepping.problem.records, names)
+        records, _ = as_records(args, kwargs, schema)
         if stepping is None or not same_data(stepping.problem.records, records):
             stepping = self._begin_steps(records)
         elif (values := self._current(stepping)) is not stepping.values:
@@ -233,7 +251,8 @@ class Estimator(ABC):
     def evaluate(self, *args: Any, **kwargs: Any) -> Fit:
         """A `Fit` at the current parameters, with nothing updated."""
         records, several = own_records(args, kwargs)
-        problem = self._bind(records, self._current(self._stepping) if self._stepping else None)
+        values = self._current(self._stepping) if self._stepping else None
+        problem = _time_first(self._bind(records, values))
         seed = randomness.resolve(self.seed)
         result = Refit.of(problem, Outcome.unfitted(problem.start), seed)
         return Fit(self, records, result, several=several, seed=seed, problem=problem)
@@ -263,7 +282,7 @@ class Estimator(ABC):
 
     def _fit_unit(self, kwargs: dict[str, Any], args: tuple[Any, ...], seed: int) -> _Unit:
         records, several = own_records(args, kwargs)
-        problem = self._bind(records)
+        problem = _time_first(self._bind(records))
         if self.num_starts == 1:
             return _Unit(records, several, self._refit(problem, problem.start, seed), None)
         quiet = copy.copy(self)
@@ -275,7 +294,7 @@ class Estimator(ABC):
         last = self._stepping
         # A copy, so that data changed in place is seen to differ at the next step.
         problem = self._bind([r.copy() for r in records], self._current(last) if last else None)
-        ascent = problem.ascent(self.tol)
+        ascent = _time_first(problem).ascent(self.tol)
         seed, count = (last.seed, last.count) if last else (randomness.resolve(self.seed), 0)
         with randomness.seeded(randomness.derive(seed, "begin", count), problem.device):
             state = ascent.begin(problem.start)
@@ -292,3 +311,13 @@ class Estimator(ABC):
             if not torch.allclose(value, stepping.values[name], rtol=1e-5, atol=1e-30)
         }
         return {**stepping.values, **changed} if changed else stepping.values
+
+
+def _time_first(problem: Problem) -> Problem:
+    """Warn if the model has taken a plainly transposed argument as a series."""
+    shapes = {tensor.shape for tensor in problem.records[0].tensors().values()}
+    if any(transposed("", shape) for shape in shapes):
+        for name, series in problem.observed()[0].items():
+            if series.shape in shapes and (message := transposed(name, series.shape)):
+                warn(message)
+    return problem

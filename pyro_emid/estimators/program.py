@@ -12,7 +12,7 @@ from torch import Tensor
 from pyro_emid import randomness
 from pyro_emid.data.records import Record, device_of
 from pyro_emid.errors import DataError, ModelError
-from pyro_emid.estimators.sensor import ParticleSensor, Reading
+from pyro_emid.estimators.sensor import ChainFilter, ParticleFilter, ProgramFilter
 from pyro_emid.estimators.shooting import best_path
 from pyro_emid.lifting.feedback import Rerunner
 from pyro_emid.lifting.jumps import check_jumps
@@ -21,7 +21,8 @@ from pyro_emid.lifting.readout import Readout
 from pyro_emid.lifting.supports import check_fixed_supports
 from pyro_emid.modelling.sde import refined
 from pyro_emid.parameters import ParameterSpace, Values
-from pyro_emid.results.problem import Problem, SoftSensor
+from pyro_emid.results.problem import Problem
+from pyro_emid.results.sensor import RowFilter
 from pyro_emid.smoothing.chain import Densities, lagged
 from pyro_emid.smoothing.compiled import Scanner
 from pyro_emid.smoothing.lanes import run_forward
@@ -182,11 +183,17 @@ class ProgramProblem(Problem):
     def fitted_outputs(self, values: Values) -> dict[str, tuple[Tensor, Tensor]]:
         return {} if self._structure is None else self._structure._fitted_outputs()
 
-    def soft_sensor(self, values: Values, seed: int) -> SoftSensor:
+    def row_filter(self, values: Values, seed: int) -> RowFilter:
         with randomness.seeded(seed, self.device):
-            pilot = Passes(self.chain.bind(values), self.particles).filter(most=20_000)
-            reading = Reading(self.model, values, self._prefix, self.records[0], self.program)
-        return ParticleSensor(reading, pilot.count, bool(pilot.proposal.guided), seed)
+            method, record = self.chain_filter(values), self.records[0]
+            return ProgramFilter(
+                self.model, values, self._prefix, record, self.program, method, seed
+            )
+
+    def chain_filter(self, values: Values) -> ChainFilter:
+        """How the soft sensor integrates the states out."""
+        pilot = Passes(self.chain.bind(values), self.particles).filter(most=20_000)
+        return ParticleFilter(pilot.count, bool(pilot.proposal.guided))
 
     def resample(self, values: Values) -> list[Record]:
         draws: list[Tensor | None] = [None] * len(self.records)

@@ -52,7 +52,7 @@ class Block:
         self._compiled: dict[Question, Compiled] = {}
         self._windows: dict[int, Any] = {}
         if setting.cache is not None:
-            key = template.key(), fill is None, tuple(setting.columns), setting.reach
+            key = template.key(), fill is None, *setting.columns, *setting.values, setting.reach
             self._compiled = setting.cache.setdefault(key, {})
 
     def __getstate__(self) -> dict[str, object]:

@@ -5,11 +5,16 @@ This is the only file that uses torch's private dispatch modes.
 
 import itertools
 import operator
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._python_dispatch import (
+    TorchDispatchMode,
+    _get_current_dispatch_mode,
+    _pop_mode_temporarily,
+)
 
 from pyro_emid.errors import ModelError
 from pyro_emid.lifting.buffers import Buffer
@@ -84,7 +89,7 @@ class Tape(Watch):
         """Whether the program would have run otherwise, or not at all, without the tape."""
         self.strays: list[Tensor] = []
         """Module weights that were read as constants."""
-        self._random = random
+        self._random, self._watched = random, _get_current_dispatch_mode() is not None
         self._nodes: dict[int, tuple[Node, Tensor]] = {}  # holding the tensor keeps its id taken
         self._consts: dict[int, tuple[Const, Tensor, int]] = {}
         self._buffers: dict[int, Buffer] = {}
@@ -93,7 +98,9 @@ class Tape(Watch):
 
     def paused(self) -> Any:
         """A context in which torch runs as if the tape were not there."""
-        return torch._C._DisableTorchDispatch()
+        if not self._watched:
+            return torch._C._DisableTorchDispatch()  # quicker, but blinds every mode
+        return _pop_mode_temporarily() if _get_current_dispatch_mode() is self else nullcontext()
 
     def track(self, tensor: Tensor, node: Node) -> Tensor:
         """From now on read `tensor` as `node`."""

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from pyro_emid.data.tables import uneven_steps
+from pyro_emid.data.axes import Axis
 from pyro_emid.plots.axes import array, axes, band, choose, legend, plain, time_axis
 from pyro_emid.results.channels import Answer, Channels, columns, tails
 from pyro_emid.results.fit import Fit
@@ -154,4 +154,4 @@ def _data(ax: Axes, times: np.ndarray, channels: Channels, name: str) -> None:
 def _on_a_grid(channels: Channels) -> bool:
     """Off a grid, a row is there for whatever was sampled then, and the rest are not missing."""
     times = channels.times
-    return times is None or len(times) < 2 or not uneven_steps(times.to_numpy()).any()
+    return times is None or len(times) < 2 or not Axis("number", times.to_numpy()).uneven().any()

@@ -14,6 +14,8 @@ from pyro_emid.data.tables import Labels
 from pyro_emid.parameters import entry_names
 from pyro_emid.results.marginals import Marginals
 
+TIME_NAMES = ("t", "time", "times")
+
 
 def columns(series: Tensor) -> Tensor:
     """`(rows, ...)` as `(rows, columns)`."""
@@ -62,7 +64,7 @@ class Channels:
         inputs: dict[str, Tensor] = {}
         times = None
         for name, _, column in given:
-            if name not in ("t", "time", "times"):
+            if name not in TIME_NAMES:
                 inputs[_unused(name, outputs | inputs)] = column
             else:
                 times = pd.Index(column.cpu().numpy(), name="time")

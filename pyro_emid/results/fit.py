@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 
 from pyro_emid import archive, randomness
-from pyro_emid.data.records import Record, check_columns, interchangeable, own_records, same_cells
+from pyro_emid.data.checks import Schema
+from pyro_emid.data.records import Record, interchangeable, own_records, same_cells, schema_of
 from pyro_emid.errors import DataError, ModelError, require_count
 from pyro_emid.isolation import isolated
 from pyro_emid.parameters import Values
@@ -24,9 +25,10 @@ from pyro_emid.results.channels import Answer, Channels, measurements, positiona
 from pyro_emid.results.curvature import basis_freedom
 from pyro_emid.results.marginals import GaussianMarginals
 from pyro_emid.results.point import Point
-from pyro_emid.results.problem import Method, Outcome, Problem, Refit, SoftSensor
+from pyro_emid.results.problem import Method, Outcome, Problem, Refit
 from pyro_emid.results.profile import Profile, profile
 from pyro_emid.results.residuals import Residuals, residuals
+from pyro_emid.results.sensor import SoftSensor
 from pyro_emid.results.summary import Summary, summarise
 from pyro_emid.results.uncertainty import Uncertainty
 from pyro_emid.structures.base import Structure
@@ -61,6 +63,7 @@ class Fit:
         seed: int,
         problem: Problem | None = None,
         starts: pd.DataFrame | None = None,
+        schema: Schema | None = None,
     ) -> None:
         outcome = result.outcome
         self._values = {name: value.detach().clone() for name, value in outcome.values.items()}
@@ -68,6 +71,7 @@ class Fit:
         self._method.model = _own(method.model, self._values)
         self._records, self._result, self._bound = records, result, problem
         self._several, self._seed = several, seed
+        self._schema = schema or schema_of(records or (), positional_names(method.model))
         self.params = {name: value.clone() for name, value in result.params.items()}
         self.log_likelihood, self.log_likelihood_error = result.likelihood
         self.method = result.method
@@ -148,21 +152,35 @@ class Fit:
         """The most probable state path, as a tensor for each latent series."""
         return self._ask(lambda problem, values: problem.map_path(values), args, kwargs)
 
-    def soft_sensor(self) -> SoftSensor:
-        """A filter for live use, starting from the model's initial state.
+    def soft_sensor(self, *, at_end: bool = False, max_delay: int = 256) -> SoftSensor:
+        """A filter for live use. Its `update(y, u)` takes a row and answers as `filter` would.
 
-        Its `update(y, u)` takes one row and returns that row's marginals, as `filter` would, at
-        constant cost and memory.
+        Args:
+            at_end: Start after the fitted record (the last, of several), and not from the model's
+                initial state.
+            max_delay: How many rows late a result may be for `amend`.
         """
-        return self._problem.soft_sensor(self._values, randomness.derive(self._seed, "sensor"))
+        require_count("max_delay", max_delay, least=0)
+        problem = self._problem
+        start = problem.row_filter(self._values, randomness.derive(self._seed, "sensor"))
+        sensor = SoftSensor(start, problem.records[0], self._schema, max_delay)
+        if at_end:
+            sensor._follow(problem.records[-1])
+        return sensor
 
     def evaluate(self, *args: Any, **kwargs: Any) -> "Fit":
         """A `Fit` of other data at these estimates, for its likelihood."""
         problem, several = self._bind(args, kwargs)
         values = Point(problem, self._values, self._seed).values
         result = Refit.of(problem, Outcome.unfitted(values), self._seed)
-        records = problem.records
-        return Fit(self._method, records, result, several=several, seed=self._seed, problem=problem)
+        fit = Fit(self._method, problem.records, result, several=several, seed=self._seed)
+        own = fit._schema
+        own.columns, own.period = (
+            own.columns | self._schema.columns,
+            self._schema.period or own.period,
+        )
+        fit._bound = problem
+        return fit
 
     @property
     def std_errors(self) -> Values:
@@ -261,7 +279,7 @@ class Fit:
         records = self._records if data else None
         outcome = dataclasses.replace(self._result.outcome, values=self._values)
         result = dataclasses.replace(self._result, outcome=outcome)
-        saved = saving.Saved(records, result, self._several, self._seed, self.starts)
+        saved = saving.Saved(records, result, self._several, self._seed, self.starts, self._schema)
         saving.write(path, self._method, saved)
 
     @property
@@ -311,12 +329,9 @@ class Fit:
     def _bind(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Problem, bool]:
         if not args and not kwargs:
             return self._problem, self._several
-        records, several = own_records(args, kwargs)
-        if self._records:
-            if interchangeable(self._records, records):
-                return self._problem, several  # reading a long loop again takes seconds
-            for record in records:
-                check_columns(self._records[0], record)
+        records, several = own_records(args, kwargs, self._schema)
+        if self._records and interchangeable(self._records, records):
+            return self._problem, several  # reading a long loop again takes seconds
         return self._method._bind(records, self._values), several
 
     def _answers(self, problem: Problem, question: Callable[[Values], list[Any]]) -> list[Any]:

@@ -19,6 +19,7 @@ from pyro_emid.data.records import Record
 from pyro_emid.errors import ModelError
 from pyro_emid.parameters import ParameterSpace, Values
 from pyro_emid.results.marginals import Marginals
+from pyro_emid.results.sensor import RowFilter
 
 State = dict[str, Any]
 """All that an ascent remembers: tensors, numbers, strings, None, and lists and dicts of these,
@@ -87,16 +88,6 @@ class Ascent(Protocol):
 
     def step(self, state: State) -> tuple[State, Report]:
         """One plain EM iteration, for a loop that the user writes."""
-
-
-class SoftSensor(Protocol):
-    """A filter for live use, at constant cost and memory a row."""
-
-    def update(self, y: Any, u: Any = None) -> dict[str, Marginals]:
-        """Take the next row and return what `Fit.filter` would give for it.
-
-        NaN in `y` is missing. `u` is the input of this row, which also drives the next.
-        """
 
 
 class Problem(ABC):
@@ -168,8 +159,8 @@ class Problem(ABC):
         """See `Fit.map_path`."""
 
     @abstractmethod
-    def soft_sensor(self, values: Values, seed: int) -> SoftSensor:
-        """See `Fit.soft_sensor`."""
+    def row_filter(self, values: Values, seed: int) -> RowFilter:
+        """The filter behind `Fit.soft_sensor`, before its first row."""
 
     @abstractmethod
     def information(self, values: Values) -> Tensor:

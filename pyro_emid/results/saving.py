@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from pyro_emid import archive
+from pyro_emid.data.axes import Period
+from pyro_emid.data.checks import Schema
 from pyro_emid.data.records import Record
 from pyro_emid.data.tables import Labels
 from pyro_emid.errors import DataError, warn
@@ -30,6 +32,7 @@ class Saved(NamedTuple):
     several: bool
     seed: int
     starts: pd.DataFrame | None
+    schema: Schema | None
 
 
 class Recipe(NamedTuple):
@@ -77,6 +80,7 @@ def write(path: archive.FilePath, method: Method, saved: Saved) -> None:
         "several": saved.several,
         "seed": saved.seed,
         "starts": saved.starts,
+        "schema": saved.schema and list(vars(saved.schema).values()),
     }
     archive.write(path, _KIND, contents)
 
@@ -93,7 +97,12 @@ def read(path: archive.FilePath) -> tuple[Recipe, Saved]:
         likelihood = Likelihood(*contents["likelihood"])
         method = contents.get("method", _FIRST_METHODS.get(contents["estimator"], ""))
         result = Refit(outcome, contents["params"], likelihood, contents["log_prior"], method)
-        saved = Saved(records, result, contents["several"], contents["seed"], contents["starts"])
+        schema = None
+        if contents.get("schema"):
+            arguments, columns, period = contents["schema"]
+            schema = Schema(arguments, columns, period and Period(*period))
+        several, seed, starts = (contents[key] for key in ("several", "seed", "starts"))
+        saved = Saved(records, result, several, seed, starts, schema)
         recipe = {"had_optim": False} | contents
         return Recipe(*(recipe[key] for key in Recipe._fields)), saved
     except (KeyError, TypeError, ValueError) as error:

@@ -11,8 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyro_emid.data.checks import check_rows, compare_columns, transposed
 from pyro_emid.data.records import as_tensor
-from pyro_emid.data.tables import Labels, check_rows
+from pyro_emid.data.tables import Labels
 from pyro_emid.errors import DataError, warn
 from pyro_emid.results.marginals import Marginals
 
@@ -44,8 +45,9 @@ class _Errors:
     """Measurements less their predictions, `(T, outputs)`, checked."""
 
     def __init__(self, y: Any, prediction: Any) -> None:
-        self.labels = Labels.of(y)
-        check_rows({"y": self.labels, "prediction": Labels.of(prediction)})
+        self.labels, other = Labels.of(y), Labels.of(prediction)
+        check_rows({"y": self.labels, "prediction": other})
+        compare_columns("The prediction", other.columns or (), "y", self.labels.columns or ())
         if isinstance(prediction, Marginals):
             prediction = prediction.mean
         y = _numbers("y", y, y.device if isinstance(y, Tensor) else "cpu")
@@ -57,6 +59,8 @@ class _Errors:
                 f"y has shape {tuple(y.shape)} but the prediction has {tuple(prediction.shape)}. "
                 "Take the same rows and columns of both."
             )
+        if message := transposed("y", y.shape):
+            warn(message)
         measured = ~self.y.isnan()
         self._refuse(self.y.isinf().any(0), "holds infinity. Mark missing values with NaN")
         self._refuse(~measured.any(0), "has no measurement to score. Leave it out")

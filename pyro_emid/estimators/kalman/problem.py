@@ -16,8 +16,9 @@ from pyro_emid.estimators.kalman.curvature import information
 from pyro_emid.estimators.kalman.sensor import KalmanSensor, marginals, means_and_stds
 from pyro_emid.parameters import Values
 from pyro_emid.results.marginals import Marginals
-from pyro_emid.results.problem import Ascent, Likelihood, Problem, SoftSensor
+from pyro_emid.results.problem import Ascent, Likelihood, Problem
 from pyro_emid.results.runs import output_sizes
+from pyro_emid.results.sensor import RowFilter
 from pyro_emid.smoothing.initial_state import best_shift, free_responses
 from pyro_emid.smoothing.kalman import Sweep
 from pyro_emid.smoothing.kalman_forecast import ahead, run, square_root
@@ -156,8 +157,8 @@ class KalmanProblem(Problem):
             r.replace({0 if r.args else "y": drawn["y"]}) for r, drawn in zip(self.records, runs)
         ]
 
-    def soft_sensor(self, values: Values, seed: int) -> SoftSensor:
-        return KalmanSensor(self._layout, self.public(values), self._signals[0])
+    def row_filter(self, values: Values, seed: int) -> RowFilter:
+        return KalmanSensor(self._layout, self.public(values), self._signals[0].flat)
 
     def _each(self, joined: Tensor) -> tuple[Tensor, ...]:
         return joined.split([len(s.y) for s in self._signals])

@@ -1,16 +1,15 @@
 """The Kalman filter one row at a time, for live use."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from pyro_emid.data.live import read_row
+from pyro_emid.data.live import Argument
 from pyro_emid.parameters import Values
 from pyro_emid.results.marginals import GaussianMarginals, Marginals
+from pyro_emid.results.sensor import Estimate
 from pyro_emid.smoothing.kalman_marginals import Gaussians
 from pyro_emid.structures.linear.layout import Layout
-from pyro_emid.structures.linear.rows import Signals, input_effects
+from pyro_emid.structures.linear.rows import input_effects
 
 
 def means_and_stds(params: Values, state: Gaussians, level: Tensor) -> tuple[Tensor, ...]:
@@ -28,31 +27,24 @@ def marginals(*moments: Tensor, flat: bool) -> dict[str, Marginals]:
 
 
 class KalmanSensor:
-    """A `SoftSensor` that keeps one Gaussian and as many past inputs as the longest delay.
+    """A `RowFilter` that keeps one Gaussian and as many past inputs as the longest delay.
 
     Args:
         layout: The model.
         params: Its parameters in full.
-        like: A fitted record, for the shape of `y` and the names of the columns.
+        flat: Whether `y` has no axis of columns.
     """
 
-    def __init__(self, layout: Layout, params: Values, like: Signals) -> None:
-        self._layout, self._params, self._flat = layout, params, like.flat
-        self._names = like.y_labels.columns, like.u_labels.columns
+    def __init__(self, layout: Layout, params: Values, flat: bool) -> None:
+        self._layout, self._params, self._flat = layout, params, flat
+        self.arguments = [Argument("y", 0, layout.outputs), Argument("u", 1, len(layout.delays))]
+        self.device = layout.device
         self._lags = [lag for lags in layout.delays for lag in lags]
         self._next = Gaussians(params["x0"], params["P0"])
         self._inputs: Tensor | None = None  # the latest first
-        self._row = 0
 
-    def update(self, y: Any, u: Any = None) -> dict[str, Marginals]:
-        """Take the next row and return what `Fit.filter` would give for it.
-
-        NaN or None in `y` is missing. `u` is the input of this row, which also drives the next.
-        A row that is refused leaves the sensor as it was.
-        """
-        layout, params = self._layout, self._params
-        sizes = layout.outputs, len(layout.delays)
-        y, u = read_row(self._row, y, u, self._names, sizes, layout.device)
+    def advance(self, *row: Tensor) -> Estimate:
+        layout, params, (y, u) = self._layout, self._params, row
         if self._inputs is None:
             inputs = u.expand(max(self._lags, default=0) + 1, -1)
         else:
@@ -69,6 +61,5 @@ class KalmanSensor:
         A = params["A"]
         spread = A @ covariance @ A.mT + params["Q"]
         self._next = Gaussians(A @ mean + push, (spread + spread.mT) / 2)
-        self._inputs, self._row = inputs, self._row + 1
-        moments = means_and_stds(params, Gaussians(mean.clone(), covariance), level)
-        return marginals(*moments, flat=self._flat)
+        self._inputs, state = inputs, Gaussians(mean.clone(), covariance)
+        return lambda: marginals(*means_and_stds(params, state, level), flat=self._flat)

@@ -1,19 +1,15 @@
 """The marginals of a multi-model ARX, and its filter for live use."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from pyro_emid.data.live import read_row
-from pyro_emid.data.records import as_tensor
-from pyro_emid.data.tables import Labels
-from pyro_emid.errors import DataError
+from pyro_emid.data.live import Argument
 from pyro_emid.parameters import Values
 from pyro_emid.results.marginals import Marginals
+from pyro_emid.results.sensor import Estimate
 from pyro_emid.smoothing import switching
 from pyro_emid.smoothing.switching_filter import PARTS, Belief, Row
 from pyro_emid.structures.multi_model import rows as arx
@@ -71,34 +67,29 @@ def marginals(mixture: switching.Mixture, shape: torch.Size) -> dict[str, Margin
 class MixtureSensor:
     """`Fit.filter`, one row at a time."""
 
-    def __init__(
-        self, values: Values, orders: arx.Orders, shape: torch.Size, labels: Mapping[str, Labels]
-    ) -> None:
+    def __init__(self, values: Values, orders: arx.Orders, shape: torch.Size) -> None:
         self._values, self._orders, self._shape = values, orders, shape
-        self._names = [labels.get(name, Labels()).columns for name in "yu"]
-        self._row = 0
+        sizes = {"y": 1, "u": values["b"].shape[-1], "z": 1}
+        self.arguments = [Argument(name, i, size) for i, (name, size) in enumerate(sizes.items())]
+        self.device = values["sigma"].device
         n, like = max(orders.na, 1), values["sigma"]
         self._recent = like.new_zeros(n)
         self._belief = self._certain()
         self._inputs = like.new_zeros(0, values["b"].shape[-1])
 
-    def update(self, y: Any, u: Any = None, z: Any = None) -> dict[str, Marginals]:
-        """Take the next row, with its scheduling value `z`. NaN in `y` is missing."""
-        if z is None:
-            raise DataError("A MultiModelARX needs each row's schedule: call `update(y, u, z)`.")
-        like, orders = self._inputs, self._orders
-        y, u = read_row(self._row, y, u, self._names, (1, like.shape[1]), like.device)
-        z = torch.as_tensor(as_tensor(z), dtype=like.dtype, device=like.device)
-        z = arx.schedule(z.reshape(1, -1))
+    def advance(self, *row: Tensor) -> Estimate:
+        like, orders, (y, u, z) = self._inputs, self._orders, row
         inputs = torch.cat([like, u[None]])[-orders.opening - 1 :]
         window = arx.Signals(y.expand(len(inputs)), inputs, z.expand(len(inputs)))
         system = arx.switching(arx.regressors([window], orders), self._values)
         step = Row.of(self._belief, system.terms(slice(-1, None)))
-        self._belief, self._inputs, self._row = step.after(), inputs, self._row + 1
+        self._belief, self._inputs = step.after(), inputs
         self._recent = torch.cat([y, self._recent[:-1]])
         if not self._recent.isnan().any():  # the parts have become one
             self._belief = self._certain()
-        return marginals(switching.Mixture(*(part[0] for part in step.fresh())), self._shape)
+        return lambda: marginals(
+            switching.Mixture(*(part[0] for part in step.fresh())), self._shape
+        )
 
     def _certain(self) -> Belief:
         return Belief.of(self._recent[None], torch.zeros_like(self._recent).diag()[None], PARTS)

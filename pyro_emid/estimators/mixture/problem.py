@@ -18,7 +18,8 @@ from pyro_emid.estimators.mixture.marginals import MixtureSensor, marginals
 from pyro_emid.estimators.mixture.steps import MixtureSteps
 from pyro_emid.parameters import ParameterSpace, Values
 from pyro_emid.results.marginals import Marginals
-from pyro_emid.results.problem import Ascent, Likelihood, Problem, SoftSensor
+from pyro_emid.results.problem import Ascent, Likelihood, Problem
+from pyro_emid.results.sensor import RowFilter
 from pyro_emid.smoothing import switching, switching_filter, switching_paths
 from pyro_emid.smoothing.initial_state import best_shift
 from pyro_emid.structures.multi_model import rows as arx
@@ -124,10 +125,8 @@ class MixtureProblem(Problem):
             paths.append({"x": path.to(system.y)})
         return paths
 
-    def soft_sensor(self, values: Values, seed: int) -> SoftSensor:
-        return MixtureSensor(
-            self._all | values, self.model._orders, self._shapes[0][1:], self._labels
-        )
+    def row_filter(self, values: Values, seed: int) -> RowFilter:
+        return MixtureSensor(self._all | values, self.model._orders, self._shapes[0][1:])
 
     def information(self, values: Values) -> Tensor:
         values, likelihood = self._all | values, self._smooth

@@ -9,7 +9,7 @@ import torch
 from pyro.nn import PyroParam, PyroSample
 from torch import Tensor
 
-from pyro_emid.data.records import as_records, device_of
+from pyro_emid.data.records import device_of, signal_records
 from pyro_emid.errors import ModelError
 from pyro_emid.modelling.series import series_data, state_space
 from pyro_emid.parameters import Values
@@ -110,7 +110,7 @@ class LinearModel(Structure):
             feedthrough: Whether the model has a `D`.
             covariance: As in the constructor.
         """
-        records, _ = as_records((y,) if u is None else (y, u), {})
+        records = signal_records(y, u)
         signals = read_signals(records, device_of(records))
         start = find_start(signals, order, delays, feedthrough, dict(covariance or {}))
         model = cls(**start.arguments)

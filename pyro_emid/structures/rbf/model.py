@@ -12,7 +12,7 @@ from pyro.nn import PyroParam
 from torch import Tensor
 
 from pyro_emid import randomness
-from pyro_emid.data.records import as_records, device_of
+from pyro_emid.data.records import device_of, signal_records
 from pyro_emid.errors import ModelError, require_count, warn
 from pyro_emid.modelling.series import series_data, state_space
 from pyro_emid.parameters import Values
@@ -93,7 +93,7 @@ class RBFModel(Structure):
             raise ModelError(f"shrinkage must be a number from 0 up; got {shrinkage!r}.")
         if not 1e-6 <= noise_floor < 1:
             raise ModelError(f"noise_floor is a share, from 1e-6 to below 1; got {noise_floor!r}.")
-        records, _ = as_records((y,) if u is None else (y, u), {})
+        records = signal_records(y, u)
         device = device_of(records)
         rows, scaling = read_rows(read_signals(records, device))
         settings = Settings(int(num_basis), shrinkage, noise_floor, head_start)
