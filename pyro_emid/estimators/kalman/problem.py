@@ -17,7 +17,8 @@ from pyro_emid.estimators.kalman.free_run import best_run
 from pyro_emid.estimators.kalman.sensor import KalmanSensor, marginals, means_and_stds
 from pyro_emid.parameters import Values
 from pyro_emid.results.marginals import Marginals
-from pyro_emid.results.problem import Ascent, Likelihood, Problem, SoftSensor
+from pyro_emid.results.problem import Ascent, Likelihood, Problem
+from pyro_emid.results.sensor import RowFilter
 from pyro_emid.smoothing.kalman import Sweep
 from pyro_emid.smoothing.kalman_forecast import ahead, run, square_root
 from pyro_emid.smoothing.kalman_marginals import Gaussians, filtered, smoothed
@@ -143,8 +144,8 @@ class KalmanProblem(Problem):
             r.replace({0 if r.args else "y": drawn["y"]}) for r, drawn in zip(self.records, runs)
         ]
 
-    def soft_sensor(self, values: Values, seed: int) -> SoftSensor:
-        return KalmanSensor(self._layout, self.public(values), self._signals[0])
+    def row_filter(self, values: Values, seed: int) -> RowFilter:
+        return KalmanSensor(self._layout, self.public(values), self._signals[0].flat)
 
     def _each(self, joined: Tensor) -> tuple[Tensor, ...]:
         return joined.split([len(s.y) for s in self._signals])
