@@ -38,6 +38,10 @@ class Form(NamedTuple):
         """The input behind each term."""
         return [i for i, lags in enumerate(self.delays) for _ in lags]
 
+    def states(self, outputs: int) -> int:
+        """Those of the plant and of the drifts."""
+        return self.order + outputs * self.drift
+
     def size(self, outputs: int) -> int:
         """The number of parameters that the data can tell apart."""
         terms = len(self.sources)

@@ -15,6 +15,8 @@ from pyro_emid.structures.linear.rows import Rows
 _BLOCKS, _FEWEST_ROWS = 9, 25  # of which every third is held out, and the rows in one
 _MOST_HELD = 2 / 3  # of an output's measurements, or of an input's moves
 _FREE_WEIGHT = 0.25  # errors of a free run last many rows, so they tell less than one-step errors
+_HORIZON = 25  # measured rows, after which a free run starts again
+_FEW = 100  # held-out values: with fewer, every block is held out in its turn
 _LOST = 10.0  # standard deviations: a run that is further off is no worse
 
 
@@ -29,9 +31,13 @@ class Errors(NamedTuple):
         """A weighted mean of their logarithms."""
         return (1 - _FREE_WEIGHT) * math.log(self.one_step) + _FREE_WEIGHT * math.log(self.free_run)
 
+    @classmethod
+    def pooled(cls, folds: list["Errors"]) -> "Errors":
+        return cls(*(math.hypot(*sizes) / math.sqrt(len(folds)) for sizes in zip(*folds)))
 
-def held_out(rows: Rows) -> Tensor:
-    """`(rows,)`: every third block, the last among them unless the fit could not do without."""
+
+def held_out(rows: Rows) -> list[Tensor]:
+    """For each fold, a mask of every third block of rows; but none that a fit could not spare."""
     measured = rows.seen.any(1).cumsum(0)
     blocks = min(_BLOCKS, 3 * max(1, int(measured[-1]) // (3 * _FEWEST_ROWS)))
     block = ((measured - 1).clamp_min(0) * blocks) // measured[-1]
@@ -39,7 +45,8 @@ def held_out(rows: Rows) -> Tensor:
     evidence = torch.cat([rows.seen.to(moves), moves], 1)
     choices = [block % 3 == turn for turn in (2, 1, 0)]
     shares = [float((evidence[held].sum(0) / evidence.sum(0)).nan_to_num().max()) for held in choices]
-    return choices[min(range(3), key=lambda turn: max(shares[turn], _MOST_HELD))]
+    folds = [held for held, share in zip(choices, shares) if share <= max(_MOST_HELD, min(shares))]
+    return folds if rows.seen[folds[0]].sum() < _FEW else folds[:1]
 
 
 def without(rows: Rows, held: Tensor) -> Rows:
@@ -49,7 +56,7 @@ def without(rows: Rows, held: Tensor) -> Rows:
 
 
 def errors_of(params: Values, rows: Rows, held: Tensor) -> Errors:
-    """One row ahead, and in a free run through each held-out block from the state before it.
+    """One row ahead, and in free runs through the held-out blocks, each from the filtered state.
 
     Raises:
         torch.linalg.LinAlgError: If the model has no noise in some output.
@@ -60,7 +67,8 @@ def errors_of(params: Values, rows: Rows, held: Tensor) -> Errors:
     counts = rows.seen.any(1).cumsum(0)
     settled = counts - counts[rows.bounds()[1]] >= min(5, len(held) // len(rows.starts) // 4)
     scored = held & settled
-    edges = (scored.diff(prepend=~scored[:1]) | rows.first).nonzero()[:, 0].tolist()
+    again = (counts // _HORIZON).diff(prepend=counts[:1]) > 0
+    edges = (scored.diff(prepend=~scored[:1]) | rows.first | again).nonzero()[:, 0].tolist()
     free = ahead.clone()
     for begin, end in itertools.pairwise([*edges, len(held)]):
         if scored[begin]:

@@ -4,9 +4,11 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import torch
 
-from pyro_emid.data.records import as_records, device_of
+from pyro_emid.data.records import Experiments, device_of, signal_records
 from pyro_emid.errors import DataError, ModelError
 from pyro_emid.estimators.kalman.estimator import KalmanEM
 from pyro_emid.identification.forms import Form, free_entries
@@ -16,7 +18,7 @@ from pyro_emid.isolation import isolated
 from pyro_emid.parameters import Values
 from pyro_emid.results.fit import Fit
 from pyro_emid.structures.linear.model import LinearModel
-from pyro_emid.structures.linear.rows import Signals, read_signals
+from pyro_emid.structures.linear.rows import Rows, Signals, read_signals
 from pyro_emid.structures.linear.start import (
     Scaling,
     at_operating_point,
@@ -26,6 +28,7 @@ from pyro_emid.structures.linear.start import (
 from pyro_emid.workers import progress_bar
 
 _REFITS, _ITERATIONS = 3, 30  # forms that are tried on all the rows, in search of a stable one
+_ASTRAY = 20.0  # nats, by which the first rows of a record may fit worse than as many others
 _TOL = 0.1  # nats a parameter: the estimates then lack under half a standard error
 
 
@@ -44,6 +47,8 @@ def identify(
     """A fitted `LinearModel`, whose structure is chosen by how it predicts held-out rows.
 
     What is left at None is chosen from the data. `fit.model.candidates` lists what was tried.
+    Under a dead time a record's first outputs answer inputs from before it. If they show that the
+    plant was not at rest, they are fitted as missing.
 
     Args:
         y: The outputs, `(T,)` or `(T, outputs)` with NaN for gaps; or `Experiments`.
@@ -55,8 +60,7 @@ def identify(
         shrinkage: The weight of the prior that the inputs have no effect, in rows of data.
         settings: For the last fit, by `KalmanEM`: `progress`, `tol`, `max_iters` and so on.
     """
-    args = (y,) if u is None else (y, u)
-    records, _ = as_records(args, {})
+    records = signal_records(y, u)
     signals = read_signals(records, device_of(records))
     _check_settings(settings)
     fixed = _fixed_choices(signals, order, delays, feedthrough, drift, shrinkage)
@@ -68,8 +72,10 @@ def identify(
         form, params = _refitted(trials, search.ranked())
         model = _model(form, params, trials, scaling)
     model.candidates = search.table(form)
-    tol = _TOL * form.size(trials.outputs)
-    return KalmanEM(model, **{"tol": tol, **settings}).fit(*args)
+    calls = list(y) if isinstance(y, Experiments) else [(y,) if u is None else (y, u)]
+    calls = [_from_rest(model, call, each) for call, each in zip(calls, signals)]
+    estimator = KalmanEM(model, **{"tol": _TOL * form.size(trials.outputs), **settings})
+    return estimator.fit(*([Experiments(calls)] if isinstance(y, Experiments) else calls[0]))
 
 
 def _check_settings(settings: dict[str, Any]) -> None:
@@ -110,7 +116,7 @@ def _refitted(trials: Trials, ranked: list[Trial]) -> tuple[Form, Values]:
     found = []
     for trial in ranked[:_REFITS]:
         form = trial.form
-        if refit := trials.fit(form, trial.params, trials.rows(form.delays)[0], _ITERATIONS):
+        if refit := trials.fit(form, trial.fits[0], trials.rows(form.delays)[0], _ITERATIONS):
             found.append((form, refit[0]))
             if trials.is_stable(refit[0]) or not ranked[0].stable:
                 return found[-1]
@@ -134,3 +140,26 @@ def _model(form: Form, params: Values, trials: Trials, scaling: Scaling) -> Line
     free["x0"][:n] = True
     fixed = {name: ~mask for name, mask in free.items()}
     return LinearModel(**params, fixed=fixed, delays=form.delays or None, shrinkage=shrinkage)
+
+
+def _from_rest(model: LinearModel, call: tuple[Any, ...], signals: Signals) -> tuple[Any, ...]:
+    """One record's arguments, without the first outputs if unknown inputs plainly moved them."""
+    # Twice the dead time: a mode has then died away, or is slow enough for x0 to set it.
+    lead, params = 2 * max(map(max, model.delays), default=0), model._params()
+    if not 0 < lead < len(signals.y) / 4:
+        return call
+    later = signals.y.clone()
+    later[:lead] = math.nan
+
+    def likelihood(y: torch.Tensor) -> tuple[float, int]:
+        rows = Rows.join([(y, signals.u)], model.delays)
+        sweep = rows.sweep(params)
+        return float(sweep.log_likelihood(sweep.means())), int(rows.seen.sum())
+
+    (whole, values), (part, kept) = likelihood(signals.y), likelihood(later)
+    if not kept or part * values / kept - whole < _ASTRAY:
+        return call
+    y = call[0]
+    if isinstance(y, pd.Series | pd.DataFrame):
+        return (y.mask(np.isnan(later.numpy()).reshape(y.shape)), *call[1:])
+    return (later[:, 0] if signals.flat else later, *call[1:])

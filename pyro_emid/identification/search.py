@@ -1,4 +1,4 @@
-"""The search among forms: up the orders, and then one change at a time while that helps."""
+"""The search among forms: up the orders, with dead times and without, and then single changes."""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -18,7 +18,6 @@ _STRONGER = 30.0  # from one shrinkage to the next
 _PRICE = 0.4  # of a parameter, in nats of the held-out values
 _STATE, _UNSTABLE = 0.003, 0.05  # the shares by which a state, or instability, must lower the errors
 _WANDERS = 4.0  # one-step errors: a free run that is further off keeps its drift
-_ROUNDS = 2
 
 
 class Search:
@@ -30,32 +29,28 @@ class Search:
         self._fixed, self._tried = fixed, tried
         self._onsets = find_onsets(excerpt(Rows.measured(signals, ((0,),) * signals[0].u.shape[1])))
         self.trials = trials = Trials(signals, fixed.get("delays", self._onsets.delays))
-        self._held = max(int(trials.plain.seen[trials.held].sum()), 1)
-        self._fitted = int(trials.plain.seen[~trials.held].sum())
+        self._held = max(sum(int(trials.plain.seen[held].sum()) for held in trials.folds), 1)
+        self._fitted = int(trials.plain.seen[~trials.folds[0]].sum())
 
     def run(self) -> None:
-        """Try forms until none nearby is better."""
+        """Try the forms."""
         onsets, outputs = self._onsets, self.trials.outputs
         shrinkage = _SHRINKAGE * float(onsets.variances.log().mean().exp()) * bool(onsets.delays)
         drift = self._fixed.get("order", outputs + 1) > outputs
         form = Form(1, onsets.delays, onsets.feedthrough, drift, shrinkage)._replace(**self._fixed)
-        for _ in range(_ROUNDS):
-            self._ascend(form)
-            if not (ranked := self.ranked()):
-                return
-            before = ranked[0].form
-            for change in (self._delays, self._feedthrough, self._shrinkage, self._drift):
-                for other in change(self.ranked()[0].form):
-                    self._try(other, self.ranked()[0])
-            form = self.ranked()[0].form
-            if form.delays == before.delays:
-                break
+        self._ascend(form)
+        if "delays" not in self._fixed and any(map(any, form.delays)):
+            # A dead time can mimic a high order, as states can mimic a dead time.
+            self._ascend(form._replace(delays=tuple((0,) for _ in form.delays)))
+        for change in (self._delays, self._feedthrough, self._shrinkage, self._drift):
+            for other in change(self.ranked()[0].form) if self.ranked() else ():
+                self._try(other, self.ranked()[0])
 
     def ranked(self) -> list[Trial]:
         """The trials that the user's choices allow, the best first."""
         found = [trial for trial in self.trials.done.values() if trial is not None]
         if "order" in self._fixed:
-            found = [trial for trial in found if len(trial.params["A"]) == self._fixed["order"]]
+            found = [t for t in found if t.form.states(self.trials.outputs) == self._fixed["order"]]
         return sorted(found, key=self.score)
 
     def score(self, trial: Trial) -> float:
@@ -68,7 +63,7 @@ class Search:
         rows = [
             {
                 **trial.form._asdict(),
-                "order": len(trial.params["A"]),
+                "order": trial.form.states(self.trials.outputs),
                 "delays": str([d if len(d) > 1 else d[0] for d in trial.form.delays]),
                 "stable": trial.stable,
                 "one_step": 100 * (1 - trial.errors.one_step),
@@ -110,7 +105,6 @@ class Search:
     def _delays(self, form: Form) -> Iterator[Form]:
         if "delays" not in self._fixed:
             yield form._replace(delays=tuple(lags[:1] for lags in form.delays))
-            yield form._replace(delays=tuple((0,) for _ in form.delays))
 
     def _feedthrough(self, form: Form) -> Iterator[Form]:
         if "feedthrough" not in self._fixed and form.delays:

@@ -7,7 +7,6 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
 
 from pyro_emid.identification.forms import Form, converted, from_rough, layout_of
 from pyro_emid.identification.holdout import Errors, errors_of, held_out, without
@@ -26,11 +25,10 @@ _GROWTH = 2.0  # e-folds over the record, beyond which a model counts as unstabl
 
 
 class Trial(NamedTuple):
-    """A form, fitted. `log_posterior` is of the rows that it was fitted to."""
+    """A form, fitted in each fold."""
 
     form: Form
-    params: Values
-    log_posterior: float
+    fits: list[Values]
     errors: Errors
     stable: bool
 
@@ -49,38 +47,34 @@ class Trials:
         lead = max(map(max, longest), default=0)
         self._early = row - low < ((high - low) // 4).clamp_max(lead)
         self.plain = without(rows, self._early)
-        self.held = held_out(self.plain)
+        self.folds = held_out(self.plain)
         self.outputs = self.plain.y.shape[1]
-        self.R_free = block_mask("R", noise_form(self.plain), self.outputs, self.held.device)
-        self.memory = max(len(self.held), 100)
+        self.R_free = block_mask("R", noise_form(self.plain), self.outputs, rows.y.device)
+        self.memory = max(len(self.plain.y), 100)
         self.done: dict[Form, Trial | None] = {}
-        self._rows: dict[Delays, tuple[Rows, Rows]] = {}
-        self._realisations: dict[tuple[Delays, bool], Realisation] = {}
+        self._rows: dict[Delays, tuple[Rows, list[Rows]]] = {}
+        self._realisations: dict[tuple[Delays, bool, int], Realisation] = {}
 
-    def rows(self, delays: Delays) -> tuple[Rows, Rows]:
-        """All the rows, and those that are fitted, with these delays and a constant input."""
+    def rows(self, delays: Delays) -> tuple[Rows, list[Rows]]:
+        """All the rows, and those that each fold fits, with these delays and a constant input."""
         if delays not in self._rows:
             rows = without(Rows.measured(self._signals, delays).head(len(self._early)), self._early)
             if delays:
                 u = torch.nn.functional.pad(rows.u, (0, 1), value=1.0)
                 rows = dataclasses.replace(rows, u=u, sources=list(range(u.shape[1])))
-            self._rows[delays] = rows, without(rows, self.held)
+            self._rows[delays] = rows, [without(rows, held) for held in self.folds]
         return self._rows[delays]
 
     def run(self, form: Form, near: Trial | None) -> Trial | None:
         """The trial of `form`, with `near` for one start. None if no likelihood was finite."""
         if form not in self.done:
-            whole, part = self.rows(form.delays)
-            starts = list(self._starts(form, near))
-            if len(starts) > 1:
-                raced = [found for s in starts if (found := self.fit(form, s, part, _TRIAL))]
-                starts = [max(raced, key=lambda pair: pair[1])[0]] if raced else []
-            trial = None
-            if starts and (found := self.fit(form, starts[0], part, _POLISH)):
-                with contextlib.suppress(torch.linalg.LinAlgError):
-                    errors = errors_of(found[0], whole, self.held)
-                    trial = Trial(form, *found, errors, self.is_stable(found[0]))
-            self.done[form] = trial
+            self.done[form] = None
+            with contextlib.suppress(torch.linalg.LinAlgError):
+                fits = [self._best(form, near, fold) for fold in range(len(self.folds))]
+                whole = self.rows(form.delays)[0]
+                errors = [errors_of(fit, whole, held) for fit, held in zip(fits, self.folds)]
+                stable = all(map(self.is_stable, fits))
+                self.done[form] = Trial(form, fits, Errors.pooled(errors), stable)
         return self.done[form]
 
     def is_stable(self, params: Values) -> bool:
@@ -107,17 +101,30 @@ class Trials:
             params[name] = (noise + noise.mT) / 2 + (1e-6 * noise.diagonal() + 1e-14).diag()
         return (params, value) if math.isfinite(value) else None
 
-    def _starts(self, form: Form, near: Trial | None) -> Iterator[Values]:
+    def _best(self, form: Form, near: Trial | None, fold: int) -> Values:
+        """The starts race for a few iterations, and the winner goes on."""
+        part = self.rows(form.delays)[1][fold]
+        starts = list(self._starts(form, near, fold))
+        if len(starts) > 1:
+            raced = [found for s in starts if (found := self.fit(form, s, part, _TRIAL))]
+            starts = [params for params, _ in sorted(raced, key=lambda pair: -pair[1])]
+        for start in starts:
+            if found := self.fit(form, start, part, _POLISH):
+                return found[0]
+        raise torch.linalg.LinAlgError("No start has a finite likelihood.")
+
+    def _starts(self, form: Form, near: Trial | None, fold: int) -> Iterator[Values]:
         if near is not None and near.form.order <= form.order:
-            yield converted(near.params, near.form, form, self.memory)
-            if near.form[:2] == form[:2]:
+            yield converted(near.fits[fold], near.form, form, self.memory)
+            if (near.form.order, near.form.delays) == (form.order, form.delays):
                 return
-        part = self.rows(form.delays)[1]
+        part = self.rows(form.delays)[1][fold]
         part = dataclasses.replace(part, u=part.u[:, : len(form.sources)])
+        key = form.delays, form.feedthrough, fold
         methods: list[Realisation | CanonicalStates] = []
         with contextlib.suppress(torch.linalg.LinAlgError):
-            methods.append(CanonicalStates(self._filled(part, near), 2 * form.order, form.feedthrough))
-            key = form.delays, form.feedthrough
+            filled = part if near is None else self._filled(part, near, fold)
+            methods.append(CanonicalStates(filled, 2 * form.order, form.feedthrough))
             if form.delays and key not in self._realisations:
                 self._realisations[key] = Realisation(part, 1, form.feedthrough)
             methods += [self._realisations[key]] if form.delays else []
@@ -125,12 +132,11 @@ class Trials:
             if form.order <= method.capacity:
                 yield from_rough(method.model(form.order), form, self.memory)
 
-    def _filled(self, part: Rows, near: Trial | None) -> Rows:
+    def _filled(self, part: Rows, near: Trial, fold: int) -> Rows:
         """With the gaps filled by the smoother of `near`, which beats straight lines."""
-        if near is None or part.seen.all():
+        if part.seen.all():
             return part
-        rows = self.rows(near.form.delays)[1]
-        level: Tensor = rows.y - rows.system(near.params).target
-        smoothed = rows.sweep(near.params).means().x @ near.params["C"].mT + level
-        y = torch.where(part.seen, part.y, smoothed)
+        rows, params = self.rows(near.form.delays)[1][fold], near.fits[fold]
+        level = rows.y - rows.system(params).target
+        y = torch.where(part.seen, part.y, rows.sweep(params).means().x @ params["C"].mT + level)
         return dataclasses.replace(part, y=y, seen=torch.ones_like(part.seen))

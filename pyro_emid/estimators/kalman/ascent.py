@@ -23,7 +23,9 @@ from pyro_emid.structures.linear.moments import Moments
 from pyro_emid.structures.linear.roots import Roots
 from pyro_emid.structures.linear.steps import Steps, pseudo_inverse
 
-_NEWTON_SIZE = 400  # beyond this many parameters, the exact Hessian costs more than it saves
+# Beyond this many parameters, or fewer at a `tol` of several nats, the exact Hessian costs more
+# than it saves.
+_NEWTON_SIZE = 400
 _ASTRAY = 20.0  # nats to be had from x0 alone
 
 
@@ -47,7 +49,7 @@ class KalmanAscent(AcceleratedEM):
         elif len(unseen_changes(layout, params)):
             curvature = curvature._replace(chart=partial(Chart, moments, roots))
         iterate = Steps(moments, partial(optimise, layout, optim)).iterate
-        if roots.size <= _NEWTON_SIZE:
+        if roots.size * max(tol, 1.0) <= _NEWTON_SIZE:
             climber = QuasiNewton(roots, iterate, curvature=curvature, nearest=roots.nearest)
         else:
             barred = partial(basis_axes, moments, roots) if runs_away else None
