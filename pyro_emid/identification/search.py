@@ -1,5 +1,6 @@
 """The search among forms: up the orders, with dead times and without, and then single changes."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -17,7 +18,7 @@ _SHRINKAGE = 0.3  # rows, for each unit of one-step variance
 _STRONGER = 30.0  # from one shrinkage to the next
 _PRICE = 0.4  # of a parameter, in nats of the held-out values
 _STATE, _UNSTABLE = 0.003, 0.05  # the shares by which a state, or instability, must lower the errors
-_WANDERS = 4.0  # one-step errors: a free run that is further off keeps its drift
+_SLIGHT, _WANDERS = 1.0, 4.0  # one-step errors: a drift stays if it, or a free run, goes further
 
 
 class Search:
@@ -41,7 +42,8 @@ class Search:
         self._ascend(form)
         if "delays" not in self._fixed and any(map(any, form.delays)):
             # A dead time can mimic a high order, as states can mimic a dead time.
-            self._ascend(form._replace(delays=tuple((0,) for _ in form.delays)))
+            none = tuple((0,) for _ in form.delays)
+            self._ascend(form._replace(delays=none, feedthrough=self._fixed.get("feedthrough", True)))
         for change in (self._delays, self._feedthrough, self._shrinkage, self._drift):
             for other in change(self.ranked()[0].form) if self.ranked() else ():
                 self._try(other, self.ranked()[0])
@@ -55,8 +57,12 @@ class Search:
 
     def score(self, trial: Trial) -> float:
         """The held-out loss. Of forms that do about as well, it prefers the small and stable."""
-        price = _PRICE * trial.form.size(self.trials.outputs) / self._held
-        return trial.errors.loss + price + _STATE * trial.form.order + _UNSTABLE * (not trial.stable)
+        form = trial.form
+        price = _PRICE * form.size(self.trials.outputs) / self._held
+        price += _STATE * (form.order + form.feedthrough) + _UNSTABLE * (not trial.stable)
+        # Shrinkage lowers the gains by about this share, which short runs hardly show.
+        bias = form.shrinkage / (form.shrinkage + len(self.trials.plain.y))
+        return trial.errors.loss + price + bias
 
     def table(self, chosen: Form) -> pd.DataFrame:
         """See `LinearModel.candidates`."""
@@ -123,10 +129,12 @@ class Search:
 
     def _drift(self, form: Form) -> Iterator[Form]:
         """Where disturbances are large and slow, one record cannot show that they stay bounded."""
-        errors = self.ranked()[0].errors
+        best = self.ranked()[0]
         if "drift" in self._fixed or not form.drift:
             return
         if "order" in self._fixed:
             yield form._replace(drift=False, order=self._fixed["order"])
-        elif errors.free_run < _WANDERS * errors.one_step or not form.delays:
+            return
+        wander = math.sqrt(best.fits[0]["Q"].diagonal()[form.order :].max() * self.trials.memory)
+        if max(wander / _SLIGHT, best.errors.free_run / _WANDERS) < best.errors.one_step:
             yield form._replace(drift=False)
