@@ -23,7 +23,7 @@ from pyro_emid.structures.base import Structure
 
 PAGE = Path(__file__).with_name("api.md")
 CHAPTERS = {
-    "Inside a model": ["observe", "state_space", "sde", "runge_kutta"],
+    "Inside a model": ["observe", "Censored", "state_space", "sde", "runge_kutta"],
     "Estimators": [Estimator, "ParticleEM", "ABEM", "KalmanEM", "MixtureEM", Expectation],
     "Structures": [Structure, "LinearModel", "RBFModel", "MultiModelARX", "MarkovJumpModel"],
     "Data": ["Experiments", "align", "merge_times", Aligned, "fill_inputs"],

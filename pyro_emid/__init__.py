@@ -12,6 +12,7 @@ from pyro_emid.estimators.abem.estimator import ABEM
 from pyro_emid.estimators.kalman.estimator import KalmanEM
 from pyro_emid.estimators.mixture.estimator import MixtureEM
 from pyro_emid.estimators.particle.estimator import ParticleEM
+from pyro_emid.modelling.censored import Censored
 from pyro_emid.modelling.integrators import runge_kutta
 from pyro_emid.modelling.observe import observe
 from pyro_emid.modelling.sde import sde
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "ABEM",
+    "Censored",
     "ConvergenceWarning",
     "DataError",
     "Experiments",

@@ -106,9 +106,4 @@ def _states(model: Any, problem: Problem, values: Values) -> Values:
             outputs = problem.smooth(values)[0]["y"].mean
             return {f"y_{t}": value for t, value in enumerate(outputs)}
         return problem.map_path(values)[0]
-    path = problem.best_chain(values)
-    if problem.program.whole:
-        return {"x": path}
-    columns = problem.chain.setting.columns
-    (places,) = problem.program.latent
-    return {name: path[row, columns[key]] for name, (key, row) in places.items()}
+    return problem.program.sites_along(problem.best_chain(values))

@@ -59,6 +59,8 @@ def load(path: archive.FilePath, model: Any = None, *, optim: Any = None) -> Fit
             problem = method._bind(records, values)
             shapes = {k: tuple(v.shape) for k, v in problem.public(problem.start).items()}
             expected = {k: tuple(v.shape) for k, v in saved.result.params.items()}
+            # Random effects are reported beside the parameters.
+            expected = {k: v for k, v in expected.items() if k in shapes or k in values}
             if shapes != expected:
                 raise ModelError(f"Its parameters are {shapes}, where the file has {expected}.")
             found, kept = likelihood_at(problem, values, saved.seed), saved.result.likelihood

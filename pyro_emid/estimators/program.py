@@ -1,6 +1,7 @@
 """What the estimators of any Pyro program share: the program, read and bound to its records."""
 
 import copy
+import math
 from abc import abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
@@ -18,9 +19,11 @@ from pyro_emid.lifting.feedback import Rerunner
 from pyro_emid.lifting.jumps import check_jumps
 from pyro_emid.lifting.lift import Program, lift
 from pyro_emid.lifting.readout import Readout
-from pyro_emid.lifting.supports import check_fixed_supports
+from pyro_emid.lifting.replay import of_record
+from pyro_emid.lifting.roles import check_shared
+from pyro_emid.lifting.supports import check_fixed_supports, parameter_space
 from pyro_emid.modelling.sde import refined
-from pyro_emid.parameters import ParameterSpace, Values
+from pyro_emid.parameters import Values
 from pyro_emid.results.problem import Problem
 from pyro_emid.results.sensor import RowFilter
 from pyro_emid.smoothing.chain import Densities, lagged
@@ -28,6 +31,9 @@ from pyro_emid.smoothing.compiled import Scanner
 from pyro_emid.smoothing.lanes import run_forward
 from pyro_emid.smoothing.passes import Passes
 from pyro_emid.structures.base import Structure
+
+_LISTED = 12
+_MOMENTS = ("mean", "std")
 
 
 def site_names(parameters: Collection[str] | str | None) -> tuple[str, ...]:
@@ -39,6 +45,21 @@ def _typical(densities: Densities, readout: Readout, path: Tensor) -> list[dict[
     """Every series along one path, with each measurement at its mean."""
     found = readout.typical(densities, lagged(path, densities.layout.reach), path)
     return [{name: value[0] for name, value in record.items()} for record in found]
+
+
+def _stacked(parts: list[Tensor]) -> Tensor:
+    """One for each experiment; NaN pads those whose plates are smaller."""
+    shape = [max(sizes) for sizes in zip(*(part.shape for part in parts))]
+    whole = parts[0].new_full((len(parts), *shape), math.nan)
+    for row, part in zip(whole, parts):
+        row[tuple(map(slice, part.shape))] = part
+    return whole
+
+
+def _listed(names: Sequence[str]) -> str:
+    names = list(dict.fromkeys(names))
+    more = len(names) - _LISTED
+    return ", ".join(names[:_LISTED]) + (f" and {more} more" if more > 0 else "")
 
 
 class ProgramProblem(Problem):
@@ -69,13 +90,19 @@ class ProgramProblem(Problem):
             init = None
         elif self._structure is not None:
             init = {**self._structure._current(), **self._structure._sites(init or {})}
-        self._parameters = site_names(parameters)
+        self._parameters, self._per_experiment = site_names(parameters), tuple(per_experiment)
+        self._split = True
         self._adopt(self._lift(values, init))
         self.start = self.program.start
-        self.space = ParameterSpace(self.start, self.program.supports)
+        self.space = parameter_space(self.program)
         self._lookbacks: list[int | None] | None = None
 
     def in_turn(self) -> Problem:
+        if self.program.dense:
+            raise ModelError(
+                "The model is not a chain, so its rows are integrated out at once and cannot be "
+                "taken in turn. `smooth` works; to forecast, append rows of NaN and smooth those."
+            )
         return self if self._apart is None else self._apart
 
     @cached_property
@@ -89,14 +116,41 @@ class ProgramProblem(Problem):
         other.chain.scanner = self.chain.scanner and Scanner()
         return other
 
-    def _lift(self, values: Values | None, init: Mapping[str, Any] | None = None) -> Program:
+    def live(self) -> Problem:
+        self.in_turn()
+        if self.program.own:
+            raise ModelError(
+                f"Parameter {min(self.program.own)!r} has an estimate for each experiment, and a "
+                "soft sensor belongs to none. Make it a random effect, with pyro.sample."
+            )
+        return self._undivided
+
+    @cached_property
+    def _undivided(self) -> "ProgramProblem":
+        """With one chain for each record, in whose state the members of a plate lie together."""
+        if len(self.chain.layout.lengths) == len(self.records):
+            return self
+        other = copy.copy(self)
+        other._split = False
+        with torch.inference_mode(False), torch.enable_grad():
+            other._adopt(other._lift(self.start))
+        return other
+
+    def _lift(
+        self,
+        values: Values | None,
+        init: Mapping[str, Any] | None = None,
+        records: Sequence[Record] | None = None,
+    ) -> Program:
         return lift(
             self.model,
-            self.records,
+            records or self.records,
             values=values,
             init=init,
             parameters=self._parameters,
+            per_experiment=self._per_experiment,
             prefix=self._prefix,
+            split=self._split,
         )
 
     def _adopt(self, program: Program) -> None:
@@ -110,6 +164,7 @@ class ProgramProblem(Problem):
                 "before the loop; `evaluate` works without any."
             )
         self.check_observed()
+        check_shared(self.program.roles)
         check_fixed_supports(self.program)
         if not hasattr(self.model, "m_step"):
             check_jumps(self.program)
@@ -123,6 +178,31 @@ class ProgramProblem(Problem):
 
     def public(self, values: Values) -> Values:
         return values if self._structure is None else self._structure._public(values)
+
+    def effects(self, values: Values) -> dict[str, tuple[Tensor, Tensor]]:
+        names, found = self.program.roles.effects, {}
+        smoothed = self.smooth(values) if names else []
+        for name in names:
+            places = [shown.get(name) for shown in self.program.shown]
+            if None not in places:
+                parts = [(own[series], row) for own, (series, row) in zip(smoothed, places)]  # type: ignore[misc]
+                mean, std = (_stacked([getattr(m, of)[row] for m, row in parts]) for of in _MOMENTS)
+                alone = len(parts) == 1 and name not in self._per_experiment
+                found[name] = (mean[0], std[0]) if alone else (mean, std)
+        return found
+
+    def facts(self) -> dict[str, str]:
+        program, own = self.program, self.program.own
+        effects = program.roles.effects
+        series = [s for shown in program.shown for n, (s, _) in shown.items() if n not in effects]
+        lists = {
+            "Estimated": [
+                f"{n} (per experiment)" if n in own else n for n in self.public(self.start)
+            ],
+            "Random effects": effects,
+            "States": ["x"] * program.whole + series,
+        }
+        return {title: _listed(names) for title, names in lists.items() if names}
 
     def commit(self, values: Values) -> None:
         for name, slot in self.program.slots.items():
@@ -161,15 +241,16 @@ class ProgramProblem(Problem):
     def simulate(self, values: Values) -> list[dict[str, Tensor]]:
         chain, readout = self.chain, self.readout
         if any(back is not None for back in self._lookback()):
-            rerun = self._rerunner(values)
-            records = [rerun.free_run(*pair) for pair in zip(self.records, self._measured())]
-            program = lift(self.model, records, values=values, prefix=self._prefix)
+            runs = zip(self._rerunners(values), self.records, self._measured())
+            program = self._lift(values, records=[rerun.free_run(r, y) for rerun, r, y in runs])
             chain, readout = program.chain, Readout(program)
         densities = chain.bind(values)
         path = run_forward(densities, lambda step, past: step.mean(past))
         return _typical(densities, readout, path)
 
     def free_run(self, values: Values, warmup: int | None) -> list[dict[str, Tensor]]:
+        if self._undivided is not self:
+            return self._undivided.free_run(values, warmup)
         if all(back is None for back in self._lookback()):
             densities = self.chain.bind(values)
             return _typical(densities, self.readout, best_path(densities, self.readout, warmup))
@@ -202,10 +283,15 @@ class ProgramProblem(Problem):
             path = run_forward(densities, lambda step, past: step.draw(past))
             found = self.readout.draws(densities, lagged(path, 1), path)
             draws = [record["y"][0] for record in found]
-        return [self._rerunner(values).redrawn(*pair) for pair in zip(self.records, draws)]
+        runs = zip(self._rerunners(values), self.records, draws)
+        return [rerun.redrawn(record, series) for rerun, record, series in runs]
 
-    def _rerunner(self, values: Values) -> Rerunner:
-        return Rerunner(self.model, values, self._prefix, self.device, self.program.mixed)
+    def _rerunners(self, values: Values) -> list[Rerunner]:
+        own, care = self.program.own, self.program.care
+        return [
+            Rerunner(self.model, of_record(values, own, index), self._prefix, self.device, care)
+            for index in range(len(self.records))
+        ]
 
     def _measured(self) -> list[Tensor]:
         empty = self.chain.setting.state[:0]
@@ -216,11 +302,12 @@ class ProgramProblem(Problem):
 
     def _lookback(self) -> list[int | None]:
         if self._lookbacks is None:
-            rerun = self._rerunner(self.start)
             self._lookbacks = [
                 rerun.lookback(record, measured)
                 if len(measured) and self._structure is None
                 else None
-                for record, measured in zip(self.records, self._measured())
+                for rerun, record, measured in zip(
+                    self._rerunners(self.start), self.records, self._measured()
+                )
             ]
         return self._lookbacks

@@ -1,11 +1,8 @@
 """The chain of a lifted program."""
 
-import bisect
-import itertools
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -13,37 +10,12 @@ from torch import Tensor
 from pyro_emid.lifting import questions
 from pyro_emid.lifting.blocks import Block, Question, Setting
 from pyro_emid.lifting.densities import ProgramDensities
-from pyro_emid.lifting.sites import Site
+from pyro_emid.lifting.sites import Site, log_prior
 from pyro_emid.lifting.steps import Wiring
 from pyro_emid.lifting.templates import Template
+from pyro_emid.lifting.whereabouts import Places
 from pyro_emid.parameters import Values
 from pyro_emid.smoothing.chain import Chain, Layout
-
-
-@dataclass(frozen=True)
-class Places:
-    """How the rows of a chain are known to the user.
-
-    Attributes:
-        lengths: The rows of the chain in each record.
-        steps: For each record, the row of the chain that each row of its data lies at, if an
-            `sde` has put rows of its own between them.
-    """
-
-    lengths: tuple[int, ...]
-    steps: tuple[Tensor | None, ...]
-
-    def locate(self, row: int) -> tuple[int, int]:
-        """The record that holds a row of the chain, and its row in the data."""
-        ends = list(itertools.accumulate(self.lengths))
-        record = min(bisect.bisect(ends, row), len(ends) - 1)
-        row -= ends[record] - self.lengths[record]
-        steps = self.steps[record]
-        return record, row if steps is None else int((steps < row).sum())
-
-    def words(self, row: int) -> str:
-        record, row = self.locate(row)
-        return f"row {row}" + (f" of experiment {record}" if len(self.lengths) > 1 else "")
 
 
 class ProgramChain(Chain):
@@ -162,7 +134,7 @@ def _log_prior(frame: questions.Frame) -> list[Tensor]:
 
     def visit(site: Site) -> Tensor:
         value = frame.parameter(site.key)
-        density = site.log_prob(value)
+        density = log_prior(site, value)
         if site.mask is not None:
             mask = site.mask.reshape(site.mask.shape[: site.mask.dim() - len(site.fn.event_shape)])
             density = torch.where(mask, density, 0.0)

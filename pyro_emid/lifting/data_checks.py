@@ -1,7 +1,7 @@
 """What is measured, and the checks that data must pass."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import torch
 from torch import Tensor
@@ -10,10 +10,11 @@ from pyro_emid.data.records import Record
 from pyro_emid.errors import DataError, ModelError
 from pyro_emid.lifting import questions
 from pyro_emid.lifting.blocks import Block
-from pyro_emid.lifting.chain import Places, ProgramChain
+from pyro_emid.lifting.chain import ProgramChain
 from pyro_emid.lifting.graph import Const, Node, ancestors
-from pyro_emid.lifting.reader import Run
 from pyro_emid.lifting.replay import Trial
+from pyro_emid.lifting.statements import Run
+from pyro_emid.lifting.whereabouts import Places
 from pyro_emid.modelling import gaps
 
 _LOOKS_FOR_NAN = ("isnan", "nan_to_num", "nansum", "nanmean", "ne", "eq", "fmax", "fmin")
@@ -171,14 +172,18 @@ def _unreadable(
     )
 
 
-def check_masked_states(runs: Sequence[Run]) -> None:
-    """A masked latent site has no density, which is harmless only if nothing scored reads it."""
+def check_masked_states(runs: Sequence[Run], parameters: Collection[str]) -> None:
+    """A masked latent site has no density, which is harmless only if nothing scored reads it.
+
+    A discrete one keeps its distribution, as it does when Pyro enumerates it.
+    """
 
     def masked(mask: Node | Const | None) -> bool:
         return mask is not None and (isinstance(mask, Node) or not mask.value.any())
 
     for run in runs:
-        hidden = {s.value: s for s in run.statements if s.role == "latent" and masked(s.mask)}
+        states = (s for s in run.statements if s.role == "latent" and s.name not in parameters)
+        hidden = {s.value: s for s in states if masked(s.mask) and not s.discrete}
         scored = (s for s in run.statements if s.role != "deterministic" and not masked(s.mask))
         for node in ancestors(x for s in scored for x in s.inputs()) if hidden else ():
             if node in hidden:

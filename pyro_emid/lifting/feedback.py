@@ -16,13 +16,14 @@ from pyro_emid import randomness
 from pyro_emid.data.records import Record, same_cells
 from pyro_emid.errors import ModelError, warn
 from pyro_emid.lifting import sites
+from pyro_emid.lifting.habits import Care
 from pyro_emid.lifting.handler import Handler
 from pyro_emid.lifting.objects import put_together, take_apart
 from pyro_emid.lifting.replay import Replayer
 from pyro_emid.lifting.store import store_untouched
-from pyro_emid.lifting.tape import Tape
 from pyro_emid.modelling import gaps
 from pyro_emid.modelling.paths import spread
+from pyro_emid.modelling.series import Series
 from pyro_emid.parameters import Values
 
 
@@ -34,7 +35,7 @@ class Rerunner:
     values: Values
     prefix: str
     device: torch.device
-    mixed: bool
+    care: Care
 
     def lookback(self, record: Record, measured: Tensor) -> int | None:
         """None if no site reads the `measured` values; 0 if one reads its own row's; else 1."""
@@ -71,7 +72,7 @@ class Rerunner:
         return self._overwrite(record, lambda fn: fn.sample(), series, strict=True)[0]
 
     def _replay(self, record: Record, instead: Mapping[str, Tensor], given: Any = ()) -> Replayer:
-        replayer = Replayer({**dict(given), **self.values}, self.prefix, self.device, self.mixed)
+        replayer = Replayer({**dict(given), **self.values}, self.prefix, self.device, self.care)
         replayer.instead = instead
         with store_untouched(), randomness.seeded(0, self.device):
             replayer.call(self.model, record)
@@ -124,8 +125,7 @@ class Rerunner:
         strict: bool = False,
     ) -> tuple[Record, dict[str, Tensor]]:
         copy = record.replace({key: tensor.clone() for key, tensor in record.tensors().items()})
-        tape = Tape() if self.mixed else None
-        writer = _Writer(self.values, self.prefix, self.device, tape)
+        writer = _Writer(self.values, self.prefix, self.device, self.care)
         writer.prepare(copy, choose, series, strict)
         with store_untouched():
             writer.call(self.model, copy)
@@ -138,7 +138,7 @@ class _Writer(Handler):
     def prepare(
         self, record: Record, choose: Callable[[Any], Tensor], series: Tensor | None, strict: bool
     ) -> None:
-        self._choose, self._series, self._strict = choose, series, strict
+        self._choose, self._outputs, self._strict = choose, series, strict
         self._stores = {t.untyped_storage().data_ptr() for t in record.tensors().values()}
         self.chosen: dict[str, Tensor] = {}
 
@@ -172,11 +172,10 @@ class _Writer(Handler):
             form = take_apart(fn, tensors)
             return put_together(form, [self.tape.read(tensor).value for tensor in tensors])
 
-    def _pyro_emid_series(self, msg: Any) -> None:
-        series, msg["value"] = msg["args"][0], True
+    def _series(self, series: Series, scale: Any) -> None:
         with self.paused():
-            if self._series is not None:
-                self._write("y", series.y, self._series, True)
+            if self._outputs is not None:
+                self._write("y", series.y, self._outputs, True)
             inputs = (*series.transition_inputs, *series.emission_inputs)
             self.chosen.update({f"u{i}": u.clone() for i, u in enumerate(inputs) if u is not None})
 

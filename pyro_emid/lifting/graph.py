@@ -38,7 +38,7 @@ class Node:
         self, op: Any, args: tuple[Any, ...], kwargs: dict[str, Any], value: Any, label: Any = None
     ) -> None:
         self.op, self.args, self.kwargs, self.value, self.label = op, args, kwargs, value, label
-        self.order: float = next(_clock)
+        self.order = next(_clock)
         self.parents: list[Node] = []
         """The nodes among the arguments."""
         for arg in (*args, *kwargs.values()) if kwargs else args:
@@ -58,6 +58,9 @@ class Node:
     def like(self, other: "Node") -> bool:
         """Whether the two values have the same shape and type."""
         return self.value.shape == other.value.shape and self.value.dtype == other.value.dtype
+
+
+Operand = Node | Const
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +87,17 @@ def ancestors(outputs: Iterable[Any], stop: Callable[[Node], bool] | None = None
                 seen.add(parent)
                 pending.append(parent)
     return sorted(seen, key=_order)
+
+
+def descendants(
+    seeds: Iterable[Node], nodes: Iterable[Node], stop: Callable[[Node], bool] | None = None
+) -> set[Node]:
+    """`seeds` and those of the ordered `nodes` that need them, but not through a `stop` node."""
+    found = set(seeds)
+    for node in nodes if found else ():
+        if not found.isdisjoint(node.parents) and not (stop is not None and stop(node)):
+            found.add(node)
+    return found
 
 
 def emit(op: Callable[..., Any], args: tuple[Any, ...], kwargs: Any = None) -> Node:

@@ -7,6 +7,10 @@ from typing import Any
 
 import pyro
 import torch
+from pyro.distributions import Delta
+from pyro.poutine.collapse_messenger import CollapseMessenger
+from pyro.poutine.enum_messenger import EnumMessenger
+from pyro.poutine.escape_messenger import EscapeMessenger
 from pyro.poutine.markov_messenger import MarkovMessenger
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.runtime import _PYRO_STACK
@@ -17,23 +21,33 @@ from pyro_emid.data.records import Record
 from pyro_emid.errors import ModelError
 from pyro_emid.lifting.declarations import check_module, check_statement
 from pyro_emid.lifting.graph import Node, wide
+from pyro_emid.lifting.habits import Care, Habits
+from pyro_emid.lifting.series_sites import StandIn, handled
 from pyro_emid.lifting.store import Slot
 from pyro_emid.lifting.tape import Tape
-from pyro_emid.modelling.series import reading
+from pyro_emid.modelling import gaps
+from pyro_emid.modelling.series import Series, reading
 
 _POOL = 12
 _NO_DIGITS = str.maketrans("", "", "0123456789")
 _NOTHING = nullcontext()
+_OBSERVED = {"type": "sample", "is_observed": True, "mask": None, "cond_indep_stack": ()}
+_UNSUPPORTED: dict[type, str] = {
+    CollapseMessenger: "collapse",
+    EnumMessenger: "enum",
+    EscapeMessenger: "escape or poutine.queue",
+}
 
 
 class Handler(Messenger):
     """Parameters that are not in `values` keep their stored ones. A `tape` follows them all."""
 
     def __init__(
-        self, values: Mapping[str, Tensor], prefix: str, device: torch.device, tape: Tape | None
+        self, values: Mapping[str, Tensor], prefix: str, device: torch.device, care: Care
     ) -> None:
         super().__init__()
-        self.values, self.prefix, self.device, self.tape = values, prefix, device, tape
+        self.values, self.prefix, self.device, self.care = values, prefix, device, care
+        self.tape = Tape() if care else None
         self.slots: dict[str, Slot] = {}
         self.params: dict[Node, str] = {}
         self._given: dict[str, Tensor] = {}
@@ -44,8 +58,15 @@ class Handler(Messenger):
     def call(self, model: Callable[..., Any], record: Record) -> None:
         check_module(model, self.values, self.prefix)
         try:
-            tape = self.tape or _NOTHING
-            with reading(), self, torch.no_grad(), pyro.validation_enabled(False), tape:
+            tape, habits = self.tape or _NOTHING, Habits() if self.care is Care.HABITS else _NOTHING
+            with (
+                reading(self._take),
+                self,
+                torch.no_grad(),
+                pyro.validation_enabled(False),
+                tape,
+                habits,
+            ):
                 model(*record.args, **record.kwargs)
         finally:
             while self._muted:
@@ -79,7 +100,7 @@ class Handler(Messenger):
         if msg["type"] == "sample":
             if "_markov_depth" in msg["infer"]:
                 self._mute_markov()
-            self._pyro_sample(msg)
+            self._sample(msg)
         else:
             super()._process_message(msg)
         msg["stop"] = True
@@ -95,7 +116,34 @@ class Handler(Messenger):
                 frame._process_message = _ignore  # type: ignore[method-assign]
                 self._muted.append(frame)
 
+    def _sample(self, msg: Any) -> None:
+        if not _UNSUPPORTED.keys().isdisjoint(map(type, _PYRO_STACK)):
+            kind = next(type(frame) for frame in _PYRO_STACK if type(frame) in _UNSUPPORTED)
+            raise _unsupported(_UNSUPPORTED[kind], msg["name"])
+        fn = msg["fn"]
+        if type(fn) is StandIn:
+            fn.arrived = dict(msg)
+            return
+        inner, mask, _ = gaps.unwrap(fn)
+        if type(inner) is Delta and (mask is False or not msg["is_observed"]):
+            # Masked, it is what `reparam` leaves in place of a site.
+            msg["infer"]["_deterministic"] = True
+            msg["value"] = fn.sample() if msg["value"] is None else msg["value"]
+        self._pyro_sample(msg)
+
+    def _take(self, series: Series) -> Tensor:
+        found = handled(series)
+        if found.path is None:
+            self._series(found.series, found.scale)
+        for name, fn, value in () if found.path is None else found.sites():
+            site = {"name": name, "fn": fn, "value": value, "scale": found.scale, "infer": {}}
+            self._pyro_sample(site | _OBSERVED)
+        return found.returned
+
     def _pyro_sample(self, msg: Any) -> None:
+        raise NotImplementedError
+
+    def _series(self, series: Series, scale: Any) -> None:
         raise NotImplementedError
 
     def _pyro_param(self, msg: Any) -> None:
@@ -133,11 +181,24 @@ class Handler(Messenger):
             )
         value = value.detach().to(self.device, copy=True)
         if self.tape is not None:
-            node = self.tape.leaf(value, name)
-            self.params[node] = name
+            node = self._parameter(name, value)
+            value = node.value
             if isinstance(stored, torch.nn.Parameter):
                 self.tape.track(stored, node)
         return value
+
+    def _parameter(self, name: str, value: Tensor) -> Node:
+        assert self.tape is not None
+        node = self.tape.leaf(value, name)
+        self.params[node] = name
+        return node
+
+
+def _unsupported(handler: str, site: str) -> ModelError:
+    return ModelError(
+        f"Site {site!r} is under poutine.{handler}, which belongs to Pyro's own inference. Pass "
+        "the model without it: the estimator sums and integrates the states out itself."
+    )
 
 
 def _ignore(msg: Any) -> None:

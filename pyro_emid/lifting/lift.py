@@ -2,30 +2,36 @@
 
 import dataclasses
 import gc
+from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+import pyro
 import torch
 from torch import Tensor
 from torch.distributions import constraints
 
 from pyro_emid import randomness
 from pyro_emid.data.records import Record, device_of
-from pyro_emid.errors import ModelError, warn
+from pyro_emid.errors import DataError, ModelError, warn
 from pyro_emid.lifting import sites
-from pyro_emid.lifting.assembly import Assembly, SeriesIndex, reach_of
+from pyro_emid.lifting.arrangement import Arrangement, Request, Unit, arrange
+from pyro_emid.lifting.assembly import Assembly, TooVaried, reach_of
 from pyro_emid.lifting.blocks import Block, Setting
 from pyro_emid.lifting.chain import ProgramChain
 from pyro_emid.lifting.data_checks import check_inputs, check_masked_states, measured_blocks
+from pyro_emid.lifting.habits import Care
 from pyro_emid.lifting.objects import widened
 from pyro_emid.lifting.questions import Frame
-from pyro_emid.lifting.reader import Reader, Run
-from pyro_emid.lifting.replay import Trial, compare, replay
+from pyro_emid.lifting.reader import Reader
+from pyro_emid.lifting.replay import Misread, Replayer, Trial, compare, of_record, replay
+from pyro_emid.lifting.roles import Roles
+from pyro_emid.lifting.statements import Run
 from pyro_emid.lifting.store import Slot, store_untouched
 from pyro_emid.lifting.templates import Key, Template
-from pyro_emid.lifting.timeline import Layouter, Timeline
+from pyro_emid.lifting.whereabouts import SeriesIndex, Spot
 from pyro_emid.parameters import Values, override, starting_value
 
 
@@ -40,9 +46,13 @@ class Program:
         supports: Their constraints.
         slots: Where those without a prior are kept.
         trial: Arbitrary values at which the chain agreed with Pyro.
-        mixed: Whether the program needs a tape to run in float64.
+        care: What the program needs in order to run in float64.
         whole: Whether it is a `state_space` or an `sde`, and not a loop.
-        latent: For each record, the key and the chain row of each latent site of a loop.
+        latent: For each record, where each latent site lies, but for those of a whole series.
+        shown: For each record, the series that shows each latent site, and at which row.
+        roles: Which sampled sites are parameters, and which random effects.
+        own: The parameters that have a value for each record.
+        dense: Whether the rows of a loop were folded into one.
     """
 
     chain: ProgramChain
@@ -52,9 +62,37 @@ class Program:
     supports: dict[str, constraints.Constraint]
     slots: Mapping[str, Slot]
     trial: Trial
-    mixed: bool
+    care: Care
     whole: bool
-    latent: Sequence[Mapping[str, tuple[Key, int]]]
+    latent: Sequence[Mapping[str, Sequence[Spot]]]
+    shown: Sequence[Mapping[str, tuple[str, int]]]
+    roles: Roles
+    own: Collection[str]
+    dense: bool
+
+    def sites_along(self, path: Tensor) -> Values:
+        """The latent sites of a program with one record, from a `(rows, width)` path."""
+        columns, found = self.chain.setting.columns, {}
+        if self.whole:
+            found["x"] = path[:, next(span for key, span in columns.items() if key[0] == ("x", 0))]
+        for name, spots in self.latent[0].items():
+            found[name] = value = path.new_empty(spots[0].shape)
+            for spot in spots:
+                view = spot.within(value)
+                view.copy_(path[spot.rows, columns[spot.key]].reshape(view.shape))
+        return found
+
+
+@dataclass(frozen=True)
+class _Task:
+    model: Callable[..., Any]
+    records: Sequence[Record]
+    values: Values | None
+    init: Mapping[str, Any]
+    prefix: str
+    request: Request
+    care: Care = Care.NONE
+    cache: dict[Any, Any] | None = None
 
 
 def lift(
@@ -64,7 +102,9 @@ def lift(
     values: Values | None = None,
     init: Mapping[str, Any] | None = None,
     parameters: Collection[str] = (),
+    per_experiment: Collection[str] = (),
     prefix: str = "",
+    split: bool = True,
 ) -> Program:
     """Read `model` once for each record. The param store and the random stream stay as they were.
 
@@ -72,14 +112,42 @@ def lift(
         values: If given, exactly these are the parameters, at these values.
         init: Otherwise, starting values that override the model's.
         parameters: Latent sites to take as parameters.
+        per_experiment: Sites that belong to each record.
         prefix: What to take off the sites' names.
+        split: Whether the members of a plate become chains of their own.
     """
-    with store_untouched(), randomness.seeded(0, device_of(records)), _no_collection():
-        program, runs = _read(model, records, values, init or {}, parameters, prefix)
-        trial = replay(model, runs, program.latent, program.chain, program.supports, prefix)
-        check_inputs(program.chain, trial, records)
+    named = parameters if values is None else tuple(values)
+    request = Request(named, values is not None, per_experiment, split)
+    task = _Task(model, records, values, init or {}, prefix, request)
+    try:
+        return _checked(task)
+    except (RuntimeError, ValueError) as error:
+        if isinstance(error, ModelError | DataError) and not isinstance(error, Misread):
+            raise
+        task = dataclasses.replace(task, care=Care.HABITS)  # too slow to be the first try
+    try:
+        return _checked(task)
+    except Misread:
+        if not split:
+            raise
+    # Slicing follows a distribution's shapes, which one of the user's own need not keep to.
+    return _checked(dataclasses.replace(task, request=dataclasses.replace(request, split=False)))
+
+
+def _checked(task: _Task) -> Program:
+    device = device_of(task.records)
+    with store_untouched(), randomness.seeded(0, device), _no_collection():
+        program, runs, units = _read(task)
+
+        def start(values: Values, record: int) -> Replayer:
+            return Replayer(
+                of_record(values, program.own, record), task.prefix, device, program.care
+            )
+
+        trial = replay(task.model, units, program.latent, program.chain, program.supports, start)
+        check_inputs(program.chain, trial, task.records)
         compare(program.chain, program.outputs, trial)
-        check_masked_states(runs)
+        check_masked_states(runs, program.roles.parameters)
     _warn_of_strays(runs)
     return dataclasses.replace(program, trial=trial)
 
@@ -88,8 +156,9 @@ def lift_again(
     model: Callable[..., Any], record: Record, values: Values, prefix: str, cache: dict[Any, Any]
 ) -> Program:
     """A quick, unchecked `lift` of a model that has passed before; `cache` keeps compiled code."""
+    request = Request(tuple(values), only=True, split=False)
     with store_untouched(), randomness.seeded(0, device_of([record])):
-        return _read(model, [record], values, {}, (), prefix, cache)[0]
+        return _read(_Task(model, [record], values, {}, prefix, request, Care.HABITS, cache))[0]
 
 
 @contextmanager
@@ -104,32 +173,20 @@ def _no_collection() -> Iterator[None]:
             gc.enable()
 
 
-def _read(
-    model: Callable[..., Any],
-    records: Sequence[Record],
-    values: Values | None,
-    init: Mapping[str, Any],
-    parameters: Collection[str],
-    prefix: str,
-    cache: dict[Any, Any] | None = None,
-) -> tuple[Program, list[Run]]:
-    device = device_of(records)
-    given = {name: value.to(device) for name, value in (values or {}).items()}
-    readers = [Reader(given, prefix, device) for _ in records]
-    runs = [reader.read(model, record) for reader, record in zip(readers, records)]
-    slots = {name: slot for reader in readers for name, slot in reader.slots.items()}
-    assembly = Assembly(len(records), device, as_data=cache is not None)
-    for run, timeline in zip(runs, _timelines(runs, set(parameters), values)):
-        assembly.add(run, timeline)
-    transitions, outputs, priors = assembly.templates()
-    start = {name: node.value for run in runs for node, name in run.params.items()}
+def _read(task: _Task) -> tuple[Program, list[Run], list[Unit]]:
+    device = device_of(task.records)
+    given = {name: value.to(device) for name, value in (task.values or {}).items()}
+    runs, slots, start, own = _record(task, given, device)
     supports = {name: slot.constraint for name, slot in slots.items()}
-    _start_parameters(start, supports, priors, given, dict(init), device)
-    if values is not None and (missing := [name for name in start if name not in values]):
+    arrangement, assembly = _assemble(task, runs, supports, device)
+    transitions, outputs, priors = assembly.templates()
+    _start_parameters(start, supports, priors, given, dict(task.init), device)
+    if task.values is not None and (missing := [name for name in start if name not in given]):
         raise ModelError(
             f"On this data the model has the parameters {missing}, which the fit does not. "
             "Use the model that was fitted."
         )
+    slots = {name: slot for name, slot in slots.items() if name not in own}
     places = assembly.places
     columns, state = _columns(assembly.examples, device)
     weights = {
@@ -137,59 +194,80 @@ def _read(
         for name, slot in slots.items()
         if isinstance(slot.leaf, torch.nn.Parameter) and slot.constraint is constraints.real
     }
-    reach = reach_of([*transitions, *outputs], places.lengths)
-    setting = Setting(sum(places.lengths), reach, columns, state, start, weights, cache)
+    reach = reach_of([*transitions, *outputs])
+    setting = Setting(sum(places.lengths), reach, columns, state, start, weights, task.cache)
     shown = [Block(layer, setting) for template in outputs for layer in _layers(template)]
     moves = [Block(template, setting) for template in transitions]
-    chain = ProgramChain(setting, places, moves, measured_blocks(shown, places), priors)
-    flags = any(run.mixed for run in runs), any(run.series for run in runs)
-    unchecked = Trial(start, state.expand(setting.rows, -1), ())
     program = Program(
-        chain, shown, assembly.series, start, supports, slots, unchecked, *flags, assembly.latent
+        chain=ProgramChain(setting, places, moves, measured_blocks(shown, places), priors),
+        outputs=shown,
+        series=assembly.series,
+        start=start,
+        supports=supports,
+        slots=slots,
+        trial=Trial(start, state.expand(setting.rows, -1), ()),
+        care=max(task.care, Care(any(run.mixed for run in runs))),
+        whole=any(run.series for run in runs),
+        latent=assembly.latent,
+        shown=assembly.shown,
+        roles=arrangement.roles,
+        own=own,
+        dense=arrangement.dense,
     )
-    return program, runs
+    return program, runs, arrangement.units
 
 
-def _timelines(runs: Sequence[Run], named: set[str], values: Values | None) -> list[Timeline]:
-    latent = {s.name for run in runs for s in run.statements if s.role == "latent"}
-    declared = {name for run in runs for name in run.params.values()}
-    if values is None and (unknown := named - latent - declared):
-        raise ModelError(
-            f"`parameters` names {sorted(unknown)}, which the model does not sample. Give the "
-            "names of pyro.sample sites; in state_space, let `initial` depend on a parameter."
-        )
-    if values is not None:
-        return [Layouter(run, set(values), only=True).timeline() for run in runs]
-    if any(run.series for run in runs):
-        named = latent  # all time is inside the series
-    timelines = [Layouter(run, named, only=False).timeline() for run in runs]
-    for timeline in timelines:
-        _check_sampled(timeline, named)
-    # A short record may not show that a site is read for ever.
-    found = {s.name for timeline in timelines for s in timeline.parameters}
-    return [
-        Layouter(run, found, only=True).timeline()
-        if any(s.name in found for s in timeline.rows if s.role == "latent")
-        else timeline
-        for run, timeline in zip(runs, timelines)
-    ]
-
-
-def _check_sampled(timeline: Timeline, named: Collection[str]) -> None:
-    for site in timeline.parameters:
-        if site.discrete:
+def _record(
+    task: _Task, given: Values, device: torch.device
+) -> tuple[list[Run], dict[str, Slot], Values, set[str]]:
+    """The runs; the parameters without a prior, their values, and those that each record has."""
+    count, names = len(task.records), set(task.request.per_experiment)
+    for name in names.intersection(given):
+        if given[name].shape[:1] != (count,):
             raise ModelError(
-                f"Site {site.name!r} is discrete and stays fixed over time, so gradient steps "
-                "cannot estimate it. Fix it, and compare the fits for its values."
+                f"Parameter {name!r} was estimated for each of {len(given[name])} experiments, and "
+                f"this data has {count}. Pass as many, in the same order. For a new unit, make it "
+                "a random effect with pyro.sample, which is inferred anew."
             )
-        shape = site.value.value.shape
-        per_row = timeline.length > 8 and {timeline.length, timeline.length - 1} & set(shape[:1])
-        if per_row and site.name not in named:
+    runs, slots, own = [], {}, defaultdict(list)
+    store = pyro.get_param_store()
+    fresh = [name for name in names if name not in store]
+    for index, record in enumerate(task.records):
+        values = of_record(given, names, index)
+        reader = Reader(values, task.prefix, device, task.care, names, (index, count))
+        runs.append(reader.read(task.model, record))
+        slots.update(reader.slots)
+        for name, value in reader.own.items():
+            own[name].append(value)
+        for name in filter(store.__contains__, fresh):  # each record gives its own start
+            del store[name]
+    start = {name: node.value for run in runs for node, name in run.params.items()}
+    for name, parts in own.items():
+        if len(parts) < count or len({part.shape for part in parts}) > 1:
             raise ModelError(
-                f"Site {site.name!r} has an entry for each row, and would be estimated as a "
-                f"parameter. Sample one row at a time inside the loop, as f'{site.name}_{{t}}', "
-                "or name it in `parameters` if that is meant."
+                f"Parameter {name!r} is named in `per_experiment`, so every experiment must "
+                "declare it, and in one shape."
             )
+        start[name] = torch.stack(parts)
+    return runs, slots, start, set(own)
+
+
+def _assemble(
+    task: _Task, runs: list[Run], supports: dict[str, constraints.Constraint], device: torch.device
+) -> tuple[Arrangement, Assembly]:
+    def attempt(request: Request) -> tuple[Arrangement, Assembly]:
+        arrangement = arrange(runs, supports, request)
+        assembly = Assembly(len(runs), device, as_data=task.cache is not None)
+        for unit in arrangement.units:
+            assembly.add(unit)
+        return arrangement, assembly
+
+    try:
+        return attempt(task.request)
+    except TooVaried:
+        if any(run.series or any(site.discrete for site in run.statements) for run in runs):
+            raise
+    return attempt(dataclasses.replace(task.request, dense=True))
 
 
 def _start_parameters(

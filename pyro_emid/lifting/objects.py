@@ -12,6 +12,7 @@ from torch.distributions.constraints import Constraint
 from torch.distributions.transforms import _InverseTransform
 
 _OPENED = (Distribution, PyroDistribution, Transform, Constraint)
+_SHAPES = ("_batch_shape", "_event_shape")  # some classes keep plain tuples
 TENSOR = ("tensor",)
 
 
@@ -62,7 +63,7 @@ def take_apart(value: Any, tensors: list[Tensor]) -> Any:
             tensors.append(item)
             item = TENSOR
         elif type(item) is not torch.Size:
-            item = take_apart(item, tensors)
+            item = torch.Size(item) if name in _SHAPES else take_apart(item, tensors)
         form.append((name, item))
     return tuple(form)
 
@@ -76,6 +77,62 @@ def can_stack(form: Any, leaves: Sequence[torch.Size], value: torch.Size) -> boo
     if batch is None or value != batch + fields["_event_shape"]:
         return False
     return all(shape[: len(batch)] == batch for shape in leaves)
+
+
+def fields_of_tensors(form: Any, field: str = "") -> list[str]:
+    """The name of the attribute that holds each tensor of a form."""
+    if type(form) is not tuple:
+        return []
+    if form == TENSOR:
+        return [field]
+    items = [(field, item) for item in form[1:]] if form[0] in (list, tuple) else form[1:]
+    return [name for key, item in items for name in fields_of_tensors(item, key)]
+
+
+def narrowed(form: Any, shapes: Sequence[torch.Size], axis: int) -> tuple[Any, list[int | None]]:
+    """The form of one entry along a negative `axis` of a distribution's batch.
+
+    Also returns the matching axis of each of its tensors; None where all entries share it.
+    """
+    found: list[int | None] = []
+
+    def walk(form: Any, axis: int | None) -> Any:
+        if type(form) is not tuple:
+            return form
+        if form == TENSOR:
+            shape = shapes[len(found)]
+            found.append(axis if axis and len(shape) >= -axis and shape[axis] > 1 else None)
+            return form
+        cls, *parts = form
+        if cls in (list, tuple):
+            return (cls, *[walk(part, axis) for part in parts])
+        fields = dict(parts)
+        if (batch := fields.get("_batch_shape")) is None:
+            return (cls, *[(key, walk(part, axis)) for key, part in parts])
+        if axis is None or len(batch) < -axis or batch[axis] == 1:
+            return (cls, *[(key, walk(part, None)) for key, part in parts])
+        for key, part in parts:
+            own = shapes[len(found)] if part == TENSOR else None
+            fields[key] = walk(part, axis - _rank_behind(cls, key, part, own, dict(parts)))
+        fields["_batch_shape"] = torch.Size([*batch[:axis], 1, *batch[axis:][1:]])
+        return (cls, *fields.items())
+
+    return walk(form, axis), found
+
+
+def _rank_behind(cls: Any, key: str, part: Any, shape: Any, fields: dict[str, Any]) -> int:
+    """How many dimensions an attribute of a distribution has behind those of the batch."""
+    batch = fields["_batch_shape"]
+    if shape is None:
+        is_object = type(part) is tuple and part[0] not in (list, tuple)
+        shape = dict(part[1:]).get("_batch_shape") if is_object else None
+        if shape is None:  # a transform, whose tensors broadcast with the value
+            return len(fields["_event_shape"])
+    elif key.endswith("_tril"):
+        return 2
+    elif key.startswith("_unbroadcasted_"):
+        return cls.arg_constraints[key.removeprefix("_unbroadcasted_")].event_dim
+    return len(shape) - len(batch) if shape[: len(batch)] == batch else 0
 
 
 def _holds(form: Any) -> bool:

@@ -1,101 +1,54 @@
 """Run a Pyro program once, under the tape, and keep its sites."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import Any, Literal
+import inspect
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
 
 import pyro.distributions as dist
 import torch
+from pyro.poutine.runtime import default_process_message
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from pyro_emid.data.records import Record
 from pyro_emid.errors import DataError, ModelError
-from pyro_emid.lifting import graph
-from pyro_emid.lifting.graph import Const, Node
+from pyro_emid.lifting.graph import Const, Node, Operand, emit
+from pyro_emid.lifting.habits import Care
 from pyro_emid.lifting.handler import Handler
 from pyro_emid.lifting.objects import take_apart
-from pyro_emid.lifting.sites import is_discrete
-from pyro_emid.lifting.tape import Escape, Tape
+from pyro_emid.lifting.sites import is_discrete, latent_scale
+from pyro_emid.lifting.statements import Column, Plate, Role, Run, SeriesStatement, Statement
+from pyro_emid.lifting.tape import Escape
 from pyro_emid.modelling import gaps
+from pyro_emid.modelling.censored import Censored
 from pyro_emid.modelling.gaussians import is_gaussian
 from pyro_emid.modelling.observe import check_shape
 from pyro_emid.modelling.paths import covers, refuse_shape
 from pyro_emid.modelling.series import Series
 
-Role = Literal["latent", "observed", "factor", "deterministic"]
-Operand = Node | Const
-
-
-@dataclass(eq=False, slots=True)
-class Statement:
-    """One `pyro.sample` statement, in terms of the graph."""
-
-    name: str
-    role: Role
-    form: Any
-    leaves: tuple[Operand, ...]
-    value: Any
-    """A leaf for a latent site; otherwise a node or a constant."""
-    mask: Operand | None = None
-    scale: Operand | None = None
-    gappy: bool = False
-    discrete: bool = False
-    normal: bool = False
-    order: int = field(default_factory=graph.now)
-
-    def inputs(self) -> list[Operand]:
-        """All that the site reads."""
-        found = list(self.leaves) if self.role == "latent" else [*self.leaves, self.value]
-        if self.mask is not None or self.scale is not None:
-            found += [x for x in (self.mask, self.scale) if x is not None]
-        return found
-
-
-@dataclass(frozen=True)
-class Column:
-    """The label of a leaf that stands for one row of `data`."""
-
-    data: Tensor
-
-    def __str__(self) -> str:
-        return "the input u"
-
-
-@dataclass(frozen=True)
-class SeriesStatement:
-    """A `state_space` or `sde` call, with each function read once."""
-
-    series: Series
-    initial: Statement
-    before: Node
-    transition: Statement | None
-    state: Node
-    emission: Statement
-
-
-@dataclass
-class Run:
-    """One call of the model."""
-
-    record: Record
-    statements: list[Statement] = field(default_factory=list)
-    params: dict[Node, str] = field(default_factory=dict)
-    series: SeriesStatement | None = None
-    mixed: bool = False
-    strays: list[Tensor] = field(default_factory=list)
-
 
 class Reader(Handler):
-    """Records a `Run`."""
+    """Records a `Run`. `experiment` is its number, and how many there are."""
 
-    def __init__(self, values: Mapping[str, Tensor], prefix: str, device: torch.device) -> None:
-        super().__init__(values, prefix, device, Tape())
+    def __init__(
+        self,
+        values: Mapping[str, Tensor],
+        prefix: str,
+        device: torch.device,
+        care: Care,
+        per_experiment: Collection[str] = (),
+        experiment: tuple[int, int] = (0, 1),
+    ) -> None:
+        super().__init__(values, prefix, device, max(care, Care.TAPE))
+        self._per_experiment, self._experiment = per_experiment, experiment
+        self.own: dict[str, Tensor] = {}
+        """The values of the parameters that belong to this experiment alone."""
         self._names: set[str] = set()
 
     def read(self, model: Callable[..., Any], record: Record) -> Run:
         assert self.tape is not None
         self._run = Run(record)
+        self.tape.on_draw = _refuse_hidden_site
         try:
             self.call(model, record)
         except Escape as error:
@@ -107,6 +60,16 @@ class Reader(Handler):
         self._run.params, self._run.mixed = self.params, self.tape.mixed
         self._run.strays = self.tape.strays
         return self._run
+
+    def _parameter(self, name: str, value: Tensor) -> Node:
+        if name not in self._per_experiment:
+            return super()._parameter(name, value)
+        assert self.tape is not None
+        (index, count), self.own[name] = self._experiment, value
+        every = super()._parameter(name, value.expand(count, *value.shape))
+        node = emit(torch.ops.aten.select.int, (every, 0, index))
+        self.tape.track(node.value, node)
+        return node
 
     def _unequal(self, record: Record, error: IndexError) -> Exception:
         lengths = [len(tensor) for tensor in record.tensors().values() if tensor.dim()]
@@ -121,20 +84,34 @@ class Reader(Handler):
     def _pyro_sample(self, msg: Any) -> None:
         name, fn = msg["name"].removeprefix(self.prefix), msg["fn"]
         if site_is_subsample(msg):
-            if fn.subsample_size not in (None, fn.size):
-                raise ModelError(f"Plate {name!r} subsamples, which EM cannot. Drop the option.")
+            chosen = range(fn.size) if msg["value"] is None else sorted(map(int, msg["value"]))
+            if fn.subsample_size not in (None, fn.size) or list(chosen) != list(range(fn.size)):
+                raise ModelError(
+                    f"Plate {name!r} subsamples, which EM cannot. Drop the option, and "
+                    "slice the data to fit a part of it."
+                )
             return
         if name in self._names:
             raise ModelError(
                 f"Site {name!r} occurs twice. Put the row in the name, as in f'{name}_{{t}}'."
             )
         self._names.add(name)
-        if not msg["is_observed"] and type(gaps.unwrap(fn)[0]) is dist.Delta:
-            msg["value"], msg["infer"]["_deterministic"] = fn.sample(), True
         statement = self._statement(name, fn, msg["value"], msg)
         if statement.role == "observed":
             check_shape(name, fn, msg)
+        if msg["cond_indep_stack"]:
+            behind = 0 if statement.role == "factor" else gaps.event_dim(fn)
+            statement.plates = tuple(
+                Plate(f.name, int(f.size), f.dim and f.dim - behind, f.counter)
+                for f in msg["cond_indep_stack"]
+            )
         if statement.role == "latent":
+            if statement.form[0] is Censored:
+                raise ModelError(
+                    f"Site {name!r} is Censored and has no measurement. For a state, sample the "
+                    "base distribution and clamp the value; for a gap, give emid.observe NaN."
+                )
+            self._run.cut_off += [name] if "_intervener_id" in msg else []
             msg["value"] = statement.value.value
         self._run.statements.append(statement)
 
@@ -149,7 +126,7 @@ class Reader(Handler):
         inner, mask, gappy = gaps.unwrap(fn)
         if msg["mask"] is not None:
             mask = gaps.both(mask, gaps.per_entry(msg["mask"], fn))
-        scale = gaps.term_scale(msg["scale"], fn)
+        scale = (gaps.term_scale if value is not None else latent_scale)(msg["scale"], fn)
         role: Role = "latent" if value is None else "observed"
         if type(inner) is dist.Unit:
             role, value, inner = "factor", inner.log_factor, None
@@ -173,13 +150,13 @@ class Reader(Handler):
         dtype = torch.bool if isinstance(value, bool) else torch.float64
         return Const(torch.as_tensor(value, dtype=dtype, device=self.device))
 
-    def _pyro_emid_series(self, msg: Any) -> None:
-        tape, series = self.tape, msg["args"][0]
+    def _series(self, series: Series, scale: Any) -> None:
+        tape, msg = self.tape, {"mask": None, "scale": scale}
         assert tape is not None
-        if self._run.series is not None or msg["cond_indep_stack"] or msg["mask"] is not None:
+        if self._run.series is not None:
             raise ModelError(
-                "A model may call state_space or sde once, outside any plate or mask. Mark gaps "
-                "with NaN, and pass several records as emid.Experiments."
+                "A model may call state_space or sde once. Pass several records as "
+                "emid.Experiments."
             )
         initial = self._statement("x", series.initial, None, msg)
         example = initial.value.value
@@ -203,7 +180,6 @@ class Reader(Handler):
         emission = self._statement("y", fn, self._row(series.y), msg)
         emission.gappy = True
         self._run.series = SeriesStatement(series, initial, before, transition, current, emission)
-        msg["value"] = True
 
     def _row(self, data: Tensor | None) -> Tensor | None:
         """A tracked stand-in for any row of `data`."""
@@ -218,3 +194,16 @@ class Reader(Handler):
             rows = torch.arange(len(data), device=self.device)
             index = tape.leaf(rows[:1].clone(), Column(rows[:, None])).value
         return data.index_select(0, index).squeeze(0)
+
+
+def _refuse_hidden_site() -> None:
+    """Torch draws a number. If Pyro asked for it, a site never reached the reader."""
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_code is not default_process_message.__code__:
+        frame = frame.f_back
+    if frame is not None and (msg := frame.f_locals["msg"])["type"] == "sample":
+        raise ModelError(
+            f"Latent site {msg['name']!r} is hidden, as by poutine.block, so Pyro draws it anew at "
+            "every call and the likelihood is random. Expose it, or hold it at a value with "
+            "poutine.condition."
+        )

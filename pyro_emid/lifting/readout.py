@@ -51,13 +51,14 @@ class Readout:
     def __init__(self, program: Program) -> None:
         self._series, self._setting = program.series, program.chain.setting
         self._device = self._setting.state.device
+        self._records = len(program.latent)
         self._outputs = [
             (block.template.sites()[0].key, block)
             for block in program.outputs
             if (block.template.places >= 0).all()
         ]
         self._latent = [
-            (name, self._setting.columns[key], self._joined(rows), self._joined(places))
+            (name, self._setting.columns[key], self._whole(rows), self._whole(places))
             for name, index in self._series.items()
             for key, (rows, places) in index.latent.items()
         ]
@@ -131,7 +132,7 @@ class Readout:
     ) -> list[dict[str, Marginals]]:
         """Summarise weighted particles as they come, keeping a bounded number for quantiles."""
         setting = self._setting
-        entries = sum(sum(index.lengths) * index.shape.numel() for index in self._series.values())
+        entries = sum(index.size * index.shape.numel() for index in self._series.values())
         entries = max(entries, setting.rows * len(setting.state) * (setting.reach + 1))
         means: dict[str, Tensor] = {}
         stds: dict[str, Tensor] = {}
@@ -200,9 +201,7 @@ class Readout:
     ) -> None:
         index = self._series[name]
         if name not in into:
-            into[name] = self._setting.state.new_full(
-                (points, sum(index.lengths), *index.shape), math.nan
-            )
+            into[name] = self._setting.state.new_full((points, index.size, *index.shape), math.nan)
         into[name][:, places] = value.reshape(len(value), -1 if len(places) else 0, *index.shape)
 
     def _typed(self, found: dict[str, Tensor]) -> dict[str, Tensor]:
@@ -217,18 +216,15 @@ class Readout:
         }
 
     def _split(self, found: dict[str, Tensor], dim: int) -> list[dict[str, Tensor]]:
-        records: list[dict[str, Tensor]] = [{} for _ in range(self._count())]
+        records: list[dict[str, Tensor]] = [{} for _ in range(self._records)]
         for name, value in found.items():
-            for record, part in zip(records, value.split(self._series[name].lengths, dim)):
-                record.update({name: part} if part.shape[dim] else {})
+            index = self._series[name]
+            for stretch, part in zip(index.stretches, value.split(index.lengths, dim)):
+                records[stretch.record][stretch.name] = stretch.shown(part, dim)
         return records
 
-    def _count(self) -> int:
-        return max((len(index.lengths) for index in self._series.values()), default=1)
-
-    def _joined(self, parts: list[Any]) -> Tensor:
-        whole = isinstance(parts[0], Tensor)
-        return torch.cat(parts) if whole else torch.tensor(parts, device=self._device)
+    def _whole(self, numbers: list[int]) -> Tensor:
+        return torch.tensor(numbers, device=self._device)
 
 
 def _weighted(weights: Tensor, values: Tensor) -> Tensor:

@@ -1,11 +1,11 @@
 """Check a lift: at fresh values, the chain must score every site as Pyro does."""
 
-from collections.abc import Callable, Mapping, Sequence
+import itertools
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import pyro
-import pyro.distributions as dist
 import torch
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
@@ -14,19 +14,26 @@ from torch.distributions import constraints
 from pyro_emid.data.records import Record
 from pyro_emid.errors import ModelError
 from pyro_emid.lifting import questions
+from pyro_emid.lifting.arrangement import Unit
 from pyro_emid.lifting.blocks import Block, Question
 from pyro_emid.lifting.chain import ProgramChain
+from pyro_emid.lifting.habits import Care
 from pyro_emid.lifting.handler import Handler
-from pyro_emid.lifting.reader import Run
 from pyro_emid.lifting.scores import Scorer
-from pyro_emid.lifting.tape import Tape
+from pyro_emid.lifting.sites import latent_scale
 from pyro_emid.lifting.templates import Key
+from pyro_emid.lifting.whereabouts import Spot
 from pyro_emid.modelling import gaps
 from pyro_emid.modelling.paths import row_of
+from pyro_emid.modelling.series import Series
 from pyro_emid.parameters import ParameterSpace, Values
 from pyro_emid.smoothing.carried import recompute
 
 _SERIES_ROWS = 8  # a series is one function, so a few rows check it
+
+
+class Misread(ModelError):
+    """The chain and Pyro disagree."""
 
 
 class Replayer(Handler):
@@ -36,8 +43,8 @@ class Replayer(Handler):
     `instead`, where it has them.
     """
 
-    def __init__(self, values: Values, prefix: str, device: torch.device, mixed: bool) -> None:
-        super().__init__(values, prefix, device, Tape() if mixed else None)
+    def __init__(self, values: Values, prefix: str, device: torch.device, care: Care) -> None:
+        super().__init__(values, prefix, device, care)
         self.latent: dict[str, Tensor] = {}
         self.observed: dict[str, Tensor] = {}
         self.instead: Mapping[str, Tensor] = {}
@@ -67,8 +74,6 @@ class Replayer(Handler):
         if site_is_subsample(msg):
             return
         inner = gaps.unwrap(fn)[0]
-        if not msg["is_observed"] and type(inner) is dist.Delta:
-            msg["value"], msg["infer"]["_deterministic"] = fn.sample(), True
         if msg["infer"].get("_deterministic"):
             if f"{name}_observed" in self.scores:  # `obs_mask` makes three sites of one
                 self.scores[name] = self.scores[f"{name}_observed"]
@@ -77,7 +82,7 @@ class Replayer(Handler):
         elif msg["value"] is None:
             msg["value"] = value = self._latent(name, fn)
             self.latent[name] = self._exact(value)
-            scale = gaps.term_scale(msg["scale"], fn)
+            scale = latent_scale(msg["scale"], fn)
             self._score(name, inner, value, scale)
         else:
             self._score(name, fn, self._observe(name, msg["value"]), msg["scale"], msg["mask"])
@@ -87,8 +92,7 @@ class Replayer(Handler):
         self.observed[name] = value if is_tensor else torch.as_tensor(value, device=self.device)
         return self.instead.get(name, self.observed[name])
 
-    def _pyro_emid_series(self, msg: Any) -> None:
-        series, scale = msg["args"][0], msg["scale"]
+    def _series(self, series: Series, scale: Any) -> None:
         first = self._latent("x", series.initial)
         self._score(("x", 0), series.initial, first, scale)
         length, count = series.length, len(series.y)
@@ -110,7 +114,6 @@ class Replayer(Handler):
         with self.paused():
             cycle = torch.arange(length, device=self.device) % 3
             self.latent["x"] = torch.stack(states)[cycle].reshape(length, -1)
-        msg["value"] = True
 
 
 @dataclass(frozen=True)
@@ -122,36 +125,64 @@ class Trial:
     scores: Sequence[Mapping[Any, Tensor]]
 
 
+def of_record(values: Values, per_experiment: Collection[str], record: int) -> Values:
+    """The values that one record's call of the model sees."""
+    return {name: x[record] if name in per_experiment else x for name, x in values.items()}
+
+
 def replay(
     model: Callable[..., Any],
-    runs: Sequence[Run],
-    latent: Sequence[Mapping[str, tuple[Key, int]]],
+    units: Sequence[Unit],
+    latent: Sequence[Mapping[str, Sequence[Spot]]],
     chain: ProgramChain,
     supports: Mapping[str, constraints.Constraint],
-    prefix: str,
+    start: Callable[[Values, int], Replayer],
 ) -> Trial:
-    """Run the program again, at values other than those it was read at."""
+    """Run the program again, at values other than those it was read at.
+
+    `start` makes the replayer of a record.
+    """
     setting = chain.setting
-    device = setting.state.device
     values = _nudged(setting.values, supports)
     path = setting.state.repeat(setting.rows, 1)
-    scores, offset = [], 0
-    for run, places, length in zip(runs, latent, chain.layout.lengths):
-        replayer = Replayer(values, prefix, device, run.mixed)
+    runs = {unit.record: unit.run for unit in units}
+    scores: list[dict[Any, Tensor]] = []
+    for (record, run), own in zip(runs.items(), path.split(chain.places.spans())):
+        replayer = start(values, record)
         replayer.call(model, run.record)
-        if missing := places.keys() - replayer.latent.keys():
+        if missing := latent[record].keys() - replayer.latent.keys():
             raise _misread(min(missing))
-        for key in {key for key, _ in places.values()}:
-            own = [(row, replayer.latent[name]) for name, (k, row) in places.items() if k == key]
-            stacked = _flat_stack([value for _, value in own]).to(path)
-            path[[row for row, _ in own], setting.columns[key]] = stacked
+        _write(path, setting.columns, latent[record], replayer.latent)
         if run.series is not None:
-            path[offset : offset + length] = replayer.latent.pop("x").to(path)
-        offset += length
+            states = replayer.latent.pop("x")
+            own[:, setting.columns[("x", 0), states.shape[-1]]] = states.to(path)
         scores.append(replayer.scores)
+    for record, run, _ in units:
+        for name, (parts, _) in run.joined.items():
+            if missing := {part for part, _ in parts} - scores[record].keys():
+                raise _misread(min(missing))
+            scores[record][name] = torch.stack([scores[record][part] for part, _ in parts]).sum()
     with torch.no_grad():
         path = recompute(chain.bind(values), path[None])[0]
     return Trial(values, path, scores)
+
+
+def _write(
+    path: Tensor,
+    columns: Mapping[Key, slice],
+    latent: Mapping[str, Sequence[Spot]],
+    values: Mapping[str, Tensor],
+) -> None:
+    plain: dict[Key, list[tuple[int, Tensor]]] = {}
+    for name, spots in latent.items():
+        for spot in spots:
+            if spot.cuts or not isinstance(spot.rows, int):
+                part = spot.within(values[name]).reshape(-1, spot.key[1])
+                path[spot.rows, columns[spot.key]] = part.to(path)
+            else:
+                plain.setdefault(spot.key, []).append((spot.rows, values[name]))
+    for key, own in plain.items():
+        path[[row for row, _ in own], columns[key]] = _flat_stack([x for _, x in own]).to(path)
 
 
 def _flat_stack(values: Sequence[Tensor]) -> Tensor:
@@ -175,46 +206,68 @@ def _nudged(values: Values, supports: Mapping[str, constraints.Constraint]) -> V
 def compare(chain: ProgramChain, outputs: Sequence[Block], trial: Trial) -> None:
     """Raise unless the chain gives every site of the trial the score that Pyro gave it."""
     derived = [block for block in outputs if block.template.sites()[0].role == "deterministic"]
+    found: dict[tuple[int, Any], Any] = {}
     for block in chain.blocks():
-        _compare(chain, block, questions.log_terms, trial)
+        _answer(chain, block, questions.log_terms, trial, found)
+    _agree(found, trial)
+    values: dict[tuple[int, Any], list[Tensor]] = {}
     for block in derived:
-        _compare(chain, block, questions.output_typical, trial)
+        _answer(chain, block, questions.output_typical, trial, values)
+    for (record, key), parts in values.items():
+        ours, theirs = torch.cat([part.flatten() for part in parts]), trial.scores[record][key]
+        if len(parts) > 1 or ours.numel() != theirs.numel():  # its slices, or sites joined
+            ours, theirs = ours.sum(), theirs.sum()
+        if not _close(ours, theirs.reshape(ours.shape).to(ours)).all():
+            raise _misread(key)
 
 
-def _compare(chain: ProgramChain, block: Block, question: Question, trial: Trial) -> None:
+def _answer(
+    chain: ProgramChain, block: Block, question: Question, trial: Trial, into: dict[Any, Any]
+) -> None:
+    """Add up a block's answers by record and site, for a site may be cut into rows or members."""
     with torch.no_grad():
         answers = block.ask(question, trial.values, block.states_of(trial.path))
-    rows, offset = block.rows.cpu(), 0
-    for scores, length in zip(trial.scores, chain.layout.lengths):
-        low, high = torch.searchsorted(rows, rows.new_tensor([offset, offset + length])).tolist()
-        for site, (answer, header) in enumerate(zip(answers, block.template.sites())):
+    rows, starts = block.rows.cpu(), [0, *itertools.accumulate(chain.places.spans())]
+    ends = torch.searchsorted(rows, rows.new_tensor(starts)).tolist()
+    for site, (answer, header) in enumerate(zip(answers, block.template.sites())):
+        derived = header.role == "deterministic"
+        answer = answer.expand(len(rows), *(header.shape if derived else ()))
+        ours = [[x] for x in answer] if derived else answer.tolist()
+        for record, (scores, low, high) in enumerate(zip(trial.scores, ends, ends[1:])):
             name = block.name(0, site)
             found: list[tuple[int, Any]]
-            if len(block.template.names) == 1 and name not in scores:
+            if low < high and len(block.template.names) == 1 and name not in scores:
                 sampled = [key for key in scores if isinstance(key, tuple) and key[0] == name]
-                found = [(int(block.host_positions[offset + key[1]]), key) for key in sampled]
-                found = [(position, key) for position, key in found if position >= 0]
+                found = [(block.host_positions[starts[record] + key[1]], key) for key in sampled]
             else:
                 found = [(position, block.name(position, site)) for position in range(low, high)]
-            if absent := [key for _, key in found if key not in scores]:
-                raise _misread(absent[0])
-            if not found:
-                continue
-            theirs = torch.stack([scores[key] for _, key in found]).to(trial.path)
-            event = header.shape if header.role == "deterministic" else ()
-            ours = answer.expand(len(rows), *event)[[position for position, _ in found]]
-            close = torch.isclose(ours, theirs, rtol=2e-6, atol=2e-6)
-            close |= ~ours.isfinite() & ~theirs.isfinite()
-            if not close.all():
-                raise _misread(found[int((~close).nonzero()[0, 0])][1])
-        offset += length
+            for position, key in found:
+                if key not in scores:
+                    raise _misread(key)
+                if position >= 0 and (record, key) in into:
+                    into[record, key] += ours[position]
+                elif position >= 0:
+                    into[record, key] = ours[position]
+
+
+def _agree(found: Mapping[tuple[int, Any], float], trial: Trial) -> None:
+    if found:
+        theirs = torch.stack([trial.scores[record][key] for record, key in found]).to(trial.path)
+        if not (close := _close(theirs.new_tensor(list(found.values())), theirs)).all():
+            raise _misread(list(found)[int((~close).nonzero()[0, 0])][1])
+
+
+def _close(ours: Tensor, theirs: Tensor) -> Tensor:
+    return torch.isclose(ours, theirs, rtol=2e-6, atol=2e-6) | ~(
+        ours.isfinite() | theirs.isfinite()
+    )
 
 
 def _misread(key: Any) -> ModelError:
     site = f"{key[0]!r} at row {key[1]}" if isinstance(key, tuple) else repr(key)
-    return ModelError(
+    return Misread(
         f"Site {site} does something that cannot be read: run again, the program scores it "
         "otherwise than its record does. A state or parameter may have left torch, as in "
-        "`torch.tensor([a, b])` (use `torch.stack`), `.tolist()` or `.numpy()`; or the model draws "
+        "`torch.Tensor([a, b])` (use `torch.stack`), `.tolist()` or `.numpy()`; or the model draws "
         "random numbers outside pyro.sample (dropout too), or keeps state between calls."
     )

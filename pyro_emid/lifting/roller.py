@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from pyro_emid.lifting.graph import Const, Node, ancestors
-from pyro_emid.lifting.reader import Column, Statement
+from pyro_emid.lifting.statements import Column, Statement
 from pyro_emid.lifting.tape import kind
 from pyro_emid.lifting.templates import Header, Key, Register, Template, as_bytes, numbers_as_tensor
 
@@ -51,16 +51,21 @@ class Scope:
     placed: Mapping[Node, tuple[Key, int]]
     """The states and carried values, with their rows."""
     static: set[Node]
+    held: Mapping[Node, Key] = field(default_factory=dict)
+    """The random effects, and the columns in which every row hands them on."""
+    whole: Collection[Node] = ()
+    """Those of them that take whole values."""
 
 
 class Roller:
     """Collects groups of sites, row by row, into templates.
 
     With `as_data` no small tensor or float is fixed, so that the code serves other data too.
+    `makes_states` says whether the sites are transitions.
     """
 
-    def __init__(self, device: torch.device, as_data: bool) -> None:
-        self._device, self._as_data = device, as_data
+    def __init__(self, device: torch.device, as_data: bool, makes_states: bool = False) -> None:
+        self._device, self._as_data, self._makes_states = device, as_data, makes_states
         self._found: dict[tuple[Any, ...], _Instances] = {}
         self._large: dict[Any, Any] = {}
         self._statics: dict[Node, _Static | None] = {}
@@ -133,7 +138,9 @@ class Roller:
                 return node not in carried
             return node in static and root is None and self._static(scope, node) is not None
 
-        wanted = [*carried, *own, root]
+        held = scope.held
+        handed_on = held if self._makes_states and root is None else {}
+        wanted = [*carried, *own, *handed_on, root]
         for site in sites:
             wanted += site.inputs()
         for node in ancestors(wanted, outside):
@@ -141,6 +148,9 @@ class Roller:
                 describe(own[node])
             elif node in parameters:
                 code.append(("parameter", parameters[node]))
+            elif node in held:
+                lag = int(self._makes_states)
+                code.append(("read", held[node], lag, node.value.shape, node.value.dtype))
             elif node in placed and node not in carried:
                 (key, origin), value = placed[node], node.value
                 code.append(("read", key, row - origin, value.shape, value.dtype))
@@ -160,9 +170,9 @@ class Roller:
                 kwargs = [(k, refer(x)) for k, x in node.kwargs.items()] if node.kwargs else ()
                 code.append(("op", node.op, tuple(args), tuple(kwargs), numbers))
             registers[node] = _register(len(code) - 1)
-            if node in carried:
-                real = node.value.is_floating_point()
-                code.append(("carry", placed[node][0], registers[node], real))
+            if node in carried or node in handed_on:
+                real = node.value.is_floating_point() and not (node in held and node in scope.whole)
+                code.append(("carry", held.get(node) or placed[node][0], registers[node], real))
         for site in sites:
             if site.role != "latent":
                 describe(site)
@@ -189,23 +199,34 @@ class Roller:
         return self._statics[node]
 
     def _stack(self, code: tuple[Any, ...], found: _Instances) -> Template:
-        device, whole = self._device, isinstance(found.rows[0], Tensor)
-        rows, places = (
-            torch.cat(parts) if whole else torch.tensor(parts, device=device)
-            for parts in (found.rows, found.places)
-        )
-        counts = torch.tensor([len(r) for r in found.rows] if whole else 1, device=device)
-        fixed, data = [], []
+        device, counts = self._device, None
+        if any(isinstance(rows, Tensor) for rows in found.rows):
+            parts = [torch.as_tensor(rows, device=device).reshape(-1) for rows in found.rows]
+            rows, counts = torch.cat(parts), torch.tensor(list(map(len, parts)), device=device)
+            own = [torch.as_tensor(places, device=device) for places in found.places]
+            places = torch.cat([places.expand(len(part)) for places, part in zip(own, parts)])
+        else:
+            rows, places = (torch.tensor(x, device=device) for x in (found.rows, found.places))
+        fixed: list[Any] = []
+        data: list[Tensor] = []
+        column: Any
         for values in zip(*found.slots):
-            if isinstance(values[0], Column):
-                data.append(torch.cat([value.data for value in values]))
+            first = values[0]
+            if isinstance(first, Column):
+                column = torch.cat([value.data for value in values])
+                if first.of_members and not _differs(column):
+                    column, first = None, column[0]
             elif (column := _varying(values, device, self._as_data)) is not None:
-                data.append(column.repeat_interleave(counts, 0) if whole else column)
-            else:
-                fixed.append(values[0].to(device) if isinstance(values[0], Tensor) else values[0])
-                continue
-            fixed.append(None)
-        names = found.names[:1] if whole else found.names
+                column = column if counts is None else column.repeat_interleave(counts, 0)
+            if column is not None:
+                data.append(column)
+            first = first.to(device) if isinstance(first, Tensor) else first
+            fixed.append(first if column is None else None)
+        names = found.names
+        if counts is not None and len(set(names)) == 1:
+            names = names[:1]
+        elif counts is not None:
+            names = [own for own, count in zip(names, counts.tolist()) for _ in range(count)]
         template = Template(code, tuple(fixed), rows, tuple(data), names, places)
         return template if (rows.diff() >= 0).all() else template.at(rows.argsort(stable=True))
 
@@ -223,7 +244,11 @@ def _varying(values: Sequence[Any], device: torch.device, as_data: bool) -> Tens
     if first.numel() > _LARGE and all(value is first for value in values):
         return None
     column = torch.stack(list(values)).to(device)
-    return column if as_data or (column != column[0]).any() or first.isinf().any() else None
+    return column if as_data or _differs(column) else None
+
+
+def _differs(column: Tensor) -> bool:
+    return bool((column != column[0]).any() or column[0].isinf().any())
 
 
 def _number_positions(node: Node) -> tuple[int, ...]:

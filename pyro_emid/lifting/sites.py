@@ -14,10 +14,12 @@ from pyro_emid.errors import ModelError
 from pyro_emid.lifting.objects import take_apart
 from pyro_emid.modelling import gaps
 from pyro_emid.modelling.angles import wrapped
+from pyro_emid.modelling.censored import Censored, clamped, side_of
 from pyro_emid.modelling.gaussians import as_gaussian
 from pyro_emid.modelling.paths import spread
 
 _QUADRATURE = 256
+_EDGE = 1e-8
 
 
 @dataclass(frozen=True)
@@ -116,8 +118,20 @@ def is_discrete(fn: Any) -> bool:
     return bool(support(fn).is_discrete)
 
 
+def latent_scale(scale: Any, fn: Any) -> Any:
+    """`gaps.term_scale`; but a discrete distribution's own mask makes its values count alike."""
+    (inner, mask, _), scale = gaps.unwrap(fn), gaps.term_scale(scale, fn)
+    if mask is True or not is_discrete(inner):
+        return scale
+    if isinstance(mask, Tensor):
+        mask = mask.reshape(mask.shape[: mask.dim() - gaps.event_dim(inner)]).double()
+    return scale * mask
+
+
 def typical(fn: Any) -> Tensor:
     """The mean of `fn`, or its mode if it is discrete or has no mean."""
+    if isinstance(fn, Censored):
+        return clamped(fn, typical(fn.base))
     if isinstance(fn, td.Bernoulli):  # torch's mode is NaN at one half
         return (fn.probs > 0.5).to(fn.probs.dtype)
     if isinstance(fn, td.Cauchy | td.StudentT):
@@ -146,6 +160,9 @@ def _variance(fn: Any) -> Tensor:
 
 
 def _standardise(fn: Any, value: Tensor) -> Tensor:
+    if isinstance(fn, Censored):  # at a limit, the deviance residual
+        side, deviance = side_of(fn, value), (-2 * fn.log_prob(value)).clamp_min(1e-30).sqrt()
+        return torch.where(side == 0, _standardise(fn.base, clamped(fn, value)), side * deviance)
     if isinstance(fn, td.Cauchy | td.StudentT | td.Laplace):
         return (value - fn.loc) / fn.scale
     if isinstance(fn, td.LogNormal):
@@ -170,6 +187,26 @@ def centre(fn: Any, like: Tensor) -> Tensor:
             return value.clone()
     transform = td.transform_to(support(fn))
     return transform(like.new_zeros(transform.inverse_shape(like.shape))).to(like)
+
+
+def log_prior(site: Site, value: Tensor) -> Tensor:
+    """The density of a parameter. One that is infinite at an edge levels off within `_EDGE` of it.
+
+    So it has a maximum, and any in the interior stays where it is.
+    """
+    fn = site.fn
+    if not isinstance(fn, td.Dirichlet | td.Beta | td.Gamma):
+        return site.log_prob(value)
+    value = value.clamp_min(1e-300)
+    if isinstance(fn, td.Beta):
+        value = value.clamp_max(1 - 2.0**-53)
+        edges = [(value, fn.concentration1), (1 - value, fn.concentration0)]
+    else:
+        edges = [(value, fn.concentration)]
+    excess: Any = sum(
+        (1 - power).clamp_min(0) * ((gap + _EDGE).log() - gap.log()) for gap, power in edges
+    )
+    return site.log_prob(value) - (excess.sum(-1) if fn.event_shape else excess)
 
 
 def bounds(fn: Any) -> list[Tensor]:

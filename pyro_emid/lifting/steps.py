@@ -90,7 +90,9 @@ class ProgramStep(Step):
         return torch.cat(parts, -1) if parts else state.new_zeros((*batch, 0))
 
     def _no_past(self, question: Question) -> list[Tensor]:
+        past: list[Tensor] = []
         for block in self._wiring.transitions:
+            past = [block.setting.state] * block.setting.reach
             try:
                 moves = any(block.reads_states(question)[:-1])
             except (NotImplementedError, RuntimeError):
@@ -100,7 +102,7 @@ class ProgramStep(Step):
                     f"The support of site {block.name(0)!r} is discrete, a simplex, or moves with "
                     "the state, so it has no map to the real line. Use ParticleEM."
                 )
-        return [block.setting.state] * block.setting.reach
+        return past
 
     def _transition(self, question: Question, *states: Tensor) -> Tensor:
         wiring = self._wiring

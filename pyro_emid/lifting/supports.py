@@ -1,12 +1,17 @@
-"""EM cannot move a parameter that sets where a distribution's support ends."""
+"""Supports that a parameter moves: EM cannot follow that of a state, but can that of a prior."""
+
+from collections.abc import Mapping
+from typing import Any
 
 import torch
+from torch.distributions import constraints
 
 from pyro_emid.errors import ModelError
 from pyro_emid.lifting import questions, sites
+from pyro_emid.lifting.blocks import Block, Question
 from pyro_emid.lifting.lift import Program
 from pyro_emid.lifting.templates import Template
-from pyro_emid.parameters import Values
+from pyro_emid.parameters import ParameterSpace, Values
 
 
 def check_fixed_supports(program: Program) -> None:
@@ -22,17 +27,83 @@ def check_fixed_supports(program: Program) -> None:
             for site, (a, b) in enumerate(zip(before, after)):
                 if not torch.allclose(a, b, 1e-12, 0, equal_nan=True):
                     raise _moving(name, block.name(0, site))
-    _check_priors(program)
 
 
-def _check_priors(program: Program) -> None:
-    start, trial = program.start, program.trial
+def parameter_space(program: Program) -> ParameterSpace:
+    """The coordinates of a program's parameters."""
+    start, trial, nested = program.start, program.trial, {}
     for template in program.chain.priors:
         before = _prior_bounds(template, start)
         for name in start if any(before.values()) else ():
             for site, ends in _prior_bounds(template, {**start, name: trial.values[name]}).items():
                 if not all(map(torch.equal, ends, before[site])):
-                    raise _moving(name, site)
+                    nested[site] = Block(template, program.chain.setting)
+    return _NestedSpace(program, nested) if nested else ParameterSpace(start, program.supports)
+
+
+class _NestedSpace(ParameterSpace):
+    """A parameter whose bounds are set by others has its place between them for a coordinate."""
+
+    def __init__(self, program: Program, nested: Mapping[str, Block]) -> None:
+        # In the program's order, so that a bound is known before it is needed.
+        self._nested = {
+            name: (nested[name], _ends(name)) for name in program.start if name in nested
+        }
+        self._sides = {name: _sides(name, program.supports[name]) for name in nested}
+        places = {
+            name: constraints.unit_interval if all(sides) else constraints.positive
+            for name, sides in self._sides.items()
+        }
+        super().__init__(program.start, program.supports | places)
+        self.constraints |= dict.fromkeys(nested, constraints.real)
+
+    def pack(self, values: Values) -> torch.Tensor:
+        places = {}
+        for name in self._nested:
+            origin, span = self._frame(name, values)
+            places[name] = (values[name] - origin) / span
+        return super().pack(values | places)
+
+    def unpack(self, theta: torch.Tensor) -> Values:
+        values = super().unpack(theta)
+        for name in self._nested:
+            origin, span = self._frame(name, values)
+            values[name] = origin + span * values[name]
+        return values
+
+    def _frame(self, name: str, values: Values) -> tuple[torch.Tensor, Any]:
+        block, question = self._nested[name]
+        states = [block.setting.state] * block.setting.reach
+        ends = block.ask(question, values, states, [column[0] for column in block.template.data])
+        low, high = self._sides[name]
+        return ends[0], ends[1] - ends[0] if low and high else low - high
+
+
+def _sides(name: str, support: Any) -> tuple[bool, bool]:
+    sides = hasattr(support, "lower_bound"), hasattr(support, "upper_bound")
+    if not any(sides):
+        raise ModelError(
+            f"Another parameter moves the support of the prior of {name!r}, which does not declare "
+            "its bounds. Sample a value with fixed bounds, and compute this one from it."
+        )
+    return sides
+
+
+def _ends(name: str) -> Question:
+    def question(frame: questions.Frame) -> list[torch.Tensor]:
+        found = []
+
+        def visit(site: sites.Site) -> torch.Tensor:
+            value, support = frame.parameter(site.key), sites.support(site.fn)
+            for side in ("lower_bound", "upper_bound") if site.key == name else ():
+                if hasattr(support, side):
+                    found.append(value.new_zeros(site.shape) + getattr(support, side))
+            return value
+
+        frame.run(visit)
+        return found
+
+    return question
 
 
 def _prior_bounds(template: Template, values: Values) -> dict[str, list[torch.Tensor]]:

@@ -5,6 +5,7 @@ This is the only file that uses torch's private dispatch modes.
 
 import itertools
 import operator
+from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any, NamedTuple
 
@@ -89,6 +90,8 @@ class Tape(Watch):
         """Whether the program would have run otherwise, or not at all, without the tape."""
         self.strays: list[Tensor] = []
         """Module weights that were read as constants."""
+        self.on_draw: Callable[[], None] | None = None
+        """Called before any random operation."""
         self._random, self._watched = random, _get_current_dispatch_mode() is not None
         self._nodes: dict[int, tuple[Node, Tensor]] = {}  # holding the tensor keeps its id taken
         self._consts: dict[int, tuple[Const, Tensor, int]] = {}
@@ -142,6 +145,8 @@ class Tape(Watch):
         what = kind(op)
         if what.call is not None and not kwargs:
             return self._pointwise(op, what.call, args)
+        if what.random and self.on_draw is not None:
+            self.on_draw()
         if not (what.random and self._random):
             if what.untracked or not self._touches(args, kwargs):
                 return op._op(*args, **kwargs)

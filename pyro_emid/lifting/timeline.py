@@ -9,11 +9,8 @@ from collections import defaultdict
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
-import torch
-
-from pyro_emid.lifting.graph import Const, Node, ancestors
-from pyro_emid.lifting.names import Stamp, stamps
-from pyro_emid.lifting.reader import Run, Statement
+from pyro_emid.lifting.graph import Node, ancestors
+from pyro_emid.lifting.statements import Run, Statement
 
 _INLINED = 6  # a value that recurs over more rows than this is carried, not recomputed
 
@@ -25,18 +22,34 @@ class Timeline:
     Attributes:
         length: The number of rows.
         rows: The row of each statement but the parameters, in program order.
-        stamps: The series and time of each of them.
         parameters: The sampled sites that stay fixed over time.
         carried: The row of each computed value that is handed on from row to row.
-        static: Computed values that depend only on parameters and serve many rows.
+        static: Computed values that are the same at every row, and serve many.
+        timed: The statements whose number is a time.
+        times: The time of each row.
+        nodes: All that the statements need, in order, and `when` the row that computes each.
+        reach: How far back any row reads a state.
+        held: The random effects, which the first row draws and every row hands on.
     """
 
     length: int
     rows: dict[Statement, int]
-    stamps: dict[Statement, Stamp]
     parameters: list[Statement]
     carried: dict[Node, int]
     static: set[Node]
+    timed: set[Statement]
+    times: list[float]
+    nodes: list[Node]
+    when: dict[Node, int]
+    reach: int
+    held: list[Statement] = dataclasses.field(default_factory=list)
+
+    def holding(self, names: Collection[str]) -> "Timeline":
+        """The timeline in which these of its parameters are random effects."""
+        held = [site for site in self.parameters if site.name in names]
+        parameters = [site for site in self.parameters if site.name not in names]
+        rows = dict.fromkeys(held, 0) | self.rows if held else self.rows
+        return dataclasses.replace(self, rows=rows, parameters=parameters, held=held)
 
 
 class Layouter:
@@ -44,11 +57,7 @@ class Layouter:
 
     def __init__(self, run: Run, named: Collection[str], only: bool) -> None:
         self._named, self._only = named, only
-        lengths = {len(tensor) for tensor in run.record.tensors().values() if tensor.dim()}
-        statements = _without_imputation(run.statements)
-        by_name = stamps([s.name for s in statements], lengths)
-        self._stamps = {s: by_name[s.name] for s in statements}
-        self._statements = self._unread_as_missing(statements)
+        self._statements, self._lengths = run.statements, run.data_lengths()
         self._latent = {s.value: s for s in self._statements if s.role == "latent"}
         self._inputs = {s: [x for x in s.inputs() if type(x) is Node] for s in self._statements}
         self._nodes = ancestors(itertools.chain(self._latent, *self._inputs.values()))
@@ -56,24 +65,9 @@ class Layouter:
         """What each node is made from, also through a latent site."""
         self._sources.update({node: self._inputs[s] for node, s in self._latent.items()})
 
-    def _unread_as_missing(self, statements: list[Statement]) -> list[Statement]:
-        """`obs=None` in an observed series is a gap, unless something reads the draw."""
-        observed = {self._stamps[s].series for s in statements if s.role == "observed"}
-        suspects = [
-            s for s in statements if s.role == "latent" and self._stamps[s].series in observed
-        ]
-        if not suspects:
-            return statements
-        read = set(ancestors(x for s in statements for x in s.inputs()))
-        for s in suspects:
-            if s.value not in read:
-                s.role, s.value = "observed", Const(s.value.value)
-                s.mask = Const(torch.zeros((), dtype=torch.bool, device=s.value.value.device))
-        return statements
-
     def timeline(self) -> Timeline:
         timed = self._timed()
-        times = sorted({self._stamps[s].time or 0.0 for s in timed if s.role != "deterministic"})
+        times = sorted({s.stamp.time or 0.0 for s in timed if s.role != "deterministic"})
         rows = self._rows(timed, times)
         when, late = self._when(rows, timed)
         states = {s.value for s in timed if s.role == "latent"}
@@ -87,9 +81,10 @@ class Layouter:
         skipped = {s for s in rows if s.role == "deterministic" and s not in timed}
         skipped.update(parameters)
         kept = {s: row for s, row in rows.items() if s not in skipped}
-        return Timeline(
-            max(len(times), 1), kept, self._stamps, parameters, self._carried(when, static), static
-        )
+        carried = self._carried(when, static)
+        lags = [late.get(s.value, 0) - row for s, row in kept.items() if s.role == "latent"]
+        found = parameters, carried, static, timed, times, self._nodes, when, max(lags, default=0)
+        return Timeline(max(len(times), 1), kept, *found)
 
     def _timed(self) -> set[Statement]:
         """The statements whose number is a time, unlike those of `k1` and `k2`."""
@@ -97,18 +92,24 @@ class Layouter:
         gap, gaps = 0, {}
         for s in self._statements:
             gap += s.role == "observed"
-            if self._stamps[s].time is not None and s.name not in self._named:
-                families[self._stamps[s].series, s.role == "deterministic"].append(s)
+            if s.stamp.time is not None and s.name not in self._named:
+                families[s.stamp.series, s.role == "deterministic"].append(s)
                 gaps[s] = gap
         rows = max(map(len, families.values()), default=0)
         need = functools.cache(
-            lambda: self._need({s: self._stamps[s].time or 0 for s in gaps if s.role != "latent"})
+            lambda: self._need({s: s.stamp.time or 0 for s in gaps if s.role != "latent"})
         )
 
         def in_order(members: list[Statement]) -> bool:
-            return all(
-                need().get(s.value, math.inf) >= (self._stamps[s].time or 0) - 1 for s in members
-            )
+            return all(need().get(s.value, math.inf) >= (s.stamp.time or 0) - 1 for s in members)
+
+        def is_series(members: list[Statement]) -> bool:
+            """Whether a few latent sites follow one another, or are as many as the data's rows."""
+            if any(s.role != "latent" for s in gaps) and rows > 2:
+                return in_order(members)
+            earlier = {s.value for s in members[:-1]}
+            linked = not earlier.isdisjoint(ancestors(self._inputs[members[-1]]))
+            return (linked or len(members) in self._lengths) and in_order(members)
 
         timed: set[Statement] = set()
         for (_, derived), members in families.items():
@@ -116,10 +117,11 @@ class Layouter:
                 counts = 2 * len(members) >= rows
             else:
                 counts = (
-                    any(s.role != "latent" for s in members)
+                    any(s.role != "latent" or s.row_axis for s in members)
                     or len({gaps[s] for s in members}) > 2
                     or (
-                        len(members) >= max(rows - 1, 2) and (len(members) > 8 or in_order(members))
+                        len(members) >= max(rows - 1, 2)
+                        and (len(members) > 8 or is_series(members))
                     )
                 )
             timed.update(members if counts else ())
@@ -144,12 +146,12 @@ class Layouter:
         """By name; but never before a site that it reads, and a rare latent when it is needed."""
         counts: dict[str, int] = defaultdict(int)
         for s in timed:
-            counts[self._stamps[s].series] += 1
+            counts[s.stamp.series] += 1
         last = max(len(times) - 1, 0)
         rows = {
-            s: min(bisect.bisect_left(times, self._stamps[s].time or 0.0), last)
+            s: min(bisect.bisect_left(times, s.stamp.time or 0.0), last)
             for s in timed
-            if s.role != "latent" or 2 * counts[self._stamps[s].series] >= len(times)
+            if s.role != "latent" or 2 * counts[s.stamp.series] >= len(times)
         }
         need = self._need(rows) if any(s not in rows for s in self._latent.values()) else {}
         earliest: dict[Node, int] = {}
@@ -248,25 +250,3 @@ def _latest(rows: Mapping[Node, int], nodes: list[Node], row: int) -> int:
         if rows[node] > row:
             row = rows[node]
     return row
-
-
-def _without_imputation(statements: list[Statement]) -> list[Statement]:
-    """Undo `obs_mask`, which makes three sites of one; keep its draw only if that is read."""
-    names = {s.name for s in statements}
-    stems = {n.removesuffix("_unobserved") for n in names if n.endswith("_unobserved")}
-    stems = {stem for stem in stems if f"{stem}_observed" in names}
-    if not stems:
-        return statements
-    kept = [s for s in statements if s.name not in stems]
-    draws = [s for s in kept if s.name.removesuffix("_unobserved") in stems]
-    read = set(ancestors(x for s in kept for x in s.inputs()))
-    dropped = {s for s in draws if s.value not in read}
-    for s in draws:
-        s.mask = None  # where the value was measured, the draw is unused and integrates to one
-    return [
-        dataclasses.replace(s, name=stem)
-        if (stem := s.name.removesuffix("_observed")) in stems
-        else s
-        for s in kept
-        if s not in dropped
-    ]

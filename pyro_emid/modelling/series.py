@@ -7,26 +7,29 @@ from dataclasses import dataclass
 from typing import Any
 
 import pyro
-from pyro.poutine.runtime import am_i_wrapped, effectful
+from pyro.poutine.runtime import am_i_wrapped
 from torch import Tensor
 
 from pyro_emid.data.records import as_tensor
 from pyro_emid.errors import DataError
 from pyro_emid.modelling.paths import Emissions, MarkovPath
 
-_reading: ContextVar[bool] = ContextVar("reading", default=False)
-being_read = _reading.get
-"""Whether an estimator is reading the program, and so deals with gaps itself."""
+_reader: ContextVar[Callable[["Series"], Tensor] | None] = ContextVar("reader", default=None)
+
+
+def being_read() -> bool:
+    """Whether an estimator is reading the program, and so deals with gaps itself."""
+    return _reader.get() is not None
 
 
 @contextmanager
-def reading() -> Iterator[None]:
-    """Inside, `being_read` is true."""
-    token = _reading.set(True)
+def reading(take: Callable[["Series"], Tensor]) -> Iterator[None]:
+    """Inside, `being_read` is true, and a series goes to `take`, which returns its outputs."""
+    token = _reader.set(take)
     try:
         yield
     finally:
-        _reading.reset(token)
+        _reader.reset(token)
 
 
 @dataclass(frozen=True)
@@ -108,8 +111,8 @@ def series_data(y: Any, u: Any) -> tuple[Tensor, Tensor | None]:
 
 def run_series(series: Series) -> Tensor:
     """Hand `series` to the estimator that is reading the program, or else to Pyro."""
-    if _taken_by_reader(series, name="x"):
-        return series.y
+    if (take := _reader.get()) is not None:
+        return take(series)
     y = series.y
     if (infinite := y.isinf().nonzero()).numel():
         raise DataError(f"y is infinite at row {int(infinite[0, 0])}. Mark a gap with NaN.")
@@ -122,9 +125,3 @@ def run_series(series: Series) -> Tensor:
         # Unscored, and not latent: guides and NUTS must not see it.
         return pyro.deterministic("y", emissions.sample(), y.dim())
     return pyro.sample("y", emissions, obs=y) if am_i_wrapped() else y
-
-
-@effectful(type="emid_series")
-def _taken_by_reader(series: Series) -> bool:
-    """An estimator that is reading the program takes the series, and answers True."""
-    return False

@@ -50,7 +50,9 @@ class Bootstrap:
         self._loose, self._evaluate = loose, evaluate
         self._names, self._estimates = point.names, point.entries(point.theta).detach()
         self._values = [refit.outcome.values for refit in refits.values()]
-        self._draws = torch.stack([flatten(r.params, point.theta) for r in refits.values()])
+        self._draws = torch.stack(
+            [flatten({n: r.params[n] for n in point.shapes}, point.theta) for r in refits.values()]
+        )
         self._errors = (self._draws - self._draws[0]).std(0).masked_fill(loose, math.inf)
         self.params = point.unflatten(self._draws)
         self.std_errors = point.unflatten(self._errors)

@@ -25,7 +25,7 @@ from pyro_emid.results.channels import Answer, Channels, measurements, positiona
 from pyro_emid.results.curvature import basis_freedom
 from pyro_emid.results.marginals import GaussianMarginals
 from pyro_emid.results.point import Point
-from pyro_emid.results.problem import Method, Outcome, Problem, Refit
+from pyro_emid.results.problem import Method, Outcome, Problem, Refit, effects_at
 from pyro_emid.results.profile import Profile, profile
 from pyro_emid.results.residuals import Residuals, residuals
 from pyro_emid.results.sensor import SoftSensor
@@ -43,7 +43,8 @@ class Fit:
     `Experiments`, and use the fitted data when given nothing.
 
     Attributes:
-        params: The estimates by name: float64, in the constrained space.
+        params: The estimates by name: float64, in the constrained space. A random effect shows
+            its mean given the data.
         log_likelihood: Of the observed values, with every constant, without the prior.
         log_likelihood_error: Its Monte Carlo standard error; 0 when it is not sampled.
         method: How the states were integrated out, in a few words.
@@ -102,6 +103,11 @@ class Fit:
         model, values = self._method.model, {k: v.clone() for k, v in self._values.items()}
         if isinstance(model, Structure):
             return _own(model, values)
+        if own := [name for name in getattr(self._method, "per_experiment", ()) if name in values]:
+            raise ModelError(
+                f"Parameter {own[0]!r} has an estimate for each experiment, so there is no one "
+                "model. Fill in those of one with pyro.poutine.substitute."
+            )
         filled = pyro.poutine.condition(pyro.poutine.substitute(model, data=values), data=values)
         # Hidden, they are constants: nothing fits them again, or scores their priors as data.
         return pyro.poutine.block(filled, hide_fn=partial(_is_among, frozenset(values)))
@@ -161,7 +167,7 @@ class Fit:
             max_delay: How many rows late a result may be for `amend`.
         """
         require_count("max_delay", max_delay, least=0)
-        problem = self._problem
+        problem = self._problem.live()
         start = problem.row_filter(self._values, randomness.derive(self._seed, "sensor"))
         sensor = SoftSensor(start, problem.records[0], self._schema, max_delay)
         if at_end:
@@ -184,8 +190,13 @@ class Fit:
 
     @property
     def std_errors(self) -> Values:
-        """Like `params`, from the observed information: 0 if fixed, infinite if undetermined."""
-        return self._point.unflatten(self._uncertainty.errors.clone())
+        """Like `params`, from the observed information: 0 if fixed, infinite if undetermined.
+
+        For a random effect it is the standard deviation given the data, at the estimates.
+        """
+        effects = effects_at(self._problem, self._point.values, self._seed)
+        errors = self._point.unflatten(self._uncertainty.errors.clone())
+        return errors | {name: std for name, (_, std) in effects.items()}
 
     @property
     def undetermined(self) -> list[tuple[str, ...]]:

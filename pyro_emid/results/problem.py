@@ -110,6 +110,10 @@ class Problem(ABC):
         """`Fit.params` from the free values. Differentiable."""
         return values
 
+    def effects(self, values: Values) -> dict[str, tuple[Tensor, Tensor]]:
+        """The mean and standard deviation of each random effect, given the data."""
+        return {}
+
     @abstractmethod
     def ascent(self, tol: float) -> Ascent:
         """Check that the model can be fitted to these records, and return the iterations."""
@@ -186,6 +190,10 @@ class Problem(ABC):
         """The problem to `filter` and `predict` with, in which no row sees a later one."""
         return self
 
+    def live(self) -> "Problem":
+        """The problem to make a soft sensor from."""
+        return self
+
     def follow(self, coarse: "Problem", values: Values) -> None:  # noqa: B027
         """Let a search at `values` start from that of `coarse`, whose steps are twice as long."""
 
@@ -202,6 +210,12 @@ def likelihood_at(problem: Problem, values: Values, seed: int) -> Likelihood:
     """The likelihood that a fit with this seed reports at `values`."""
     with randomness.seeded(randomness.derive(seed, "likelihood"), problem.device):
         return problem.likelihood(values)
+
+
+def effects_at(problem: Problem, values: Values, seed: int) -> dict[str, tuple[Tensor, Tensor]]:
+    """The random effects that a fit with this seed reports at `values`."""
+    with randomness.seeded(randomness.derive(seed, "ask"), problem.device), torch.no_grad():
+        return problem.effects(values)
 
 
 @dataclass(frozen=True)
@@ -237,6 +251,8 @@ class Refit:
         """Evaluate the end of a run, unless its `likelihood` is given."""
         values = outcome.values
         params = {name: value.detach().clone() for name, value in problem.public(values).items()}
+        if likelihood is None:
+            params |= {name: mean for name, (mean, _) in effects_at(problem, values, seed).items()}
         likelihood = likelihood or likelihood_at(problem, values, seed)
         log_prior = float(problem.log_prior(values).detach())
         return cls(outcome, params, likelihood, log_prior, problem.method)

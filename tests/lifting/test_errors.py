@@ -45,7 +45,7 @@ def complete(rows=12):
         (lambda a, x, _: dist.Normal(x if a > 1 else -x, 1.0), "'a'.*torch.where"),
         (lambda a, x, _: dist.Normal(math.sin(x) * a, 1.0), "'x_0'.*math"),
         (lambda a, x, _: dist.Normal([0.0, 1.0][(x > 0).long()] * a, 1.0), "list"),
-        (lambda a, x, _: dist.Normal(torch.tensor([x, a]).sum(), 1.0), "'x_1'.*torch.stack"),
+        (lambda a, x, _: dist.Normal(torch.tensor([x.tolist(), 1.0]).sum(), a), "'x_1'.*tolist"),
         (lambda a, x, _: dist.Normal(a * x + torch.randn(()), 1.0), "'x_1'.*random numbers"),
         (lambda a, x, _: dist.Normal(a * x.sqrt(), 1.0), "NaN.*row 1 .*'x_1'"),
         (lambda a, x, _: dist.Uniform(x - a, x + a), "'a' moves the support of site 'x_1'"),
@@ -107,22 +107,6 @@ def test_nan_without_a_mask_and_a_masked_state():
 
     refused(bare, torch.tensor([0.0, math.nan]), False, match="'y_1'.*emid.observe")
     refused(bare, torch.zeros(4), True, match="'x_2' is masked")
-
-
-def test_models_that_are_no_chain():
-    def at_once(y, u):
-        xs = [param("start", 0.0)]
-        for t in range(len(y)):
-            xs.append(pyro.sample(f"x_{t}", dist.Normal(xs[-1], 1.0)))
-        pyro.sample("y", dist.Normal(torch.stack(xs[1:]), 1.0).to_event(1), obs=y)
-
-    def presampled(y, u):
-        w = pyro.sample("w", dist.Normal(torch.zeros(len(y)), scale("q", 1.0)).to_event(1))
-        for t in range(len(y)):
-            emid.observe(f"y_{t}", dist.Normal(w[t], 1.0), y[t])
-
-    refused(at_once, *complete(40), match="'y'.*inside the loop")
-    refused(presampled, *complete(), match="'w' has an entry for each row")
 
 
 def test_settings_that_cannot_be_honoured():

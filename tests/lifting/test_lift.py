@@ -23,13 +23,6 @@ from tests.lifting import programs
 LOOPS = "cosine clock_and_regime vector switching long_reach carried handlers odd_distributions"
 
 
-@pytest.fixture
-def float64():
-    torch.set_default_dtype(torch.float64)
-    yield
-    torch.set_default_dtype(torch.float32)
-
-
 @pytest.mark.parametrize("name", [*LOOPS.split(), "in_place", "two_loops", "Neural", "Recurrent"])
 def test_the_chain_scores_its_own_draws_as_pyro_does(name, float64):
     model = getattr(programs, name)() if name.istitle() else getattr(programs, name)

@@ -133,7 +133,11 @@ def _check_curved(chain: ProgramChain) -> None:
     """Refuse noise whose log density is two straight lines. One such initial state is harmless."""
     for block in chain.blocks():
         for site, (_, form, *_) in enumerate(block.template.instructions("site")):
-            if issubclass(form[0], _POINTED) and len(block.rows) > len(chain.layout.lengths):
+            if (
+                form
+                and issubclass(form[0], _POINTED)
+                and len(block.rows) > len(chain.layout.lengths)
+            ):
                 raise ModelError(
                     f"Site {block.name(0, site)!r} has double exponential noise "
                     f"({form[0].__name__}), whose density has a corner at its peak, and ABEM "

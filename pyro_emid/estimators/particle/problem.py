@@ -103,9 +103,7 @@ class ParticleProblem(ProgramProblem):
 
     def effective_sample_size(self, values: Values) -> list[Tensor]:
         sizes = self._passes(values).filter().run().sample_sizes[:-1]
-        places = self.chain.places
-        parts = zip(sizes.split(places.lengths), places.steps)
-        return [part if steps is None else part[steps] for part, steps in parts]
+        return self.chain.places.per_record(sizes)
 
     def information(self, values: Values) -> Tensor:
         theta = self.space.pack(values)
