@@ -3,6 +3,7 @@
 Nothing is pickled, so reading a file runs no code.
 """
 
+import datetime
 import importlib.metadata
 import io
 import json
@@ -26,6 +27,7 @@ FilePath = str | os.PathLike[str]
 _FORMAT = "pyro_emid"
 _DOCUMENT = "contents.json"
 _SEQUENCES = {"list": list, "tuple": tuple}
+_ISO: dict[str, Any] = {"date": datetime.date, "time": datetime.time}
 _DAMAGE = (zipfile.BadZipFile, EOFError, LookupError, RuntimeError, TypeError, ValueError, OSError)
 
 
@@ -71,7 +73,7 @@ def read(path: FilePath, kind: str, device: torch.device | str = "cpu") -> Any:
         ours = _DOCUMENT.encode() in file.read(64)
         try:
             with zipfile.ZipFile(file) as bundle:
-                document = json.loads(bundle.read(_DOCUMENT))
+                document = json.loads(_member(bundle, _DOCUMENT))
                 ours = document["format"] == _FORMAT
                 newer = ours and document["version"] > VERSION
                 if ours and not newer and document["kind"] == kind:
@@ -121,6 +123,9 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
     if isinstance(value, pd.DataFrame):
         columns = {name: _cells(column) for name, column in value.items()}
         return {"frame": _encode([columns, value.index], arrays)}
+    if isinstance(value, pd.Index) and (parts := _index_parts(value)) is not None:
+        names = [name if can_hold(name) else str(name) for name in value.names]
+        return {"labels": _encode([parts, names], arrays)}
     if isinstance(value, pd.PeriodIndex):
         return {"periods": _encode([value.to_timestamp(), value.freqstr], arrays)}
     if isinstance(value, pd.Index):
@@ -129,6 +134,39 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
             zone, value = _zone_name(value), value.tz_convert(None)
         return {"index": _encode([_cells(value), name, zone], arrays)}
     raise TypeError(f"A {type(value).__name__} cannot be saved.")
+
+
+def _index_parts(index: pd.Index) -> list[Any] | None:
+    """The kind and the parts of an index that is more than an array, a name and a zone."""
+    if isinstance(index, pd.MultiIndex):
+        return ["levels", [level.rename(None) for level in index.levels], list(index.codes)]
+    if isinstance(index, pd.CategoricalIndex):
+        return ["categories", index.codes, index.categories, index.ordered]
+    if isinstance(index, pd.IntervalIndex):
+        return ["intervals", index.left, index.right, index.closed]
+    if index.inferred_type in _ISO and not index.hasnans:
+        return ["iso", index.inferred_type, [label.isoformat() for label in index]]
+    mixed = index.inferred_type != "string" or index.hasnans
+    if index.dtype.kind == "O" and mixed and can_hold(list(index)):
+        return ["objects", list(index)]
+    if index.name is not None and (
+        isinstance(index, pd.PeriodIndex) or type(index.name) is not str
+    ):
+        return ["named", index.rename(None)]
+    return None
+
+
+def _index(kind: str, *parts: Any) -> pd.Index:
+    """The inverse of `_index_parts`."""
+    makers: dict[str, Any] = {
+        "levels": pd.MultiIndex,
+        "categories": lambda *parts: pd.CategoricalIndex(pd.Categorical.from_codes(*parts)),
+        "intervals": pd.IntervalIndex.from_arrays,
+        "iso": lambda kind, labels: pd.Index([_ISO[kind].fromisoformat(text) for text in labels]),
+        "objects": lambda labels: pd.Index(labels, tupleize_cols=False),
+        "named": lambda index: index,
+    }
+    return makers[kind](*parts)
 
 
 def _cells(column: pd.Series | pd.Index) -> np.ndarray:
@@ -144,12 +182,29 @@ def _zone_name(index: pd.DatetimeIndex) -> str:
     return str(index.tz)
 
 
+def _member(bundle: zipfile.ZipFile, name: str) -> bytes:
+    """Read in pieces, since the sizes in a zip's directory are only claims too."""
+    with bundle.open(name) as member:
+        return b"".join(iter(lambda: member.read(2**24), b""))
+
+
+def _array(content: bytes) -> np.ndarray:
+    """The header is checked first, since NumPy allocates whatever it claims."""
+    file, npy = io.BytesIO(content), np.lib.format
+    first = npy.read_magic(file) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(file)
+    claimed, held = math.prod(shape) * max(dtype.itemsize, 1), len(content) - file.tell()
+    if claimed > held:
+        raise ValueError(f"an array of shape {shape} needs {claimed} bytes, and has {held}")
+    return np.load(io.BytesIO(content), allow_pickle=False)
+
+
 def _decode(node: Any, bundle: zipfile.ZipFile, device: torch.device | str) -> Any:
     if not isinstance(node, dict):
         return node
     ((tag, body),) = node.items()
     if tag == "array":
-        return np.load(io.BytesIO(bundle.read(f"{body}.npy")), allow_pickle=False)
+        return _array(_member(bundle, f"{body}.npy"))
     if tag == "dict":
         return dict(tuple(_decode(part, bundle, device) for part in item) for item in body)  # type: ignore[misc]
     if tag in _SEQUENCES:
@@ -157,6 +212,8 @@ def _decode(node: Any, bundle: zipfile.ZipFile, device: torch.device | str) -> A
     body = _decode(body, bundle, device)
     if tag == "float":
         return float(body)
+    if tag == "labels":
+        return _index(*body[0]).set_names(body[1])
     if tag == "periods":
         return body[0].to_period(body[1])
     if tag == "tensor":

@@ -9,7 +9,7 @@ ROOT = Path(__file__).parents[1] / "pyro_emid"
 LAYERS = [
     {"isolation"},
     {"errors", "randomness"},
-    {"archive", "data", "parameters", "workers"},
+    {"archive", "data", "parameters", "variables", "workers"},
     {"modelling", "quasi_newton", "smoothing"},
     {"structures"},
     {"results"},

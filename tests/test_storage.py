@@ -175,3 +175,33 @@ def test_refits_of_a_loaded_fit_use_its_optim_or_say_that_they_do_not(path):
     assert not made
     emid.load(path, optim=optim).bootstrap(2)
     assert made
+
+
+DAYS = pd.DatetimeIndex(list(pd.date_range("2024-01-01", periods=6, tz="Europe/Berlin")))
+INDEXES = [
+    pd.MultiIndex.from_product([["a"], DAYS], names=["batch", None]),
+    pd.MultiIndex.from_product([[1, 2], DAYS.date[:3]], names=[0, "day"]),
+    pd.Index(DAYS.date, name="day"),
+    pd.period_range("2024-01", periods=6, freq="M", name="month"),
+    pd.CategoricalIndex(list("abcdef"), ordered=True),
+    pd.interval_range(0, 6),
+    pd.Index(["a", 1, 2.5, None, "b", (1, 2)], tupleize_cols=False),
+    pd.Index(np.arange(6), name=0),
+]
+
+
+@pytest.mark.parametrize("index", INDEXES)
+def test_any_index_survives_saving(index, tmp_path):
+    model = emid.LinearModel(A=[[0.5]], C=[[1]], Q=[1], R=[1])
+    emid.KalmanEM(model).evaluate(pd.Series(np.arange(6.0), index)).save(tmp_path / "fit")
+    pd.testing.assert_index_equal(emid.load(tmp_path / "fit").smooth().to_frame().index, index)
+
+
+@pytest.mark.parametrize(("kind", "shape"), [("<f8", (10**15,)), ("<U0", (10**12,)), ("<f8", (9,))])
+def test_an_array_that_claims_more_than_it_holds_is_damage(kind, shape, tmp_path):
+    archive.write(path := tmp_path / "file", "checkpoint", np.zeros(3))
+    header = {"descr": kind, "fortran_order": False, "shape": shape}
+    np.lib.format.write_array_header_1_0(claim := io.BytesIO(), header)
+    rewrite(path, "0.npy", lambda data: claim.getvalue() + data[-24:])
+    with pytest.raises(emid.DataError, match=r"damaged.*needs"):
+        archive.read(path, "checkpoint")

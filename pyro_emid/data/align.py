@@ -10,9 +10,10 @@ import pandas as pd
 
 from pyro_emid.data.signals import Layout, Signal, read_signals
 from pyro_emid.data.stamps import Clock
-from pyro_emid.errors import DataError
+from pyro_emid.errors import DataError, warn
 
 _ROUNDING = 1e-7  # of a period: 3 * 0.1 is not after 0.3
+_NEAR = 0.1  # of a period: stamps that all lie so near the rows were meant for them
 _SPARSEST = 1000  # rows to a sample, beyond which a long grid comes from a stray stamp
 
 Placed = tuple[np.ndarray, int, int]
@@ -110,7 +111,15 @@ def align(
 
     placed = {name: nearest(signal) for name, signal in measured.items()}
     for name, signal in held.items():
-        placed[name] = _hold((signal.ticks - first) / step, signal.values, rows, slack, reach)
+        at = (signal.ticks - first) / step
+        placed[name] = _hold(at, signal.values, rows, slack, reach)
+        _warn_of_lost_step(name, signal, clock, (at > -1) & (at < count))
+        if jitter is None and (late := _lateness(at, signal.values, count) * step):
+            warn(
+                f"The input {name!r} is stamped just after the rows, so it acts a whole row late. "
+                f"Give `jitter={clock.setting(1.1 * late)!r}` to count such a sample for its "
+                "row, or a shorter jitter to accept the delay."
+            )
     return _assemble(clock.index(first + step * rows), rows.astype(float), measured, held, placed)
 
 
@@ -159,6 +168,7 @@ def merge_times(
         placed[name] = column, 0, int((~inside).sum())
     for name, signal in held.items():
         placed[name] = _hold(signal.ticks, signal.values, ticks, slack, reach)
+        _warn_of_lost_step(name, signal, clock, signal.ticks >= ticks[0] - slack)
     times = ticks if unit is None else (ticks - ticks[0]) / clock.span("unit", unit)
     return _assemble(clock.index(ticks), times, measured, held, placed)
 
@@ -186,6 +196,32 @@ def _hold(at: np.ndarray, values: np.ndarray, rows: np.ndarray, slack: Any, reac
     used = np.count_nonzero(np.bincount(latest[fresh]))
     outside = max(latest[0], 0) + len(at) - 1 - latest[-1]
     return np.where(fresh, values[latest], np.nan), int(len(at) - used - outside), int(outside)
+
+
+def _lateness(at: np.ndarray, values: np.ndarray, count: int) -> float:
+    """How many periods late an input's changes are, if its stamps cling to the rows; else 0."""
+    row = np.ceil(at - _ROUNDING)
+    used = np.r_[row[1:] != row[:-1], True] & (row >= 0) & (row <= count)
+    offsets = (at - at.round())[used]
+    near = np.abs(offsets) <= (_NEAR if len(offsets) > 2 else _NEAR / 10)
+    late = near & (offsets > _ROUNDING)
+    changes = np.diff(values[used], prepend=values[used][:1]) != 0
+    return float(offsets[late].max()) if (late & changes).any() and near.mean() >= 0.9 else 0.0
+
+
+def _warn_of_lost_step(name: Any, signal: Signal, clock: Clock, inside: np.ndarray) -> None:
+    """Of two values at one time only the later is held, which can lose a step."""
+    ticks, values = signal.ticks, signal.values
+    tied = np.flatnonzero((ticks[1:] == ticks[:-1]) & inside[1:])
+    before = np.searchsorted(ticks, ticks[tied]) - 1
+    after = np.searchsorted(ticks, ticks[tied], side="right") - 1
+    far = [np.abs(values[tied] - values[other]) > np.ptp(values) / 4 for other in (before, after)]
+    for lost in np.flatnonzero((far[0] | (before < 0)) & far[1])[:1]:
+        warn(
+            f"The input {name!r} is both {values[tied[lost]]:g} and {values[after[lost]]:g} at "
+            f"{clock.index(ticks[tied])[lost]}. Only the last is held, so the step between them is "
+            "lost. Stamp the earlier row one sampling period sooner."
+        )
 
 
 def _assemble(

@@ -1,13 +1,17 @@
 """Time stamps as plain numbers: text, zones and daylight saving are dealt with here."""
 
 import re
+import warnings
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from pandas.tseries.api import guess_datetime_format
 
-from pyro_emid.data.tables import Labels
+from pyro_emid.data.checks import check_digits
+from pyro_emid.data.numerals import is_numeral
+from pyro_emid.data.tables import Labels, numbers
 from pyro_emid.errors import DataError
 
 _OFFSET = re.compile(r" ?(Z|UTC|[+-]\d\d:?\d\d|(?<=[\d:.]\d\d)[+-]\d\d)$")
@@ -35,11 +39,22 @@ class Clock:
         is_number = isinstance(value, int | float | np.integer | np.floating)
         if is_number != (self.kind == "number"):
             form = "a duration, such as '10s'" if is_number else "a number, as the times are"
-            raise DataError(f"{name} must be {form}; got {value!r}.")
+            serial = (
+                " If they are a spreadsheet's serial dates, convert them with "
+                "`pd.to_datetime(times, unit='D', origin='1899-12-30').dt.round('ms')`."
+            )
+            raise DataError(f"{name} must be {form}; got {value!r}.{serial * (not is_number)}")
         ticks = float(value) if is_number else pd.Timedelta(value).as_unit("ns").value
         if not 0 < ticks < np.inf:
             raise DataError(f"{name} must be positive; got {value!r}.")
         return ticks
+
+    def setting(self, ticks: float) -> float | str:
+        """A length of time as a user would give it, to two digits."""
+        ticks = float(f"{ticks:.2g}")
+        if self.kind == "number":
+            return ticks
+        return f"{np.format_float_positional(ticks / 1e6, trim='-')}ms"
 
     def instant(self, value: Any) -> Any:
         """A point in time, in ticks."""
@@ -75,16 +90,21 @@ class Stamps:
 def read_stamps(times: pd.Series, tags: np.ndarray, tz: Any, time_format: str | None) -> Stamps:
     """Parse `times`. `tags` tells apart the signals of a long table, each in its own order."""
     nowhere = np.zeros(len(times), dtype=bool)
+    if times.dtype.kind == "O" and tz is None and time_format is None and _are_numbers(times):
+        times = pd.Series(numbers(times), name=times.name)
     if times.dtype.kind in "iufm":
         if tz is not None or time_format is not None:
             raise DataError(
                 "tz and time_format apply to dates, and these times are not dates. Name the column "
-                "of dates with `time`, or convert them with `pd.to_datetime`."
+                "of dates with `time`, or convert them with `pd.to_datetime`. If they were read as "
+                f"numbers, read the file with `dtype={{{times.name!r}: str}}`."
             )
         if times.dtype.kind == "m":
             spans = times.to_numpy(dtype="m8[ns]")
             return Stamps(Clock("duration"), spans.view(np.int64), np.isnat(spans), nowhere)
         ticks = times.to_numpy(dtype=np.float64, na_value=np.nan)
+        if times.dtype.itemsize == 4 and times.dtype.kind == "f":
+            check_digits(f"column {times.name!r}", np.sort(ticks[np.isfinite(ticks)]))
         return Stamps(Clock("number"), ticks, ~np.isfinite(ticks), nowhere)
     if isinstance(times.dtype, pd.PeriodDtype):
         times = times.dt.to_timestamp()
@@ -134,11 +154,44 @@ def _parse(times: pd.Series, time_format: str | None) -> tuple[np.ndarray, np.nd
         if text[row]:
             raise DataError(
                 f"The time {times.iloc[row]!r} in {Labels.of(times).row(int(row))} does not have "
-                f"the form {form}. Correct it, or give `time_format`, such as '%d.%m.%Y %H:%M:%S'."
+                f"the form {form}. {_cure(cells, np.isnat(ticks), offsets)}"
             )
     local = np.isnat(offsets)
     ticks = np.where(local, ticks, ticks - offsets)
     return ticks, local & ("%z" not in form.lower())
+
+
+def _are_numbers(times: pd.Series) -> bool:
+    """Whether text is mostly numbers, unlike years or dates such as 20240501."""
+    cells = [str(cell).strip() for cell in times.iloc[:: len(times) // 50 + 1].dropna()]
+    dated = re.compile(r"(1[89]|2[01])\d\d(\d{4}(\d{2,6})?)?")
+    return 2 * sum(is_numeral(cell) and not dated.fullmatch(cell) for cell in cells) > len(cells)
+
+
+def _cure(cells: np.ndarray, failed: np.ndarray, offsets: np.ndarray) -> str:
+    """For stamps that could not be read: drop those that are words, or find their form."""
+    distinct = pd.unique(cells[cells != ""])
+    if words := [cell for cell in pd.unique(cells[failed]) if cell and not re.search(r"\d", cell)]:
+        return f"If that row is no sample, read the file with `na_values={words[:12]!r}`."
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        samples = [*distinct[:: len(distinct) // 20 + 1]]
+        guesses = [guess_datetime_format(c, dayfirst=d) for d in (True, False) for c in samples]
+    clocks = "", " %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %H:%M:%S,%f", " %I:%M %p", " %I:%M:%S %p"
+    days = "%d.%m.%y", "%d/%m/%y", "%m/%d/%y", "%m/%d/%Y", "%d/%m/%Y", "%d-%b-%y", "%Y-%m-%d", ""
+    known = [(day + clock).strip() for day in days for clock in clocks]
+    forms: dict[bytes, str] = {}
+    for form in dict.fromkeys(filter(None, [*guesses, *known])):
+        fits = not pd.to_datetime(samples, format=form, errors="coerce", utc=True).hasnans
+        if fits and not form.startswith("%Y-%d") and not form.startswith("%Y/%d"):
+            dates = pd.to_datetime(distinct, format=form, errors="coerce", utc=True)
+            if not dates.hasnans:
+                zone = "" if np.isnat(offsets).all() else " %z"
+                forms.setdefault(dates.as_unit("us").asi8.tobytes(), form + zone)
+    if not forms:
+        return "Correct it, or give `time_format`, such as '%d.%m.%Y %H:%M:%S'."
+    cures = " or ".join(f"`time_format={form!r}`" for form in list(forms.values())[:2])
+    return f"Give {cures}{', whichever of day and month comes first' * (len(forms) > 1)}."
 
 
 def _shift(suffix: str) -> np.timedelta64:

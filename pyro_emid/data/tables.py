@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from pyro_emid.data.axes import Axis, read_axis
-from pyro_emid.errors import DataError
+from pyro_emid.data.numerals import may_be_thousands, read_text
+from pyro_emid.errors import DataError, warn
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +67,10 @@ def as_array(table: pd.DataFrame | pd.Series) -> np.ndarray:
     return array
 
 
-def numbers(column: pd.Series, owners: pd.Series | None = None) -> np.ndarray:
-    """One column as float64. In a long table, `owners` holds the tag of each cell."""
+def numbers(
+    column: pd.Series, wanted: np.ndarray | None = None, owners: pd.Series | None = None
+) -> np.ndarray:
+    """One column as float64. Only the `wanted` cells must be numbers; `owners` are their tags."""
     what = "The data" if column.name is None else f"Column {str(column.name)!r}"
     if column.dtype.kind in "biuf":
         return column.to_numpy(dtype=np.float64, na_value=np.nan)
@@ -79,19 +82,14 @@ def numbers(column: pd.Series, owners: pd.Series | None = None) -> np.ndarray:
     if column.dtype.kind == "c":
         raise DataError(f"{what} is complex. Give its real and imaginary parts a column each.")
     cells = column.astype(object)
-    values = pd.to_numeric(cells, errors="coerce").to_numpy(dtype=np.float64, na_value=np.nan)
-    for position in np.flatnonzero(np.isnan(values) & cells.notna().to_numpy()):
-        cell = cells.iloc[position]
-        if str(cell).strip().lower() not in ("", "nan"):
-            tag = "" if owners is None else f", for tag {str(owners.iloc[position])!r}"
-            raise DataError(
-                f"{what} holds text: {cell!r} in {Labels.of(column).row(int(position))}{tag}. "
-                f"{_remedy(cell)}"
-            )
+    values, row, remedy = read_text(cells, np.ones(len(cells), bool) if wanted is None else wanted)
+    if remedy:
+        tag = "" if owners is None else f", for tag {str(owners.iloc[row])!r}"
+        place = Labels.of(column).row(row)
+        raise DataError(f"{what} holds text: {cells.iloc[row]!r} in {place}{tag}. {remedy}")
+    if may_be_thousands(cells):
+        warn(
+            f"{what} came as text, and its points are taken as decimal points. If they mark "
+            "thousands, read the file with `thousands='.'`; if not, use `astype(float)`."
+        )
     return values
-
-
-def _remedy(cell: Any) -> str:
-    if str(cell).strip(" +-").replace(",", "").replace(".", "").isdigit():
-        return "Read the file with `decimal=','` or `thousands=','`, whichever the comma means."
-    return f"If that means missing, read the file with `na_values=[{str(cell)!r}]`."

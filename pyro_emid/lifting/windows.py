@@ -26,6 +26,7 @@ from pyro_emid.lifting.templates import Key
 from pyro_emid.modelling.sde import default_step, refined, step_counts
 from pyro_emid.parameters import Values
 from pyro_emid.smoothing.chain import Densities
+from pyro_emid.variables import Variables
 
 _MEMORIES = (2, 6, 16, 64)  # the rows before the present one that are tried
 _MOST_RECORDINGS = 64  # for each length of window
@@ -83,7 +84,7 @@ class Windows:
         self._compiled: dict[Any, Any] = {}
         self._known: dict[Any, list[tuple[Recording, Program, Readout]]] = {}
         self._max_step: float | None = None
-        self._records = True
+        self._records, self._variables = True, Variables(model)
         data = [record.tensors()[key] for key in keys]
         if fitted.chain.places.steps[0] is not None:
             self._lift(data)  # finds the step that the fit used
@@ -121,6 +122,7 @@ class Windows:
                 return self._window(program, readout, len(data[0]))
         if len(self._compiled) > _MOST_COMPILED:
             self._compiled = {}
+        self._variables.check(self._model, lambda: self._lift(self._padded(data)))
         program = self._lift(self._padded(data))  # first unrecorded, since this compiles
         if self._records and len(known) < _MOST_RECORDINGS:
             recorder = Recorder(data := [tensor.clone() for tensor in data])

@@ -32,6 +32,7 @@ from pyro_emid.results.sensor import SoftSensor
 from pyro_emid.results.summary import Summary, summarise
 from pyro_emid.results.uncertainty import Uncertainty
 from pyro_emid.structures.base import Structure
+from pyro_emid.variables import Variables
 
 
 @isolated
@@ -69,6 +70,7 @@ class Fit:
         self._values = {name: value.detach().clone() for name, value in outcome.values.items()}
         self._method = copy.copy(method)
         self._method.model = _own(method.model, self._values)
+        self._variables = Variables(self._method.model)
         self._records, self._result, self._bound = records, result, problem
         self._several, self._seed = several, seed
         self._schema = schema or schema_of(records or (), positional_names(method.model))
@@ -99,6 +101,7 @@ class Fit:
         For a structure it is a new copy; for any other program, a program with them filled in,
         except the weights of a plain `nn.Module`, which stay the module's own.
         """
+        self._check_program()
         model, values = self._method.model, {k: v.clone() for k, v in self._values.items()}
         if isinstance(model, Structure):
             return _own(model, values)
@@ -161,7 +164,7 @@ class Fit:
             max_delay: How many rows late a result may be for `amend`.
         """
         require_count("max_delay", max_delay, least=0)
-        problem = self._problem
+        problem, _ = self._bind((), {})
         start = problem.row_filter(self._values, randomness.derive(self._seed, "sensor"))
         sensor = SoftSensor(start, problem.records[0], self._schema, max_delay)
         if at_end:
@@ -219,6 +222,7 @@ class Fit:
 
         By default the values spread from the estimate until the likelihood has clearly fallen.
         """
+        self._check_program()
         return profile(self._method, self._uncertainty, name, values, self._workers(n_jobs))
 
     def bootstrap(
@@ -226,6 +230,7 @@ class Fit:
     ) -> Bootstrap:
         """Refit to records drawn from this model, with the same inputs and the same gaps."""
         require_count("replicates", replicates, least=2)
+        self._check_program()
         own = randomness.derive(self._seed, "bootstrap")
         seed = randomness.resolve(own if seed is None else seed)
         try:
@@ -290,6 +295,7 @@ class Fit:
                 "`fit.evaluate(y, u)` for a fit that has it."
             )
         if self._bound is None:
+            self._check_program()
             self._bound = self._method._bind(self._records, self._values)
         return self._bound
 
@@ -309,6 +315,11 @@ class Fit:
         arguments = positional_names(self._method.model)
         return [Channels.of(arguments, *pair) for pair in zip(problem.records, problem.observed())]
 
+    def _check_program(self) -> None:
+        """Call it before anything that may run the program again."""
+        method, records = self._method, self._records
+        self._variables.check(method.model, lambda: records and method._bind(records, self._values))
+
     def _workers(self, n_jobs: int | None) -> int | None:
         return self._method.n_jobs if n_jobs is None else n_jobs
 
@@ -327,6 +338,7 @@ class Fit:
         return torch.as_tensor(result, dtype=torch.float64, device=self._problem.device).detach()
 
     def _bind(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Problem, bool]:
+        self._check_program()
         if not args and not kwargs:
             return self._problem, self._several
         records, several = own_records(args, kwargs, self._schema)

@@ -40,6 +40,7 @@ class StepCheck:
 @isolated
 def check_step(fit: Fit) -> StepCheck:
     """Evaluate a fit of an `sde` again with every step halved. Print the result to read it."""
+    fit._check_program()
     records = fit._problem.records
     with refined(2) as refinement, warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # the fit has given them already

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from pyro_emid.smoothing.kalman import Sweep
+from pyro_emid.smoothing.kalman_diffuse import DiffuseSweep
 
 _NUMBERS_AT_ONCE = 2**17  # in a stack of matrices: larger ones leave the cache
 
@@ -19,8 +20,10 @@ class Gaussians(NamedTuple):
     covariance: Tensor
 
 
-def filtered(sweep: Sweep) -> Gaussians:
+def filtered(sweep: Sweep | DiffuseSweep) -> Gaussians:
     """Given the measurements up to the row."""
+    if isinstance(sweep, DiffuseSweep):
+        return _filtered_diffuse(sweep)
     levels = sweep.spans()
 
     def cross(depth: int, which: slice, mean: Tensor, covariance: Tensor) -> Sequence[Tensor]:
@@ -38,12 +41,15 @@ def filtered(sweep: Sweep) -> Gaussians:
     return Gaussians(*(torch.cat([most[1:], end]) for most, end in zip(before, last)))
 
 
-def smoothed(sweep: Sweep) -> Gaussians:
+def smoothed(sweep: Sweep | DiffuseSweep) -> Gaussians:
     """Given all the measurements.
 
     The covariance joins the filter's with the information in the later rows. Nothing is
-    subtracted, so a diffuse P0 costs no accuracy.
+    subtracted, so no digits cancel.
     """
+    if isinstance(sweep, DiffuseSweep):
+        x = sweep.spread()[0].permute(1, 2, 0)
+        return Gaussians(sweep.means().x, smoothed(sweep.plain).covariance + x @ x.mT)
     mean, levels = sweep.means().x, sweep.spans()
     later = torch.zeros_like(levels[0][1][:1, 0])  # about the last state of each span of a level
     for spans, matrices, _ in reversed(levels[:-1]):
@@ -52,6 +58,25 @@ def smoothed(sweep: Sweep) -> Gaussians:
         later = torch.cat([pairs, later[len(kinds) :]])
     (covariance,) = _in_parts(lambda a, b: [_shrunk(a, b)], filtered(sweep).covariance, later)
     return Gaussians(mean, covariance)
+
+
+def _filtered_diffuse(sweep: DiffuseSweep) -> Gaussians:
+    """The filter given δ, whose innovations are a regression on δ that grows row by row."""
+    (A, C, Q, R, P0, drive, target), first = sweep.system, sweep.first[:, None, None]
+    mean, covariance = filtered(sweep.plain)
+    slopes = torch.stack([filtered(unit).mean for unit in sweep.units], 2)
+    expected = drive[..., None] + torch.where(first, 0.0, A @ mean.roll(1, 0)[..., None])
+    moved = torch.where(first, sweep.start.L, A @ slopes.roll(1, 0))
+    noise = C @ torch.where(first, P0, A @ covariance.roll(1, 0) @ A.mT + Q) @ C.mT + R
+    seen = sweep.seen.to(A)
+    noise = noise * seen[:, None] * seen[..., None] + (1 - seen).diag_embed()
+    columns = torch.cat([C @ moved, target[..., None] - C @ expected], 2) * seen[..., None]
+    terms = columns[..., :-1].mT @ torch.linalg.solve(noise, columns)
+    starts = sweep.first.nonzero()[1:, 0].tolist()
+    sums = torch.cat([part.cumsum(0) for part in terms.tensor_split(starts)])
+    spread = sweep.start.covariance(sums[..., :-1])
+    mean = mean + (slopes @ (spread @ sums[..., -1:]))[..., 0]
+    return Gaussians(mean, covariance + slopes @ spread @ slopes.mT)
 
 
 def _forward(

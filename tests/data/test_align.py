@@ -20,6 +20,7 @@ def long(times, values=None, tag="y"):
     return pd.DataFrame({"tag": tag, "time": times, "value": values})
 
 
+@pytest.mark.filterwarnings("ignore:The input .u. is both")
 @given(samples, samples)
 def test_the_grid_is_what_a_loop_over_the_samples_gives(outputs, inputs):
     inputs = [(0, 9), *inputs]
@@ -34,6 +35,7 @@ def test_the_grid_is_what_a_loop_over_the_samples_gives(outputs, inputs):
     assert aligned.report.loc["y", "outside"] == 0
 
 
+@pytest.mark.filterwarnings("ignore:The input .u. is both")
 @given(samples, samples)
 def test_the_union_keeps_every_measurement_at_its_own_time(outputs, inputs):
     inputs = [(0, 9), *inputs]

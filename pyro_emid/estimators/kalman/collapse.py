@@ -18,6 +18,8 @@ def collapse(moments: Moments, params: Values, labels: Labels) -> str | None:
         return None
     steps = [column[seen].diff().square().mean() for column, seen in zip(rows.y.mT, rows.seen.mT)]
     scale = torch.stack(steps).rsqrt().nan_to_num(1.0, 1.0)
+    if torch.linalg.eigvalsh((R * scale * scale[:, None]).nan_to_num())[0] >= _COLLAPSED:
+        return None  # no prediction is surer than R, whatever rounding makes of a huge P0
     rows = rows.head(_ROWS_WATCHED)
     before = filtered(rows.sweep(params, by_row=True)).covariance.roll(1, 0)
     spread = C @ torch.where(rows.first[:, None, None], P0, A @ before @ A.mT + Q) @ C.mT + R

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -20,13 +21,13 @@ from pyro_emid.results.problem import Ascent, Likelihood, Problem
 from pyro_emid.results.runs import output_sizes
 from pyro_emid.results.sensor import RowFilter
 from pyro_emid.smoothing.initial_state import best_shift, free_responses
-from pyro_emid.smoothing.kalman import Sweep
 from pyro_emid.smoothing.kalman_forecast import ahead, run, square_root
 from pyro_emid.smoothing.kalman_marginals import Gaussians, filtered, smoothed
 from pyro_emid.structures.linear.checks import check_inputs, check_outputs, check_size
 from pyro_emid.structures.linear.model import LinearModel
 from pyro_emid.structures.linear.moments import Moments
 from pyro_emid.structures.linear.rows import Rows, check_signals, input_effects, read_signals
+from pyro_emid.structures.linear.unknown_start import check_fittable
 
 
 class KalmanProblem(Problem):
@@ -40,6 +41,7 @@ class KalmanProblem(Problem):
         self.records, self.device = records, device_of(records)
         self._model, self._optim = model, optim
         self._layout = layout = model._layout.to(self.device)
+        self._diffuse = tuple(state for state, flag in enumerate(model._diffuse) if flag)
         self._signals = read_signals(records, self.device)
         for signals in self._signals:
             check_signals(signals, layout.outputs, layout.delays, "D" in layout.held)
@@ -48,11 +50,13 @@ class KalmanProblem(Problem):
 
     @cached_property
     def _rows(self) -> Rows:
-        return Rows.join([(s.y, s.u) for s in self._signals], self._layout.delays)
+        rows = Rows.join([(s.y, s.u) for s in self._signals], self._layout.delays)
+        return replace(rows, diffuse=self._diffuse)
 
     @cached_property
     def _moments(self) -> Moments:
-        return Moments(self._layout, Rows.measured(self._signals, self._layout.delays))
+        rows = Rows.measured(self._signals, self._layout.delays)
+        return Moments(self._layout, replace(rows, diffuse=self._diffuse))
 
     def public(self, values: Values) -> Values:
         return self._layout.public(values)
@@ -61,6 +65,7 @@ class KalmanProblem(Problem):
         layout, rows, labels = self._layout, self._moments.rows, self._signals[0].y_labels
         if not rows.seen.any():
             raise DataError("y has no measurement: every value is missing.")
+        check_fittable(self._diffuse, layout.free)
         loose = layout.free["R"].clone()
         for site in (layout.sites[name] for name in layout.priors):
             loose &= ~site.mask if site.matrix == "R" else True  # a prior keeps it from zero
@@ -108,6 +113,7 @@ class KalmanProblem(Problem):
     def predict(self, values: Values, horizon: int) -> list[dict[str, Marginals]]:
         params, delays = self.public(values), self._layout.delays
         early = Rows.join([(s.y[:horizon], s.u[:horizon]) for s in self._signals], delays).blank()
+        early = replace(early, diffuse=self._diffuse)
         before, known = self._states(values, filtered, early), self._states(values, filtered)
         priors = zip(*(part.tensor_split(early.starts[1:].tolist()) for part in before))
         drives, parts = self._each(self._rows.system(params).drive), []
@@ -158,7 +164,7 @@ class KalmanProblem(Problem):
         ]
 
     def row_filter(self, values: Values, seed: int) -> RowFilter:
-        return KalmanSensor(self._layout, self.public(values), self._signals[0].flat)
+        return KalmanSensor(self._layout, self.public(values), self._signals[0].flat, self._diffuse)
 
     def _each(self, joined: Tensor) -> tuple[Tensor, ...]:
         return joined.split([len(s.y) for s in self._signals])
@@ -167,7 +173,7 @@ class KalmanProblem(Problem):
         return input_effects(params, self._rows.u, self._rows.sources)[1]
 
     def _states(
-        self, values: Values, ask: Callable[[Sweep], Gaussians], rows: Rows | None = None
+        self, values: Values, ask: Callable[[Any], Gaussians], rows: Rows | None = None
     ) -> Gaussians:
         with _explained():
             return ask((rows or self._rows).sweep(self.public(values), by_row=True))

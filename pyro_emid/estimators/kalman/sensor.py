@@ -1,5 +1,7 @@
 """The Kalman filter one row at a time, for live use."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -7,6 +9,7 @@ from pyro_emid.data.live import Argument
 from pyro_emid.parameters import Values
 from pyro_emid.results.marginals import GaussianMarginals, Marginals
 from pyro_emid.results.sensor import Estimate
+from pyro_emid.smoothing.kalman_diffuse import split_start
 from pyro_emid.smoothing.kalman_marginals import Gaussians
 from pyro_emid.structures.linear.layout import Layout
 from pyro_emid.structures.linear.rows import input_effects
@@ -33,14 +36,19 @@ class KalmanSensor:
         layout: The model.
         params: Its parameters in full.
         flat: Whether `y` has no axis of columns.
+        diffuse: The states whose start is unknown; see `kalman_diffuse`.
     """
 
-    def __init__(self, layout: Layout, params: Values, flat: bool) -> None:
+    def __init__(self, layout: Layout, params: Values, flat: bool, diffuse: Sequence[int]) -> None:
         self._layout, self._params, self._flat = layout, params, flat
         self.arguments = [Argument("y", 0, layout.outputs), Argument("u", 1, len(layout.delays))]
         self.device = layout.device
         self._lags = [lag for lags in layout.delays for lag in lags]
-        self._next = Gaussians(params["x0"], params["P0"])
+        A, C, Q, R, P0 = (params[name] for name in ("A", "C", "Q", "R", "P0"))
+        self._start = start = split_start(A, C, Q, R, P0, diffuse)
+        self._next = Gaussians(params["x0"], P0 if start is None else start.P0)
+        self._slopes = A[:, :0] if start is None else start.L  # of the mean, in δ
+        self._sums = A.new_zeros(self._slopes.shape[1], self._slopes.shape[1] + 1)
         self._inputs: Tensor | None = None  # the latest first
 
     def advance(self, *row: Tensor) -> Estimate:
@@ -51,15 +59,23 @@ class KalmanSensor:
             inputs = torch.cat([u[None], self._inputs[:-1]])
         terms = inputs[self._lags, layout.sources] if self._lags else u
         push, level = input_effects(params, terms, layout.sources)
-        mean, covariance = self._next
+        (mean, covariance), slopes = self._next, self._slopes
         if (seen := ~y.isnan()).any():
             C, R = params["C"][seen], params["R"][seen][:, seen]
-            gain = torch.linalg.solve(C @ covariance @ C.mT + R, C @ covariance).mT
-            mean = mean + gain @ ((y - level)[seen] - C @ mean)
+            noise, error = C @ covariance @ C.mT + R, (y - level)[seen] - C @ mean
+            gain = torch.linalg.solve(noise, C @ covariance).mT
             keep = torch.ones_like(mean).diag() - gain @ C
+            if self._start is not None:
+                columns = torch.cat([C @ slopes, error[:, None]], 1)
+                self._sums = self._sums + (C @ slopes).mT @ torch.linalg.solve(noise, columns)
+            mean, slopes = mean + gain @ error, keep @ slopes
             covariance = keep @ covariance @ keep.mT + gain @ R @ gain.mT
         A = params["A"]
         spread = A @ covariance @ A.mT + params["Q"]
         self._next = Gaussians(A @ mean + push, (spread + spread.mT) / 2)
-        self._inputs, state = inputs, Gaussians(mean.clone(), covariance)
+        self._inputs, self._slopes = inputs, A @ slopes
+        if self._start is not None:
+            unknown = slopes @ self._start.covariance(self._sums[:, :-1])
+            mean, covariance = mean + unknown @ self._sums[:, -1], covariance + unknown @ slopes.mT
+        state = Gaussians(mean.clone(), covariance)
         return lambda: marginals(*means_and_stds(params, state, level), flat=self._flat)

@@ -165,5 +165,6 @@ def _numbers(name: str, given: Any, device: torch.device) -> Tensor:
     except (TypeError, ValueError, RuntimeError):
         raise ModelError(f"{name} must be an array of real numbers; got {given!r}.") from None
     if given.is_complex() or not given.isfinite().all():
-        raise ModelError(f"{name} has entries that are not finite, real numbers.")
+        remedy = " For an unknown start, give `diffuse=True`." * (name == "P0")
+        raise ModelError(f"{name} has entries that are not finite, real numbers.{remedy}")
     return given.detach().to(device, torch.float64, copy=True)

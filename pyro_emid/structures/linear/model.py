@@ -20,6 +20,7 @@ from pyro_emid.structures.linear.arguments import SHAPES, as_mapping, read_masks
 from pyro_emid.structures.linear.layout import Layout
 from pyro_emid.structures.linear.rows import check_widths, delayed, input_effects, read_signals
 from pyro_emid.structures.linear.start import find_start
+from pyro_emid.structures.linear.unknown_start import read_diffuse
 
 
 class LinearModel(Structure):
@@ -35,6 +36,8 @@ class LinearModel(Structure):
         A, B, C, D: The matrices. The model goes without `B` or `D` if it is None.
         Q, R, P0: Covariances, or for a diagonal start their variances. `P0` defaults to I.
         x0: The mean of the state at row 0; zero by default.
+        diffuse: True, or a mask of the states, where nothing is known of the start. Their
+            variance in `P0` is then taken as infinite, exactly, and their `x0` is not estimated.
         y_offset, u_offset: The operating point. The model goes without one that is None.
         fixed: The names of the parameters to hold, or a mapping from names to masks that are
             True where an entry is held. It replaces the default, so name `"P0"` again.
@@ -64,6 +67,7 @@ class LinearModel(Structure):
         D: Any = None,
         fixed: Any = ("P0",),
         *,
+        diffuse: Any = False,
         y_offset: Any = None,
         u_offset: Any = None,
         covariance: Mapping[str, Any] | None = None,
@@ -71,6 +75,7 @@ class LinearModel(Structure):
         delays: Any = None,
     ) -> None:
         super().__init__()
+        self._diffuse, fixed = read_diffuse(diffuse, A, fixed)
         given = dict(zip(SHAPES, (A, B, C, D, Q, R, x0, P0, y_offset, u_offset)))
         params, lags = read_matrices(given, delays)
         self.singular_values: Tensor | None = None
@@ -129,6 +134,7 @@ class LinearModel(Structure):
         arguments: dict[str, Any] = {**self._params(), "priors": layout.priors, "delays": delays}
         arguments |= changes
         kept = {name: mask for name, mask in held.items() if arguments[name] is not None}
+        arguments.setdefault("diffuse", self._diffuse or False)
         model = type(self)(**arguments | {"fixed": kept | as_mapping(changes.get("fixed"))})
         model.singular_values, model.order_scores = self.singular_values, self.order_scores
         return model
@@ -139,6 +145,8 @@ class LinearModel(Structure):
         layout = self._layout.to(y.device)
         inputs = y.new_zeros(len(y), 0) if u is None else u.reshape(len(y), -1)
         check_widths(y.reshape(len(y), -1), inputs, layout.outputs, len(layout.delays))
+        if self._diffuse:
+            raise ModelError("A diffuse start has no density. Use KalmanEM, or a finite P0.")
         for name in layout.singular:
             raise ModelError(f"{name} is held singular, so it has no density. Use KalmanEM.")
         values = {
@@ -232,7 +240,7 @@ class LinearModel(Structure):
     def _config(self) -> dict[str, Any]:
         layout = self._layout
         return {
-            "params": self._params(),
+            "params": self._params() | ({"diffuse": self._diffuse} if self._diffuse else {}),
             "fixed": {name: ~free for name, free in layout.free.items()},
             "priors": {name: linear_priors.describe(p) for name, p in layout.priors.items()},
             "delays": [list(lags) for lags in layout.delays] or None,

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from pyro_emid.data.tables import Labels
 from pyro_emid.errors import DataError
 from pyro_emid.parameters import Values
 from pyro_emid.smoothing.kalman import Sweep
+from pyro_emid.smoothing.kalman_diffuse import DiffuseSweep, split_start
 from pyro_emid.smoothing.kalman_leaves import System
 from pyro_emid.smoothing.kalman_tree import Tree, grow, grow_for_sums
 from pyro_emid.structures.linear.arguments import Delays
@@ -132,6 +133,8 @@ class Rows:
     """`(rows,)`: whether a record starts there."""
     sources: list[int]
     """The input behind each column of `u`."""
+    diffuse: tuple[int, ...] = ()
+    """The states of which nothing is known at the start of a record."""
 
     @classmethod
     def join(cls, records: Sequence[tuple[Tensor, Tensor]], delays: Delays) -> "Rows":
@@ -148,15 +151,22 @@ class Rows:
         ends = [1 + int((~s.y.isnan()).any(1).cumsum(0).argmax()) for s in signals]
         return cls.join([(s.y[:end], s.u[:end]) for s, end in zip(signals, ends)], delays)
 
-    def sweep(self, params: Values, *, by_row: bool = False) -> Sweep:
+    def sweep(self, params: Values, *, by_row: bool = False) -> Sweep | DiffuseSweep:
         """The Kalman passes, on leaves of several rows unless `by_row` or rounding forbids it."""
         system = self.system(params)
+        start = split_start(system.A, system.C, system.Q, system.R, system.P0, self.diffuse)
+
+        def sweep_of(tree: Tree) -> Sweep | DiffuseSweep:
+            if start is None:
+                return Sweep(tree, system)
+            return DiffuseSweep(tree, system, start, self.first, self.seen)
+
         if not by_row:
             with suppress(torch.linalg.LinAlgError):
-                sweep = Sweep(self._tree(len(system.A)), system)
+                sweep = sweep_of(self._tree(len(system.A)))
                 if sweep.accurate():
                     return sweep
-        return Sweep(self._tree(None), system)
+        return sweep_of(self._tree(None))
 
     def _tree(self, states: int | None) -> Tree:
         if states not in self._trees:
@@ -178,11 +188,11 @@ class Rows:
     def head(self, count: int) -> "Rows":
         """The first rows."""
         y, seen, u, first = (part[:count] for part in (self.y, self.seen, self.u, self.first))
-        return Rows(y, seen, u, first, self.sources)
+        return Rows(y, seen, u, first, self.sources, self.diffuse)
 
     def blank(self) -> "Rows":
         """The same inputs, with nothing measured."""
-        return Rows(self.y, torch.zeros_like(self.seen), self.u, self.first, self.sources)
+        return replace(self, seen=torch.zeros_like(self.seen))
 
     def system(self, params: Values) -> System:
         """The model on these rows. Differentiable."""
