@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
+from pyro_emid.isolation import turn
+
 _DAY = 86_400.0
 _TEXT_FORMS = ("%b %Y", "%B %Y", "%b-%y", "%d.%m.%y", "%d/%m/%y", "%m/%d/%y", "%YM%m")
 _MOST_ROUNDING = 0.01  # of a step: more than this shows in the estimate of a rate
@@ -85,7 +87,7 @@ def read_axis(index: pd.Index | None) -> Axis | None:
         return Axis("duration", pd.TimedeltaIndex(index).total_seconds().to_numpy())
     if index.dtype.kind in "iuf":
         return _of_numbers(index.to_numpy(dtype=np.float64, na_value=np.nan))
-    with warnings.catch_warnings():
+    with turn(), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # pandas' remarks on the forms that are tried
         try:
             return _of_objects(index)

@@ -85,7 +85,7 @@ def check_digits(name: str, times: np.ndarray) -> None:
 
 def transposed(name: str, shape: Sequence[int]) -> str | None:
     """What to say of a series that is a few rows of very many columns."""
-    if len(shape) != 2 or shape[0] > 12 or shape[1] < max(20, 5 * shape[0]):
+    if len(shape) != 2 or shape[0] > 12 or shape[1] < max(20, 12 * shape[0]):
         return None
     return (
         f"{name} has shape {tuple(shape)}, which is read as {shape[0]} row(s) in time of "

@@ -74,7 +74,9 @@ def read_signals(
             hint = "For a long table, name its columns with `tag`, `time` and `value`."
             if alike := [other for other in known if str(other).lower() == str(name).lower()]:
                 hint = "They have no rows." if name in alike else f"Did you mean {alike[0]!r}?"
-            raise DataError(f"There are no samples of {name!r}. The tables have {known[:20]}. {hint}")
+            raise DataError(
+                f"There are no samples of {name!r}. The tables have {known[:20]}. {hint}"
+            )
     if len({(clock.kind, clock.zone is None) for clock in clocks}) > 1:
         kinds = sorted({f"{c.kind}s{' with a zone' if c.zone else ''}" for c in clocks})
         raise DataError(

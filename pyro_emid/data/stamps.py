@@ -13,6 +13,7 @@ from pyro_emid.data.checks import check_digits
 from pyro_emid.data.numerals import is_numeral
 from pyro_emid.data.tables import Labels, numbers
 from pyro_emid.errors import DataError
+from pyro_emid.isolation import turn
 
 _OFFSET = re.compile(r" ?(Z|UTC|[+-]\d\d:?\d\d|(?<=[\d:.]\d\d)[+-]\d\d)$")
 _DAY = 86_400 * 10**9
@@ -173,7 +174,7 @@ def _cure(cells: np.ndarray, failed: np.ndarray, offsets: np.ndarray) -> str:
     distinct = pd.unique(cells[cells != ""])
     if words := [cell for cell in pd.unique(cells[failed]) if cell and not re.search(r"\d", cell)]:
         return f"If that row is no sample, read the file with `na_values={words[:12]!r}`."
-    with warnings.catch_warnings():
+    with turn(), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         samples = [*distinct[:: len(distinct) // 20 + 1]]
         guesses = [guess_datetime_format(c, dayfirst=d) for d in (True, False) for c in samples]

@@ -3,7 +3,6 @@
 from collections.abc import Sequence, Sized
 from typing import Any
 
-import numpy as np
 import torch
 
 from pyro_emid.errors import ModelError
@@ -15,7 +14,10 @@ def read_diffuse(diffuse: Any, A: Any, fixed: Any) -> tuple[tuple[bool, ...], An
     """A flag for each state, or none if none is diffuse; and `fixed` with their start held."""
     if diffuse is False or A is None:
         return (), fixed
-    states, mask = len(A) if getattr(A, "ndim", isinstance(A, Sized)) else 1, torch.as_tensor(diffuse).cpu()
+    states, mask = (
+        len(A) if getattr(A, "ndim", isinstance(A, Sized)) else 1,
+        torch.as_tensor(diffuse).cpu(),
+    )
     if mask.dtype != torch.bool or mask.shape not in ((), (states,)):
         raise ModelError(
             f"diffuse must be True, or {states} flags, one for each state; got {diffuse!r}."
