@@ -101,6 +101,6 @@ def test_inference_mode_changes_nothing(kind):
 
 
 def test_the_import_leaves_out_what_is_slow_to_load():
-    code = "import sys, pyro_emid; print('matplotlib' in sys.modules)"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
+    code = "import sys, pyro_emid; print({'matplotlib', 'scipy.special'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
     assert "plots" in dir(emid) and callable(emid.plots.smoothed)

@@ -7,8 +7,8 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+import scipy
 import torch
-from scipy.special import ndtri
 from torch import Tensor
 
 from pyro_emid import randomness
@@ -46,7 +46,7 @@ class Profile:
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """The likelihood-ratio interval. An end is infinite if no value tried lies beyond it."""
-        limit = float(ndtri(tails(level)[1]))
+        limit = float(scipy.special.ndtri(tails(level)[1]))
         values = self.table.index.to_numpy()
         roots = np.sqrt(2 * self.table["drop"].clip(lower=0).to_numpy())  # straight, if quadratic
         inside = np.flatnonzero(roots <= max(limit, roots.min()))

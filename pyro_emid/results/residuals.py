@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 import torch
-from scipy.special import chdtrc
 from torch import Tensor
 
 from pyro_emid.errors import require_count
@@ -162,7 +162,7 @@ class Residuals:
             weights = weights.clip(0.1)
         unit = np.square(weights).sum() / weights.sum()  # Satterthwaite's scaled chi-square
         statistic, dof = statistic / unit, weights.sum() / unit
-        return statistic, dof, chdtrc(dof, statistic)
+        return statistic, dof, scipy.special.chdtrc(dof, statistic)
 
 
 def residuals(

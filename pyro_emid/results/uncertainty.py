@@ -5,9 +5,8 @@ from collections.abc import Callable
 from functools import cached_property, partial
 
 import pandas as pd
+import scipy
 import torch
-from scipy.sparse.csgraph import connected_components
-from scipy.special import ndtri
 from torch import Tensor
 
 from pyro_emid.errors import ModelError
@@ -52,7 +51,7 @@ class Uncertainty:
 
     def intervals(self, level: float) -> pd.DataFrame:
         """See `Fit.intervals`."""
-        z = float(ndtri(tails(level)[1]))
+        z = float(scipy.special.ndtri(tails(level)[1]))
         rows = []
         for entry, (estimate, error) in enumerate(
             zip(self.estimates.tolist(), self.errors.tolist())
@@ -101,7 +100,9 @@ class Uncertainty:
         entries = self.loose.nonzero()[:, 0]
         roots = (self.slopes / self.curvature.precision.sqrt())[entries][:, self.curvature.flat]
         roots = roots / roots.norm(dim=1, keepdim=True)
-        count, labels = connected_components(((roots @ roots.T).abs() > 0.05).cpu().numpy())
+        count, labels = scipy.sparse.csgraph.connected_components(
+            ((roots @ roots.T).abs() > 0.05).cpu().numpy()
+        )
         return [entries.cpu().numpy()[labels == group].tolist() for group in range(count)]
 
     def bands(self, function: Callable[[Tensor], Tensor]) -> GaussianMarginals:

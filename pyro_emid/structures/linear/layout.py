@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+import scipy
 import torch
-from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 from torch.distributions import constraints
 
@@ -147,5 +147,5 @@ class Layout:
 
 
 def _blocks(linked: Tensor) -> list[list[int]]:
-    count, labels = connected_components(linked.cpu().numpy(), directed=False)
+    count, labels = scipy.sparse.csgraph.connected_components(linked.cpu().numpy(), directed=False)
     return [(labels == block).nonzero()[0].tolist() for block in range(count)]
