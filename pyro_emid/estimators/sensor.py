@@ -99,8 +99,10 @@ class ProgramFilter:
         memory = self._windows.memory
         given = [x for x, argument in zip(row, self.arguments) if argument.key is not None]
         self._data = [_appended(old[-memory:], new) for old, new in zip(self._data, given)]
-        window = self._windows.read(self._data)
         seed, self._row = randomness.derive(self._seed, self._row), self._row + 1
+        if self._row <= self._windows.opening:
+            return dict
+        window = self._windows.read(self._data)
         with randomness.seeded(seed, self.device):
             self._belief, estimate = self._method.advance(self._belief, window, memory)
         return randomness.seeded(seed + 1, self.device)(estimate)

@@ -17,6 +17,7 @@ from pyro_emid.lifting.templates import Header, Key, Register, Template, as_byte
 aten = torch.ops.aten
 
 _LARGE = 64  # a constant or a static subgraph above this size is not copied for each row
+_LARGE_DATA = 4096  # the same for a window of live data, which may be read as a whole
 _SELECT = aten.select.int
 _TAKE_NUMBERS = {
     *("add", "sub", "rsub", "mul", "div", "pow", "remainder", "fmod", "floor_divide"),
@@ -170,7 +171,7 @@ class Roller:
 
     def _content(self, const: Const) -> Any:
         """A large constant that recurs is told by its content, so it is never stacked."""
-        if not _is_large(const):
+        if not _is_large(const) or (self._as_data and const.value.numel() <= _LARGE_DATA):
             return None
         if const not in self._large:
             self._large[const] = None
@@ -220,7 +221,7 @@ def _varying(values: Sequence[Any], device: torch.device, as_data: bool) -> Tens
             if same and not (as_data and type(first) is float)
             else numbers_as_tensor(values, device)
         )
-    if first.numel() > _LARGE and all(value is first for value in values):
+    if first.numel() > (_LARGE_DATA if as_data else _LARGE) and all(value is first for value in values):
         return None
     column = torch.stack(list(values)).to(device)
     return column if as_data or (column != column[0]).any() or first.isinf().any() else None

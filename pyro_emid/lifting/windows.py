@@ -67,6 +67,9 @@ class Windows:
     Args:
         record: A fitted record, the first that `fitted` was read on.
         keys: Its arguments that have a row for each time, the outputs first.
+
+    Attributes:
+        opening: The first rows of data that have no row of the chain, as in an autoregression.
     """
 
     def __init__(
@@ -86,11 +89,12 @@ class Windows:
         self._max_step: float | None = None
         self._records, self._variables = True, Variables(model)
         data = [record.tensors()[key] for key in keys]
-        if fitted.chain.places.steps[0] is not None:
+        if timed := fitted.chain.places.steps[0] is not None:
             self._lift(data)  # finds the step that the fit used
         # Most models read no earlier output. With those fixed, their gaps need no recordings.
         ways = (True, _rare(data[0])), (True, None), (False, None)
-        memories = _MEMORIES[2 * fitted.chain.carries :]
+        self.opening = 0 if timed else max(len(data[0]) - fitted.chain.layout.lengths[0], 0)
+        memories = [max(m, min(self.opening, 64)) for m in _MEMORIES[2 * fitted.chain.carries :]]
         longest = max(len(data[0]) - self._ahead - 2, memories[0])  # that the record can test
         for self.memory, (self._records, self._stand_in) in itertools.product(
             sorted({min(memory, longest) for memory in memories}), ways
@@ -154,11 +158,13 @@ class Windows:
 
     def _window(self, program: Program, readout: Readout, length: int) -> Window:
         steps, last = program.chain.places.steps[0], program.chain.layout.rows - 1 - self._ahead
-        first = 0 if length == 1 else last if steps is None else int(steps[-2]) + 1
+        first = 0 if length <= self.opening + 1 else last if steps is None else int(steps[-2]) + 1
         return Window(program, readout, program.chain.bind(self._values), range(first, last + 1))
 
     def _suffices(self, fitted: Program, data: Sequence[Tensor]) -> bool:
         chain, count = fitted.chain, len(data[0])
+        if self.memory < self.opening:
+            return False
         extra, steps = chain.layout.lengths[0] - count, chain.places.steps[0]
         rows = [t + extra for t in range(count)] if steps is None else steps.tolist()
         # Rows of an sde that share a time are one row of the fitted chain.
@@ -180,9 +186,9 @@ class Windows:
             except (IndexError, DataError):  # the model reads further back than this
                 return False
             whole, part = _answers(fit, rows[t], states), _answers(window, window.rows[-1], states)
-            if rows[0] < 0 or not torch.allclose(whole, part, 1e-9, 1e-9, equal_nan=True):
+            if not torch.allclose(whole, part, 1e-9, 1e-9, equal_nan=True):
                 return False
-        return bool(measured) or self._stand_in is None
+        return bool(measured) or (self._stand_in is None and not self.opening)
 
 
 def _rare(y: Tensor) -> Tensor:

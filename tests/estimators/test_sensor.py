@@ -162,3 +162,21 @@ def test_an_sde_is_filtered_at_any_times_and_takes_a_sample_between_rows():
         sensor.update(1.0, 1.0, time=1.0)
     with pytest.raises(emid.DataError, match="needs `time`"):
         sensor.update(1.0, 1.0)
+
+
+def test_an_autoregression_on_many_inputs_needs_no_run_for_each_row():
+    calls = []
+
+    def model(y, u):
+        calls.append(0)
+        push = (u - pyro.param("level", torch.tensor(0.1))).mean(1)
+        for t in range(3, len(y)):
+            pyro.sample(f"y_{t}", dist.Normal(0.5 * y[t - 3] + push[t], 1.0), obs=y[t])
+
+    y, u = torch.randn(20).double(), torch.randn(20, 30).double()
+    sensor = emid.ParticleEM(model, num_particles=20).evaluate(y, u).soft_sensor()
+    calls.clear()
+    rows = [sensor.update(*row) for row in zip(y, u)]
+    assert rows[:3] == [{}] * 3 and len(calls) <= 4
+    found = torch.stack([row["y"].mean for row in rows[3:]])
+    torch.testing.assert_close(found, 0.5 * y[:-3] + u[3:].mean(1) - 0.1)
