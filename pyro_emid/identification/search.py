@@ -39,12 +39,17 @@ class Search:
         shrinkage = _SHRINKAGE * float(onsets.variances.log().mean().exp()) * bool(onsets.delays)
         drift = self._fixed.get("order", outputs + 1) > outputs
         form = Form(1, onsets.delays, onsets.feedthrough, drift, shrinkage)._replace(**self._fixed)
-        self._ascend(form)
+        forms = [form]
         if "delays" not in self._fixed and any(map(any, form.delays)):
             # A dead time can mimic a high order, as states can mimic a dead time.
-            none = tuple((0,) for _ in form.delays)
-            self._ascend(form._replace(delays=none, feedthrough=self._fixed.get("feedthrough", True)))
-        for change in (self._delays, self._feedthrough, self._shrinkage, self._drift):
+            direct = self._fixed.get("feedthrough", True)
+            forms.append(form._replace(delays=((0,),) * len(form.delays), feedthrough=direct))
+        for form in forms:
+            self._ascend(form)
+            best = next((t for t in self.ranked() if t.form.delays == form.delays), None)
+            if best and form.delays and "feedthrough" not in self._fixed:
+                self._try(best.form._replace(feedthrough=not form.feedthrough), best)
+        for change in (self._delays, self._shrinkage, self._drift):
             for other in change(self.ranked()[0].form) if self.ranked() else ():
                 self._try(other, self.ranked()[0])
 
@@ -60,6 +65,9 @@ class Search:
         form = trial.form
         price = _PRICE * form.size(self.trials.outputs) / self._held
         price += _STATE * (form.order + form.feedthrough) + _UNSTABLE * (not trial.stable)
+        if "delays" not in self._fixed:  # they were proposed from the held-out rows too
+            lateness = sum(math.log1p(lag) for lags in form.delays for lag in lags)
+            price += 2 * lateness / int(self.trials.plain.seen.sum())
         # Shrinkage lowers the gains by about this share, which short runs hardly show.
         bias = form.shrinkage / (form.shrinkage + len(self.trials.plain.y))
         return trial.errors.loss + price + bias
@@ -111,10 +119,6 @@ class Search:
     def _delays(self, form: Form) -> Iterator[Form]:
         if "delays" not in self._fixed:
             yield form._replace(delays=tuple(lags[:1] for lags in form.delays))
-
-    def _feedthrough(self, form: Form) -> Iterator[Form]:
-        if "feedthrough" not in self._fixed and form.delays:
-            yield form._replace(feedthrough=not form.feedthrough)
 
     def _shrinkage(self, form: Form) -> Iterator[Form]:
         """Ever stronger while that helps, or else weaker."""

@@ -48,6 +48,7 @@ class QuasiNewton:
         curvature: If it can be had.
         barred: Without `curvature`, whose `barred` it stands for: at a vector, `(size, count)`
             directions that are orthonormal in the complete-data information.
+        level: A point from which no step rises is a maximum if it promises under so many nats.
         nearest: Where several vectors stand for the same values: from what `space.pack` gave
             and the present vector, the one that is nearest.
     """
@@ -59,9 +60,11 @@ class QuasiNewton:
         *,
         curvature: Curvature | None = None,
         barred: Callable[[Tensor], Tensor] | None = None,
+        level: float = _LEVEL,
         nearest: Callable[[Tensor, Tensor], Tensor] = lambda packed, _: packed,
     ) -> None:
         self.iterate, self._curvature, self._barred = iterate, curvature, barred
+        self._level = max(level, _LEVEL)
         self._plain = Surface(space, iterate, nearest)
         self._charted: tuple[Tensor | None, Surface] = None, self._plain  # the last, as a cache
 
@@ -106,7 +109,7 @@ class QuasiNewton:
         abort, stuck = None, point.objective <= start.objective
         if stuck:
             gain = abs(float(point.gradient @ _base(point, metric)))
-            if gain > max(_LEVEL, known.tol if known else 0.0):
+            if gain > self._level:
                 gain, abort = math.inf, "no step raises the likelihood, though it is not level"
         values = surface.space.unpack(point.theta)
         memory = {"point": list(point), "pairs": pairs, "metric": metric, "age": age}

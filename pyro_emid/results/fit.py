@@ -25,13 +25,14 @@ from pyro_emid.results.channels import Answer, Channels, measurements, positiona
 from pyro_emid.results.curvature import basis_freedom
 from pyro_emid.results.marginals import GaussianMarginals
 from pyro_emid.results.point import Point
-from pyro_emid.results.problem import Method, Outcome, Problem, Refit
+from pyro_emid.results.problem import Method, Outcome, Problem, Refit, effects_at
 from pyro_emid.results.profile import Profile, profile
 from pyro_emid.results.residuals import Residuals, residuals
 from pyro_emid.results.sensor import SoftSensor
 from pyro_emid.results.summary import Summary, summarise
 from pyro_emid.results.uncertainty import Uncertainty
 from pyro_emid.structures.base import Structure
+from pyro_emid.variables import Variables
 
 
 @isolated
@@ -43,7 +44,8 @@ class Fit:
     `Experiments`, and use the fitted data when given nothing.
 
     Attributes:
-        params: The estimates by name: float64, in the constrained space.
+        params: The estimates by name: float64, in the constrained space. A random effect shows
+            its mean given the data.
         log_likelihood: Of the observed values, with every constant, without the prior.
         log_likelihood_error: Its Monte Carlo standard error; 0 when it is not sampled.
         method: How the states were integrated out, in a few words.
@@ -69,6 +71,7 @@ class Fit:
         self._values = {name: value.detach().clone() for name, value in outcome.values.items()}
         self._method = copy.copy(method)
         self._method.model = _own(method.model, self._values)
+        self._variables = Variables(self._method.model)
         self._records, self._result, self._bound = records, result, problem
         self._several, self._seed = several, seed
         self._schema = schema or schema_of(records or (), positional_names(method.model))
@@ -99,9 +102,15 @@ class Fit:
         For a structure it is a new copy; for any other program, a program with them filled in,
         except the weights of a plain `nn.Module`, which stay the module's own.
         """
+        self._check_program()
         model, values = self._method.model, {k: v.clone() for k, v in self._values.items()}
         if isinstance(model, Structure):
             return _own(model, values)
+        if own := [name for name in getattr(self._method, "per_experiment", ()) if name in values]:
+            raise ModelError(
+                f"Parameter {own[0]!r} has an estimate for each experiment, so there is no one "
+                "model. Fill in those of one with pyro.poutine.substitute."
+            )
         filled = pyro.poutine.condition(pyro.poutine.substitute(model, data=values), data=values)
         # Hidden, they are constants: nothing fits them again, or scores their priors as data.
         return pyro.poutine.block(filled, hide_fn=partial(_is_among, frozenset(values)))
@@ -161,7 +170,7 @@ class Fit:
             max_delay: How many rows late a result may be for `amend`.
         """
         require_count("max_delay", max_delay, least=0)
-        problem = self._problem
+        problem = self._bind((), {})[0].live()
         start = problem.row_filter(self._values, randomness.derive(self._seed, "sensor"))
         sensor = SoftSensor(start, problem.records[0], self._schema, max_delay)
         if at_end:
@@ -184,8 +193,13 @@ class Fit:
 
     @property
     def std_errors(self) -> Values:
-        """Like `params`, from the observed information: 0 if fixed, infinite if undetermined."""
-        return self._point.unflatten(self._uncertainty.errors.clone())
+        """Like `params`, from the observed information: 0 if fixed, infinite if undetermined.
+
+        For a random effect it is the standard deviation given the data, at the estimates.
+        """
+        effects = effects_at(self._problem, self._point.values, self._seed)
+        errors = self._point.unflatten(self._uncertainty.errors.clone())
+        return errors | {name: std for name, (_, std) in effects.items()}
 
     @property
     def undetermined(self) -> list[tuple[str, ...]]:
@@ -219,6 +233,7 @@ class Fit:
 
         By default the values spread from the estimate until the likelihood has clearly fallen.
         """
+        self._check_program()
         return profile(self._method, self._uncertainty, name, values, self._workers(n_jobs))
 
     def bootstrap(
@@ -226,6 +241,7 @@ class Fit:
     ) -> Bootstrap:
         """Refit to records drawn from this model, with the same inputs and the same gaps."""
         require_count("replicates", replicates, least=2)
+        self._check_program()
         own = randomness.derive(self._seed, "bootstrap")
         seed = randomness.resolve(own if seed is None else seed)
         try:
@@ -290,6 +306,7 @@ class Fit:
                 "`fit.evaluate(y, u)` for a fit that has it."
             )
         if self._bound is None:
+            self._check_program()
             self._bound = self._method._bind(self._records, self._values)
         return self._bound
 
@@ -309,6 +326,11 @@ class Fit:
         arguments = positional_names(self._method.model)
         return [Channels.of(arguments, *pair) for pair in zip(problem.records, problem.observed())]
 
+    def _check_program(self) -> None:
+        """Call it before anything that may run the program again."""
+        method, records = self._method, self._records
+        self._variables.check(method.model, lambda: records and method._bind(records, self._values))
+
     def _workers(self, n_jobs: int | None) -> int | None:
         return self._method.n_jobs if n_jobs is None else n_jobs
 
@@ -327,6 +349,7 @@ class Fit:
         return torch.as_tensor(result, dtype=torch.float64, device=self._problem.device).detach()
 
     def _bind(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Problem, bool]:
+        self._check_program()
         if not args and not kwargs:
             return self._problem, self._several
         records, several = own_records(args, kwargs, self._schema)

@@ -49,11 +49,15 @@ class KalmanAscent(AcceleratedEM):
         elif len(unseen_changes(layout, params)):
             curvature = curvature._replace(chart=partial(Chart, moments, roots))
         iterate = Steps(moments, partial(optimise, layout, optim)).iterate
-        if roots.size * max(tol, 1.0) <= _NEWTON_SIZE:
-            climber = QuasiNewton(roots, iterate, curvature=curvature, nearest=roots.nearest)
-        else:
-            barred = partial(basis_axes, moments, roots) if runs_away else None
-            climber = QuasiNewton(roots, iterate, barred=barred, nearest=roots.nearest)
+        exact = roots.size * max(tol, 1.0) <= _NEWTON_SIZE
+        climber = QuasiNewton(
+            roots,
+            iterate,
+            curvature=curvature if exact else None,
+            barred=partial(basis_axes, moments, roots) if runs_away and not exact else None,
+            level=tol,
+            nearest=roots.nearest,
+        )
         super().__init__(climber)
         self._moments, self._tol, self._labels = moments, tol, labels
 
