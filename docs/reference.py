@@ -24,7 +24,15 @@ from pyro_emid.structures.base import Structure
 PAGE = Path(__file__).with_name("api.md")
 CHAPTERS = {
     "Inside a model": ["observe", "Censored", "state_space", "sde", "runge_kutta"],
-    "Estimators": ["identify", Estimator, "ParticleEM", "ABEM", "KalmanEM", "MixtureEM", Expectation],
+    "Estimators": [
+        "identify",
+        Estimator,
+        "ParticleEM",
+        "ABEM",
+        "KalmanEM",
+        "MixtureEM",
+        Expectation,
+    ],
     "Structures": [Structure, "LinearModel", "RBFModel", "MultiModelARX", "MarkovJumpModel"],
     "Data": ["Experiments", "align", "merge_times", Aligned, "fill_inputs"],
     "Fits": ["Fit", Answer, Marginals, SoftSensor, Fits, "load", "init_to_fit"],

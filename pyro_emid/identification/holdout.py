@@ -44,7 +44,9 @@ def held_out(rows: Rows) -> list[Tensor]:
     moves = rows.u.diff(dim=0, prepend=rows.u[:1]).square() * ~rows.first[:, None]
     evidence = torch.cat([rows.seen.to(moves), moves], 1)
     choices = [block % 3 == turn for turn in (2, 1, 0)]
-    shares = [float((evidence[held].sum(0) / evidence.sum(0)).nan_to_num().max()) for held in choices]
+    shares = [
+        float((evidence[held].sum(0) / evidence.sum(0)).nan_to_num().max()) for held in choices
+    ]
     folds = [held for held, share in zip(choices, shares) if share <= max(_MOST_HELD, min(shares))]
     return folds if rows.seen[folds[0]].sum() < _FEW else folds[:1]
 

@@ -139,7 +139,8 @@ def _model(form: Form, params: Values, trials: Trials, scaling: Scaling) -> Line
     free = free_entries(form, params, trials.R_free)
     free["x0"][:n] = True
     fixed = {name: ~mask for name, mask in free.items()}
-    return LinearModel(**params, fixed=fixed, delays=form.delays or None, shrinkage=shrinkage)
+    arguments: dict[str, Any] = {**params, "delays": form.delays or None, "shrinkage": shrinkage}
+    return LinearModel(**arguments, fixed=fixed)
 
 
 def _from_rest(model: LinearModel, call: tuple[Any, ...], signals: Signals) -> tuple[Any, ...]:

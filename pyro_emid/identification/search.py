@@ -17,8 +17,8 @@ _PATIENCE = 2  # orders that are tried beyond the best
 _SHRINKAGE = 0.3  # rows, for each unit of one-step variance
 _STRONGER = 30.0  # from one shrinkage to the next
 _PRICE = 0.4  # of a parameter, in nats of the held-out values
-_STATE, _UNSTABLE = 0.003, 0.05  # the shares by which a state, or instability, must lower the errors
-_SLIGHT, _WANDERS = 1.0, 4.0  # one-step errors: a drift stays if it, or a free run, goes further
+_STATE, _CLEARLY = 0.003, 0.04  # shares of the errors: the price of a state, and of a risk
+_WANDERS = 4.0  # one-step errors, beyond which a free run shows large, slow disturbances
 
 
 class Search:
@@ -27,7 +27,7 @@ class Search:
     def __init__(
         self, signals: Sequence[Signals], fixed: dict[str, Any], tried: Callable[[], Any]
     ) -> None:
-        self._fixed, self._tried = fixed, tried
+        self._fixed, self._tried, self._wanders = fixed, tried, False
         self._onsets = find_onsets(excerpt(Rows.measured(signals, ((0,),) * signals[0].u.shape[1])))
         self.trials = trials = Trials(signals, fixed.get("delays", self._onsets.delays))
         self._held = max(sum(int(trials.plain.seen[held].sum()) for held in trials.folds), 1)
@@ -39,19 +39,17 @@ class Search:
         shrinkage = _SHRINKAGE * float(onsets.variances.log().mean().exp()) * bool(onsets.delays)
         drift = self._fixed.get("order", outputs + 1) > outputs
         form = Form(1, onsets.delays, onsets.feedthrough, drift, shrinkage)._replace(**self._fixed)
-        forms = [form]
-        if "delays" not in self._fixed and any(map(any, form.delays)):
-            # A dead time can mimic a high order, as states can mimic a dead time.
-            direct = self._fixed.get("feedthrough", True)
-            forms.append(form._replace(delays=((0,),) * len(form.delays), feedthrough=direct))
-        for form in forms:
-            self._ascend(form)
-            best = next((t for t in self.ranked() if t.form.delays == form.delays), None)
-            if best and form.delays and "feedthrough" not in self._fixed:
-                self._try(best.form._replace(feedthrough=not form.feedthrough), best)
+        # A dead time can mimic a high order, as states can mimic a dead time: so try both.
+        none = self._fixed.get("delays", ((0,),) * len(form.delays))
+        for delays in dict.fromkeys([form.delays, none]):
+            best = self._ascend(form._replace(delays=delays))
+            if best and delays and "feedthrough" not in self._fixed:
+                other = self._try(best.form._replace(feedthrough=not form.feedthrough), best)
+                if other and self.score(other) < self.score(best) - _CLEARLY:
+                    self._ascend(other.form)
         for change in (self._delays, self._shrinkage, self._drift):
-            for other in change(self.ranked()[0].form) if self.ranked() else ():
-                self._try(other, self.ranked()[0])
+            for changed in change(self.ranked()[0].form) if self.ranked() else ():
+                self._try(changed, self.ranked()[0])
 
     def ranked(self) -> list[Trial]:
         """The trials that the user's choices allow, the best first."""
@@ -64,7 +62,9 @@ class Search:
         """The held-out loss. Of forms that do about as well, it prefers the small and stable."""
         form = trial.form
         price = _PRICE * form.size(self.trials.outputs) / self._held
-        price += _STATE * (form.order + form.feedthrough) + _UNSTABLE * (not trial.stable)
+        price += _STATE * (form.order + form.feedthrough)
+        # Where the outputs wander, one record cannot show that they will stay bounded.
+        price += _CLEARLY * ((not trial.stable) + (self._wanders and not form.drift))
         if "delays" not in self._fixed:  # they were proposed from the held-out rows too
             lateness = sum(math.log1p(lag) for lags in form.delays for lag in lags)
             price += 2 * lateness / int(self.trials.plain.seen.sum())
@@ -97,24 +97,25 @@ class Search:
             self._tried()
         return trial
 
-    def _ascend(self, form: Form) -> None:
-        """Each order is one start for the next."""
-        outputs, near, best, since = self.trials.outputs, None, float("inf"), 0
+    def _ascend(self, form: Form) -> Trial | None:
+        """The best of the orders, of which each is one start for the next."""
+        outputs, near, best, since = self.trials.outputs, None, None, 0
         if "order" in self._fixed:
             last = self._fixed["order"] - outputs * form.drift
             for order in [*(order for order in _ORDERS if order < last), last][-3:]:
                 near = self._try(form._replace(order=order), near) or near
-            return
+            return near
         for order in _ORDERS:
             form = form._replace(order=order)
             crowded = 3 * form.size(outputs) > self._fitted
             if near is not None and (crowded or (since >= _PATIENCE and order > 2 * outputs + 2)):
-                return
+                break
             since += 1
             if trial := self._try(form, near):
                 near = trial
-                if self.score(trial) < best:
-                    best, since = self.score(trial), 0
+                if best is None or self.score(trial) < self.score(best):
+                    best, since = trial, 0
+        return best
 
     def _delays(self, form: Form) -> Iterator[Form]:
         if "delays" not in self._fixed:
@@ -132,13 +133,9 @@ class Search:
             yield form._replace(shrinkage=form.shrinkage / _STRONGER)
 
     def _drift(self, form: Form) -> Iterator[Form]:
-        """Where disturbances are large and slow, one record cannot show that they stay bounded."""
-        best = self.ranked()[0]
-        if "drift" in self._fixed or not form.drift:
-            return
-        if "order" in self._fixed:
-            yield form._replace(drift=False, order=self._fixed["order"])
-            return
-        wander = math.sqrt(best.fits[0]["Q"].diagonal()[form.order :].max() * self.trials.memory)
-        if max(wander / _SLIGHT, best.errors.free_run / _WANDERS) < best.errors.one_step:
-            yield form._replace(drift=False)
+        if "drift" not in self._fixed and form.drift:
+            best = self.ranked()[0]
+            steps = best.fits[0]["Q"].diagonal()[form.order :].max()
+            reach = max(math.sqrt(steps * self.trials.memory), best.errors.free_run / _WANDERS)
+            self._wanders = reach > best.errors.one_step
+            yield form._replace(drift=False, order=self._fixed.get("order", form.order))

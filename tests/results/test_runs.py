@@ -115,3 +115,11 @@ def test_a_run_needs_a_measurement_to_start_from():
         fit.free_run(y, u, warmup=5)
     with pytest.raises(ValueError, match="warmup"):
         fit.free_run(y, u, warmup=0)
+
+
+def test_the_inputs_from_before_a_record_are_part_of_its_start():
+    u = np.random.default_rng(0).normal(size=80)
+    y = lfilter([0, 0.5, 0, 0, 0, 0, 0, 0.3], [1, -0.7], u)
+    model = emid.LinearModel(A=0.7, B=[[0.5, 0.3]], C=1.0, Q=1e-4, R=1e-4, delays=[(0, 6)])
+    run = emid.KalmanEM(model).evaluate(y[20:], u[20:]).free_run()
+    np.testing.assert_allclose(run["y"], y[20:], atol=1e-9)

@@ -98,7 +98,7 @@ def warn_of_onsets(onsets: Onsets, order: int, feedthrough: bool) -> None:
 
 
 def _past_measurements(rows: Rows, output: int) -> tuple[Tensor, Tensor]:
-    """A constant and the last measurements before each row; and how far back the output's own go."""
+    """A constant and the last measurements before each row; and how far back its own go."""
     row, low, _ = rows.bounds()
     columns, span = [torch.ones_like(rows.y[:, 0])], row
     count = int(rows.seen[:, output].sum())
@@ -129,7 +129,9 @@ def _scan(
         for i in range(inputs):
             others = [filtered[late[lag], k] for k, lag in enumerate(lags) if k != i]
             own = filtered[late.mT, i]
-            both = _unexplained(torch.cat([y[:, None], own.flatten(1)], 1), torch.cat([past, *others], 1))
+            both = _unexplained(
+                torch.cat([y[:, None], own.flatten(1)], 1), torch.cat([past, *others], 1)
+            )
             rest, own = both[:, 0], both[:, 1:].view_as(own).transpose(0, 1)
             gram, moment = own.mT @ own, rest @ own
             ridge = 1e-9 * len(y) * torch.ones_like(gram[0, 0]).diag()

@@ -17,7 +17,14 @@ from pyro_emid.parameters import Values
 from pyro_emid.structures.base import Structure
 from pyro_emid.structures.linear import priors as linear_priors
 from pyro_emid.structures.linear import response as linear_response
-from pyro_emid.structures.linear.arguments import SHAPES, Delays, as_mapping, read_masks, read_matrices, read_shrinkage
+from pyro_emid.structures.linear.arguments import (
+    SHAPES,
+    Delays,
+    as_mapping,
+    read_masks,
+    read_matrices,
+    read_shrinkage,
+)
 from pyro_emid.structures.linear.layout import Layout
 from pyro_emid.structures.linear.rows import check_widths, delayed, input_effects, read_signals
 from pyro_emid.structures.linear.start import find_start
@@ -269,7 +276,10 @@ class LinearModel(Structure):
     def _from_config(cls, config: dict[str, Any]) -> Self:
         priors = {name: linear_priors.rebuild(prior) for name, prior in config["priors"].items()}
         model = cls(
-            **config["params"], fixed=config["fixed"], priors=priors, delays=config["delays"],
+            **config["params"],
+            fixed=config["fixed"],
+            priors=priors,
+            delays=config["delays"],
             shrinkage=config.get("shrinkage"),
         )
         if config.get("candidates"):

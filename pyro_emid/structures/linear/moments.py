@@ -123,7 +123,7 @@ class Moments:
         return score
 
     def with_shrinkage(self, at: Expectation) -> list[Regression]:
-        """The regressions, with the sums of the imagined input moves that `shrinkage` stands for."""
+        """The regressions, with the imagined input moves that `shrinkage` stands for."""
         if self.layout.shrinkage is None:
             return at.regressions
         sizes = pad(self.layout.shrinkage[self.layout.sources], (self.edges[0], 1))
