@@ -10,6 +10,7 @@ from torch.distributions import constraints
 from pyro_emid.errors import ModelError
 from pyro_emid.lifting import plates, stacked
 from pyro_emid.lifting.folding import fold
+from pyro_emid.lifting.graph import ancestors
 from pyro_emid.lifting.roles import Roles, assign
 from pyro_emid.lifting.statements import Run, Statement
 from pyro_emid.lifting.tidying import tidied
@@ -60,6 +61,10 @@ def arrange(
     """`supports` are those of the parameters without a prior."""
     whole = [tidied(run) for run in runs]
     named, own = _named(whole, request), set(request.per_experiment) - set(supports)
+    if not request.only:
+        named.update(*map(plates.fixed_effects, whole))
+    for site in whole[0].priors:
+        named |= {str(node.label) for node in ancestors(site.leaves) if node.op is None}
     parts, common = [], set[str]()
     for record, run in enumerate(whole):
         passes, outside = plates.passes(run) if request.split else ([run], set())

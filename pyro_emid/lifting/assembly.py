@@ -57,6 +57,8 @@ class Assembly:
             **{s.value: s.name for s in timeline.parameters},
         }
         self._add_priors(parameters, timeline.parameters)
+        for site in run.priors if not self._chains or self._chains[-1][2] != record else ():
+            self._priors.add(Scope(parameters, {}, set()), 0, 0, {site: site.name})
         if run.series is None:
             length, steps = timeline.length, None
             self._add_loop(unit, parameters)

@@ -67,6 +67,11 @@ class ProgramChain(Chain):
         total = self.setting.state.new_zeros(())
         states = [self.setting.state] * self.setting.reach
         for block in self._prior_blocks:
+            if len(block.rows) > 1:  # one for each experiment
+                total = (
+                    total + block.ask(_log_prior, values, states)[0].expand(len(block.rows)).sum()
+                )
+                continue
             row = [column[0] for column in block.template.data]
             total = total + block.ask(_log_prior, values, states, row)[0]
         return total
@@ -133,7 +138,7 @@ def _log_prior(frame: questions.Frame) -> list[Tensor]:
     terms = []
 
     def visit(site: Site) -> Tensor:
-        value = frame.parameter(site.key)
+        value = frame.parameter(site.key) if site.value is None else site.value
         density = log_prior(site, value)
         if site.mask is not None:
             mask = site.mask.reshape(site.mask.shape[: site.mask.dim() - len(site.fn.event_shape)])

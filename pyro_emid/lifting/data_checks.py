@@ -7,13 +7,15 @@ import torch
 from torch import Tensor
 
 from pyro_emid.data.records import Record
-from pyro_emid.errors import DataError, ModelError
+from pyro_emid.errors import DataError, ModelError, warn
 from pyro_emid.lifting import questions
 from pyro_emid.lifting.blocks import Block
 from pyro_emid.lifting.chain import ProgramChain
 from pyro_emid.lifting.graph import Const, Node, ancestors
+from pyro_emid.lifting.objects import put_together
 from pyro_emid.lifting.replay import Trial
-from pyro_emid.lifting.statements import Run
+from pyro_emid.lifting.sites import typical
+from pyro_emid.lifting.statements import Run, Statement
 from pyro_emid.lifting.whereabouts import Places
 from pyro_emid.modelling import gaps
 
@@ -183,11 +185,26 @@ def check_masked_states(runs: Sequence[Run], parameters: Collection[str]) -> Non
 
     for run in runs:
         states = (s for s in run.statements if s.role == "latent" and s.name not in parameters)
-        hidden = {s.value: s for s in states if masked(s.mask) and not s.discrete}
+        hidden = {s.value: s for s in states if masked(s.mask) and not _is_plain(s)}
         scored = (s for s in run.statements if s.role != "deterministic" and not masked(s.mask))
         for node in ancestors(x for s in scored for x in s.inputs()) if hidden else ():
+            if node in hidden and hidden[node].discrete:
+                warn(
+                    f"Latent site {hidden[node].name!r} is masked, and other sites depend on it. "
+                    "It keeps its distribution, as under TraceEnum_ELBO. If all its values should "
+                    "count alike, as under NUTS, mask the distribution itself with .mask(False)."
+                )
+                return
             if node in hidden:
                 raise ModelError(
                     f"Latent site {hidden[node].name!r} is masked, so it has no density, yet other "
                     "sites depend on it. Put the mask around the observed site alone."
                 )
+
+
+def _is_plain(site: Statement) -> bool:
+    """Whether a masked discrete site is certain, or says by its own mask what is meant."""
+    if not site.discrete or site.scale is not None:
+        return site.discrete
+    fn = put_together(site.form, [leaf.value for leaf in site.leaves])
+    return bool((fn.log_prob(typical(fn)) > -1e-5).all())

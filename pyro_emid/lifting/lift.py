@@ -23,7 +23,7 @@ from pyro_emid.lifting.blocks import Block, Setting
 from pyro_emid.lifting.chain import ProgramChain
 from pyro_emid.lifting.data_checks import check_inputs, check_masked_states, measured_blocks
 from pyro_emid.lifting.habits import Care
-from pyro_emid.lifting.objects import widened
+from pyro_emid.lifting.objects import put_together, widened
 from pyro_emid.lifting.questions import Frame
 from pyro_emid.lifting.reader import Reader
 from pyro_emid.lifting.replay import Misread, Replayer, Trial, compare, of_record, replay
@@ -32,6 +32,7 @@ from pyro_emid.lifting.statements import Run
 from pyro_emid.lifting.store import Slot, store_untouched
 from pyro_emid.lifting.templates import Key, Template
 from pyro_emid.lifting.whereabouts import SeriesIndex, Spot
+from pyro_emid.lifting.zeros import keeping_zeros
 from pyro_emid.parameters import Values, override, starting_value
 
 
@@ -178,6 +179,8 @@ def _read(task: _Task) -> tuple[Program, list[Run], list[Unit]]:
     given = {name: value.to(device) for name, value in (task.values or {}).items()}
     runs, slots, start, own = _record(task, given, device)
     supports = {name: slot.constraint for name, slot in slots.items()}
+    for site in runs[0].priors:
+        supports[site.name] = sites.support(put_together(site.form, [x.value for x in site.leaves]))
     arrangement, assembly = _assemble(task, runs, supports, device)
     transitions, outputs, priors = assembly.templates()
     _start_parameters(start, supports, priors, given, dict(task.init), device)
@@ -186,6 +189,7 @@ def _read(task: _Task) -> tuple[Program, list[Run], list[Unit]]:
             f"On this data the model has the parameters {missing}, which the fit does not. "
             "Use the model that was fitted."
         )
+    supports |= {name: keeping_zeros(supports[name], start[name]) for name in slots}
     slots = {name: slot for name, slot in slots.items() if name not in own}
     places = assembly.places
     columns, state = _columns(assembly.examples, device)
@@ -234,7 +238,8 @@ def _record(
     fresh = [name for name in names if name not in store]
     for index, record in enumerate(task.records):
         values = of_record(given, names, index)
-        reader = Reader(values, task.prefix, device, task.care, names, (index, count))
+        which = names, task.request.parameters, (index, count)
+        reader = Reader(values, task.prefix, device, task.care, *which)
         runs.append(reader.read(task.model, record))
         slots.update(reader.slots)
         for name, value in reader.own.items():
@@ -282,6 +287,8 @@ def _start_parameters(
     start.update(override(start, supports, {n: init.pop(n) for n in list(init) if n in start}))
 
     def visit(site: sites.Site) -> Tensor:
+        if site.value is not None:  # one for each experiment, which has its start already
+            return site.value
         name, like = site.key, torch.zeros(site.shape, dtype=torch.float64, device=device)
         supports[name] = widened(sites.support(site.fn), device)
         value = given.get(name, init.pop(name, None))

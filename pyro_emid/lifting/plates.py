@@ -12,6 +12,8 @@ from pyro_emid.lifting.names import Stamp, stamps
 from pyro_emid.lifting.slicing import Entangled, Slicer
 from pyro_emid.lifting.statements import Cut, Plate, Run, Statement
 
+_FEW = 8  # up to this many discrete chains can still be summed as one
+
 
 def members(run: Run, parameters: Collection[str]) -> list[Run]:
     """The independent parts of a run: itself, unless a vectorised plate holds its states apart."""
@@ -23,6 +25,17 @@ def members(run: Run, parameters: Collection[str]) -> list[Run]:
                 first, *rest = _side_by_side(run, plate, states, parameters)
                 return members(first, parameters) + rest
     return [run]
+
+
+def fixed_effects(run: Run) -> set[str]:
+    """Sites with a fixed prior that the many discrete chains of a plate share, such as a survival
+    rate for each year. As states they would tie all the chains into one, too large to sum."""
+    latent = [site for site in run.statements if site.role == "latent"]
+    sizes = [max((own.size for own in s.plates), default=0) for s in latent if s.discrete]
+    if min(sizes, default=0) <= _FEW:
+        return set()
+    shared = (site for site in latent if not site.discrete and not site.plates)
+    return {s.name for s in shared if not any(type(x) is Node for x in s.inputs())}
 
 
 def _place_in(plate: Plate, site: Statement) -> Plate | None:

@@ -15,8 +15,8 @@ from pyro_emid.errors import DataError, ModelError
 from pyro_emid.lifting.graph import Const, Node, Operand, emit
 from pyro_emid.lifting.habits import Care
 from pyro_emid.lifting.handler import Handler
-from pyro_emid.lifting.objects import take_apart
-from pyro_emid.lifting.sites import is_discrete, latent_scale
+from pyro_emid.lifting.objects import take_apart, widened
+from pyro_emid.lifting.sites import centre, is_discrete, latent_scale
 from pyro_emid.lifting.statements import Column, Plate, Role, Run, SeriesStatement, Statement
 from pyro_emid.lifting.tape import Escape
 from pyro_emid.modelling import gaps
@@ -37,10 +37,12 @@ class Reader(Handler):
         device: torch.device,
         care: Care,
         per_experiment: Collection[str] = (),
+        parameters: Collection[str] = (),
         experiment: tuple[int, int] = (0, 1),
     ) -> None:
         super().__init__(values, prefix, device, max(care, Care.TAPE))
         self._per_experiment, self._experiment = per_experiment, experiment
+        self._estimated = set(per_experiment).intersection(parameters)
         self.own: dict[str, Tensor] = {}
         """The values of the parameters that belong to this experiment alone."""
         self._names: set[str] = set()
@@ -96,6 +98,9 @@ class Reader(Handler):
                 f"Site {name!r} occurs twice. Put the row in the name, as in f'{name}_{{t}}'."
             )
         self._names.add(name)
+        if name in self._estimated and msg["value"] is None:
+            self._own_prior(name, fn, msg)
+            return
         statement = self._statement(name, fn, msg["value"], msg)
         if statement.role == "observed":
             check_shape(name, fn, msg)
@@ -114,6 +119,16 @@ class Reader(Handler):
             self._run.cut_off += [name] if "_intervener_id" in msg else []
             msg["value"] = statement.value.value
         self._run.statements.append(statement)
+
+    def _own_prior(self, name: str, fn: Any, msg: Any) -> None:
+        """A sampled site that is estimated for each experiment."""
+        with self.paused():
+            value = self.draw(name, fn)
+            if name not in self.values:
+                value = centre(widened(gaps.unwrap(fn)[0], self.device), value)
+            msg["value"] = self._parameter(name, value).value
+        self._run.priors.append(self._statement(name, fn, msg["value"], msg))
+        self._run.priors[-1].role = "prior"
 
     def _statement(self, name: str, fn: Any, value: Any, msg: Any) -> Statement:
         tape = self.tape

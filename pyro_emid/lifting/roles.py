@@ -71,13 +71,13 @@ def assign(
                     shared[site.name] = all(map(view.stays_away_from_zero, scales))
                 else:
                     effects.append(site.name)
-    for view in _distinct(views):
+    for view in _distinct(views) if effects or noises else ():
         followers = view.following({*effects, *noises})
         effects += [site.name for site in view.untimed if site.name in followers & fixed]
     if both := set(named).intersection(effects):
         raise ModelError(
-            f"Site {min(both)!r} is named in `parameters`, yet it belongs to each experiment. For "
-            "an estimate in each, make it a pyro.param and name that in `per_experiment`."
+            f"Site {min(both)!r} is named in `parameters`, yet its prior reads a random effect. "
+            "Leave it out there, and it is integrated out too."
         )
     parameters = set(named) if only else fixed.difference(effects, noises)
     shared = {name: finite for name, finite in shared.items() if name in parameters}

@@ -12,7 +12,7 @@ from pyro_emid.lifting.graph import Node, Operand
 from pyro_emid.lifting.names import Stamp
 from pyro_emid.modelling.series import Series
 
-Role = Literal["latent", "observed", "factor", "deterministic"]
+Role = Literal["latent", "observed", "factor", "deterministic", "prior"]
 
 
 class Cut(NamedTuple):
@@ -110,6 +110,7 @@ class Run:
         shown: The user's name for a series, where that is not its own.
         joined: For a site that stands for several of the program's, their names and rows, and the
             number of rows.
+        priors: Of the sampled parameters that have a value for each record.
         cut_off: The latent sites whose value `poutine.do` has replaced.
     """
 
@@ -122,6 +123,7 @@ class Run:
     members: tuple[int, ...] = ()
     shown: dict[str, str] = field(default_factory=dict)
     joined: dict[str, tuple[list[tuple[str, int]], int]] = field(default_factory=dict)
+    priors: list[Statement] = field(default_factory=list)
     cut_off: list[str] = field(default_factory=list)
 
     def data_lengths(self) -> set[int]:

@@ -5,11 +5,13 @@ This is the only file that uses torch's private dispatch modes.
 
 import itertools
 import operator
+import sys
 from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import torch
+from pyro.util import warn_if_inf, warn_if_nan
 from torch import Tensor
 from torch.utils._python_dispatch import (
     TorchDispatchMode,
@@ -30,6 +32,8 @@ _SHAPE_ONLY = {"new_empty", "new_full", "new_ones", "new_zeros", "_is_all_true",
 _ESCAPES = {"_local_scalar_dense", "equal", "is_nonzero", "allclose"}
 _SHAPED_BY_VALUES = {"index", "index_put", "index_put_", "masked_select", "nonzero"}
 _RESHAPES_IN_PLACE = {"squeeze_", "unsqueeze_", "t_", "transpose_", "detach_"}
+_MACHINERY = ("torch.", "pyro_emid.lifting.")
+_WARNINGS = {warn_if_nan.__code__, warn_if_inf.__code__}
 
 
 class Escape(ModelError):
@@ -264,6 +268,8 @@ class Tape(Watch):
         node = next((n for n in self._resolve(args) if isinstance(n, Node)), None)
         if node is None:
             return op(*args)
+        if node.value.dtype == torch.bool and _caller().f_code in _WARNINGS:
+            return False  # the values here are arbitrary
         if op is not aten._local_scalar_dense.default or node.value.dtype == torch.bool:
             raise _escape(node)
         number = node.value.item()
@@ -356,11 +362,29 @@ def _has_float32(args: Any, rank: int) -> bool:
     return any(isinstance(x, Tensor) and x.dtype == torch.float32 and x.dim() >= rank for x in args)
 
 
+def _caller() -> Any:
+    """The frame that asked torch for the present operation."""
+    frame: Any = sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_MACHINERY):
+        frame = frame.f_back
+    return frame
+
+
 def _escape(node: Node) -> Escape:
     names = [repr(str(n.label)) for n in ancestors([node]) if n.op is None]
+    value, module = (
+        f"A value that depends on {', '.join(names[-3:])}",
+        _caller().f_globals.get("__name__", ""),
+    )
+    if module.startswith(("pyro.distributions", "pyro.infer", "pyro.ops")):
+        return Escape(
+            f"{value} is used by Python inside {module}, which therefore cannot run for all "
+            "particles at once. Use another distribution or transform: StudentT has heavy tails, "
+            "and needs no reparameteriser."
+        )
     return Escape(
-        f"A value that depends on {', '.join(names[-3:])} is used by Python: in an `if`, a list "
-        "index, a boolean mask, `float()`, `.item()` or a `math` function. The program is read "
-        "once and then run for all particles at once, so use `torch.where`, `torch.clamp`, "
-        "`torch.stack` and torch's own functions instead."
+        f"{value} is used by Python: in an `if`, an `assert`, a list index, a boolean mask, "
+        "`float()`, `.item()` or a `math` function. The program is read once and then run for all "
+        "particles at once, so use `torch.where`, `torch.clamp`, `torch.stack` and torch's own "
+        "functions instead."
     )

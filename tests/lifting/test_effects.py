@@ -109,6 +109,17 @@ def test_a_parameter_for_each_experiment(form):
         fit.predict(ys[0])
 
 
+def test_a_sampled_parameter_for_each_experiment_has_its_prior_in_each():
+    ys, model = panel(), unit("loop", lambda: pyro.sample("level", dist.Normal(1.0, 0.8)))
+    method = emid.ABEM(model, parameters="level", per_experiment="level", tol=1e-6)
+    fit = method.fit(emid.Experiments(ys))
+    weights = [covariance(len(y), fit.params["noise"]).inverse().sum(0) for y in ys]
+    levels = torch.stack([(w @ y + 1 / 0.64) / (w.sum() + 1 / 0.64) for w, y in zip(weights, ys)])
+    torch.testing.assert_close(fit.params["level"], levels, atol=2e-3, rtol=0)
+    again = fit.evaluate(emid.Experiments([y[:-1] for y in ys]))
+    torch.testing.assert_close(again.params, fit.params)
+
+
 def test_a_shared_site_with_an_estimated_scale_points_to_per_experiment():
     data = emid.Experiments(panel())
     with pytest.raises(emid.ModelError, match=r"per_experiment=\['level'\]"):

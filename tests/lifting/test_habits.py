@@ -5,6 +5,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 from pyro import poutine
+from pyro.distributions.constraints import simplex
 from scipy import optimize
 
 import pyro_emid as emid
@@ -94,6 +95,22 @@ def test_a_prior_that_is_infinite_at_an_edge_keeps_a_maximum_in_the_interior():
 
     fit = emid.ABEM(model, tol=1e-6).fit((torch.arange(10) < 3).double())
     assert fit.params["p"].item() == pytest.approx(2.5 / 9, abs=1e-3)
+
+
+def test_exact_zeros_in_a_transition_matrix_stay_zero():
+    def model(y):
+        moves = param("moves", [[0.5, 0.5, 0], [0, 0.5, 0.5], [0, 0, 1]], constraint=simplex)
+        z = 0
+        for t in range(len(y)):
+            z = pyro.sample(f"z_{t}", dist.Categorical(logits=moves.log()[z]))
+            pyro.sample(f"y_{t}", dist.Normal(1.0 * z, 0.2), obs=y[t])
+
+    # The measurements leave no doubt about the path, so the estimates are its frequencies.
+    y = torch.tensor([0.0] * 3 + [1.0] * 5 + [2.0] * 2)
+    fit = emid.ParticleEM(model, seed=0).fit(y)
+    expected = torch.tensor([[0.75, 0.25, 0], [0, 0.8, 0.2], [0, 0, 1]]).double()
+    torch.testing.assert_close(fit.params["moves"], expected, atol=0.12, rtol=0)
+    assert fit.num_parameters == 2 and (fit.params["moves"][expected == 0] == 0).all()
 
 
 def test_pyros_own_hidden_markov_distributions():

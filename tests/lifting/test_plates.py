@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from contextlib import nullcontext
 
 import pyro
 import pyro.distributions as dist
@@ -162,6 +163,20 @@ def test_discrete_members_against_pyros_enumeration(kind):
     assert fit.log_likelihood_error < 0.2
 
 
+def test_rates_for_each_year_that_many_discrete_members_share_are_parameters():
+    def model(y):
+        z, animals = torch.ones(y.shape[1]), pyro.plate("animals", y.shape[1])
+        for t in range(len(y)):
+            rate = pyro.sample(f"rate_{t}", dist.Beta(2.0, 2.0))
+            with animals:
+                z = pyro.sample(f"z_{t}", dist.Bernoulli(rate * z))
+                pyro.sample(f"y_{t}", dist.Bernoulli(0.1 + 0.8 * z), obs=y[t])
+
+    program = lift(model, [Record((torch.rand(4, 20).round(),))])
+    assert list(program.start) == [f"rate_{t}" for t in range(4)]
+    assert program.chain.layout.lengths == (4,) * 20
+
+
 @pytest.mark.parametrize("own_mask", [False, True])
 def test_a_masked_discrete_state(own_mask):
     """Under `poutine.mask` it keeps its distribution; under its own mask, it has none."""
@@ -178,5 +193,6 @@ def test_a_masked_discrete_state(own_mask):
     for path in map(torch.tensor, itertools.product([0.0, 1.0], repeat=3)):
         moves = dist.Bernoulli(0.3 + 0.4 * torch.cat([torch.zeros(1), path[:-1]])).log_prob(path)
         total += (moves[int(own_mask) :].sum() + dist.Normal(path, 1.0).log_prob(y).sum()).exp()
-    fit = emid.ParticleEM(model, seed=0).evaluate(y)
+    with nullcontext() if own_mask else pytest.warns(emid.FitWarning, match="'z_0' is masked"):
+        fit = emid.ParticleEM(model, seed=0).evaluate(y)
     assert abs(fit.log_likelihood - total.log()) < 4 * fit.log_likelihood_error + 1e-6
