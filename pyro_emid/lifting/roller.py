@@ -221,7 +221,9 @@ def _varying(values: Sequence[Any], device: torch.device, as_data: bool) -> Tens
             if same and not (as_data and type(first) is float)
             else numbers_as_tensor(values, device)
         )
-    if first.numel() > (_LARGE_DATA if as_data else _LARGE) and all(value is first for value in values):
+    if first.numel() > (_LARGE_DATA if as_data else _LARGE) and all(
+        value is first for value in values
+    ):
         return None
     column = torch.stack(list(values)).to(device)
     return column if as_data or (column != column[0]).any() or first.isinf().any() else None
