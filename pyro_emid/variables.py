@@ -5,7 +5,6 @@ import dis
 import functools
 import itertools
 import sys
-import sysconfig
 import types
 import zlib
 from collections.abc import Callable, Iterator
@@ -20,7 +19,7 @@ from pyro_emid.errors import warn
 _MOST_ITEMS = 200  # of a list or a dict that are followed
 _MOST_VALUES = 5000
 _MOST_CELLS = 10**5  # of an array that are compared, evenly spread
-_LIBRARIES = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
+_LIBRARIES = {"numpy", "pandas", "pyro", "pyro_emid", "scipy", "torch", *sys.stdlib_module_names}
 _WRAPPERS = (torch.nn.Module, torch.distributions.Distribution, types.SimpleNamespace)
 
 Parts = Iterator[tuple[str, Any]]
@@ -154,11 +153,9 @@ def _attributes(name: str, value: Any, words: set[str]) -> Parts:
 
 
 def _is_users(value: Any) -> bool:
-    """Whether a function, class, module or object was written outside the installed packages."""
+    """Whether a function, class, module or object comes from none of the libraries in use here."""
     if isinstance(value, types.ModuleType):
         name = value.__name__
     else:
         name = (value if isinstance(value, type | types.FunctionType) else type(value)).__module__
-    if (name or "").partition(".")[0] in ("pyro_emid", *sys.builtin_module_names):
-        return False
-    return not (getattr(sys.modules.get(name), "__file__", None) or "").startswith(_LIBRARIES)
+    return str(name).partition(".")[0] not in _LIBRARIES
