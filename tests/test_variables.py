@@ -29,18 +29,20 @@ def model(y, u):
 def test_whatever_would_run_the_program_again_names_the_changed_variable(monkeypatch):
     fit = emid.ABEM(model).evaluate(Y, U)
     sensor, restored = fit.soft_sensor(), pickle.loads(pickle.dumps(fit))
+    smoothed = fit.smooth()["y"].std
     monkeypatch.setitem(globals(), "NOISE", 3.0)
     for ask in (
         lambda: fit.filter(Y[:9], U[:9]),
-        lambda: fit.evaluate(Y, U),
+        lambda: fit.evaluate(Y, -U),
         lambda: fit.profile("a"),
         lambda: fit.model,
         lambda: restored.std_errors,
         lambda: sensor.update(0.0, 0.0),
-        *(fit.simulate, fit.bootstrap, fit.soft_sensor, fit.residuals),
+        *(fit.simulate, fit.bootstrap, fit.soft_sensor),
     ):
         with pytest.raises(emid.FitWarning, match="reads NOISE, which has changed"):
             ask()
+    assert torch.equal(fit.smooth()["y"].std, smoothed)  # this needs no new run
     monkeypatch.undo()
     assert fit.evaluate(Y[:9], U[:9]).log_likelihood < 0
 

@@ -28,6 +28,7 @@ from pyro_emid.errors import ConvergenceWarning, DataError, require_count, warn
 from pyro_emid.estimators.checkpoint import Checkpoint
 from pyro_emid.estimators.holding import hold
 from pyro_emid.estimators.loop import climb
+from pyro_emid.estimators.program import ProgramProblem
 from pyro_emid.estimators.starts import best_of
 from pyro_emid.isolation import giving_way, isolated
 from pyro_emid.parameters import Values
@@ -315,6 +316,9 @@ class Estimator(ABC):
 
 def _time_first(problem: Problem) -> Problem:
     """Warn if the model has taken a plainly transposed argument as a series."""
+    # A structure knows its outputs, and a plate says that many columns are meant.
+    if not isinstance(problem, ProgramProblem) or len(problem.chain.layout.lengths) > len(problem.records):
+        return problem
     shapes = {tensor.shape for tensor in problem.records[0].tensors().values()}
     if any(transposed("", shape) for shape in shapes):
         for name, series in problem.observed()[0].items():

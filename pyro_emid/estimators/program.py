@@ -31,6 +31,7 @@ from pyro_emid.smoothing.compiled import Scanner
 from pyro_emid.smoothing.lanes import run_forward
 from pyro_emid.smoothing.passes import Passes
 from pyro_emid.structures.base import Structure
+from pyro_emid.variables import Variables
 
 _LISTED = 12
 _MOMENTS = ("mean", "std")
@@ -93,7 +94,7 @@ class ProgramProblem(Problem):
         self._parameters, self._per_experiment = site_names(parameters), tuple(per_experiment)
         self._split = True
         self._adopt(self._lift(values, init))
-        self.start = self.program.start
+        self.start, self._variables = self.program.start, Variables(model)
         self.space = parameter_space(self.program)
         self._lookbacks: list[int | None] | None = None
 
@@ -110,6 +111,7 @@ class ProgramProblem(Problem):
         """With a state for each row, where an `sde` has one for several that share a time."""
         if not any(s is not None and (s.diff() == 0).any() for s in self.chain.places.steps):
             return None
+        self._check_program()
         other = copy.copy(self)
         with refined(1, apart=True), torch.inference_mode(False), torch.enable_grad():
             other._adopt(self._lift(self.start))
@@ -286,7 +288,11 @@ class ProgramProblem(Problem):
         runs = zip(self._rerunners(values), self.records, draws)
         return [rerun.redrawn(record, series) for rerun, record, series in runs]
 
+    def _check_program(self) -> None:
+        self._variables.check(self.model, lambda: self._lift(self.start))
+
     def _rerunners(self, values: Values) -> list[Rerunner]:
+        self._check_program()
         own, care = self.program.own, self.program.care
         return [
             Rerunner(self.model, of_record(values, own, index), self._prefix, self.device, care)

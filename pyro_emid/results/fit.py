@@ -170,7 +170,8 @@ class Fit:
             max_delay: How many rows late a result may be for `amend`.
         """
         require_count("max_delay", max_delay, least=0)
-        problem = self._bind((), {})[0].live()
+        self._check_program()
+        problem = self._problem.live()
         start = problem.row_filter(self._values, randomness.derive(self._seed, "sensor"))
         sensor = SoftSensor(start, problem.records[0], self._schema, max_delay)
         if at_end:
@@ -349,12 +350,12 @@ class Fit:
         return torch.as_tensor(result, dtype=torch.float64, device=self._problem.device).detach()
 
     def _bind(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Problem, bool]:
-        self._check_program()
         if not args and not kwargs:
             return self._problem, self._several
         records, several = own_records(args, kwargs, self._schema)
         if self._records and interchangeable(self._records, records):
             return self._problem, several  # reading a long loop again takes seconds
+        self._check_program()
         return self._method._bind(records, self._values), several
 
     def _answers(self, problem: Problem, question: Callable[[Values], list[Any]]) -> list[Any]:
