@@ -20,6 +20,7 @@ from pyro_emid.results.sensor import SoftSensor
 from pyro_emid.results.step_check import StepCheck
 from pyro_emid.results.summary import Summary
 from pyro_emid.structures.base import Structure
+from pyro_emid.structures.linear.continuous import ContinuousModel
 
 PAGE = Path(__file__).with_name("api.md")
 CHAPTERS = {
@@ -33,7 +34,7 @@ CHAPTERS = {
         "MixtureEM",
         Expectation,
     ],
-    "Structures": [Structure, "LinearModel", "RBFModel", "MultiModelARX", "MarkovJumpModel"],
+    "Structures": [Structure, "LinearModel", "RBFModel", "MultiModelARX", "MarkovJumpModel", ContinuousModel],
     "Data": ["Experiments", "align", "merge_times", Aligned, "fill_inputs"],
     "Fits": ["Fit", Answer, Marginals, SoftSensor, Fits, "load", "init_to_fit"],
     "Checking": [Summary, Profile, Bootstrap, Residuals, "compare", "check_step", StepCheck],

@@ -9,12 +9,15 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from pyro_emid.data.axes import read_axis
+from pyro_emid.structures.base import Clock
 from pyro_emid.data.records import Record, same_cells
 from pyro_emid.data.tables import Labels
 from pyro_emid.parameters import entry_names
 from pyro_emid.results.marginals import Marginals
 
 TIME_NAMES = ("t", "time", "times")
+_UNITS = {"days": 86_400, "h": 3600, "min": 60, "s": 1}
 
 
 def columns(series: Tensor) -> Tensor:
@@ -76,6 +79,18 @@ class Channels:
     def observed(self) -> int:
         """The number of output values that are not missing."""
         return sum(int((~column.isnan()).sum()) for column in self.outputs.values())
+
+    @property
+    def clock(self) -> Clock:
+        """In the units of the index; for dates and durations, the longest unit within a row."""
+        axis = read_axis(self.index)
+        period = axis.period() if axis else None
+        if period is None or (not period.in_seconds and period.length == 1):
+            return Clock(1.0, "rows")
+        if not period.in_seconds:
+            return Clock(period.length, "")
+        unit = next((u for u, size in _UNITS.items() if period.length > 0.99 * size), "s")
+        return Clock(period.length / _UNITS[unit], unit)
 
     def split(self, series: str, values: Tensor) -> dict[str, Tensor]:
         """The columns of a series, observed or latent, by name."""

@@ -9,8 +9,7 @@ from torch import Tensor
 
 from pyro_emid.results.channels import columns
 from pyro_emid.results.point import Point, flatten
-from pyro_emid.structures.linear.basis import basis_changes
-from pyro_emid.structures.linear.model import LinearModel
+from pyro_emid.structures.base import Structure
 
 _STEP = 1e-2  # of a conditional standard error
 _NULL = 1e-5
@@ -25,13 +24,13 @@ def null_space(matrix: Tensor, tolerance: float) -> Tensor:
 
 
 def basis_directions(model: object, point: Point) -> Tensor:
-    """`(size, count)`: the changes of basis that a `LinearModel` allows, in its coordinates."""
+    """`(size, count)`: the changes of basis that a structure allows, in its coordinates."""
     theta = point.theta
-    if not isinstance(model, LinearModel):
-        return theta.new_zeros(len(theta), 0)
     params = point.problem.public(point.values)
-    moves = basis_changes(model._layout.to(theta.device), params)
-    count = len(moves["A"])
+    moves = model._basis_changes(params) if isinstance(model, Structure) else {}
+    if not moves:
+        return theta.new_zeros(len(theta), 0)
+    count = len(next(iter(moves.values())))
     tangents = torch.cat(
         [
             moves[name].flatten(1) if name in moves else theta.new_zeros(count, value.numel())

@@ -24,6 +24,7 @@ from pyro_emid.results.redundancy import is_sampled
 
 _LAGS = 20
 _SAMPLES_PER_LAG = 8
+_MEMORY, _FEEDBACK = 8, 0.01  # the rows of an input in the test for feedback, and its level
 _MOST_SAMPLED = 20  # parameters, over which the filter passes for each would take too long
 
 
@@ -70,7 +71,9 @@ class Residuals:
         return self.tests().to_string(index=False, float_format="{:.3g}".format)
 
     def tests(self, lags: int | None = None, alpha: float = 0.05) -> pd.DataFrame:
-        """A row for each output's whiteness, and for its correlation with each past input.
+        """A row for each output's whiteness, and for its correlation with each input.
+
+        An input is tested from the same row on, or from the row before if it shows feedback.
 
         Args:
             lags: How far to look back: in the output's own samples for whiteness, and in rows for
@@ -84,7 +87,8 @@ class Residuals:
         rows = []
         for output in self._where:
             for source in (None, *self.inputs):
-                cells, past = self._past(output, source, lags)
+                same_row = source is not None and not self._feeds_back(source)
+                cells, past = self._past(output, source, lags, same_row)
                 statistic, dof, p_value = self._test(cells, past)
                 test = "whiteness" if source is None else f"input {source}"
                 passed = pd.NA if math.isnan(p_value) else p_value >= alpha
@@ -121,13 +125,37 @@ class Residuals:
         shifts = self._find_shifts()
         return None if shifts is None else shifts.nan_to_num(0.0, 0.0, 0.0).cpu().numpy()
 
+    def _feeds_back(self, source: str) -> bool:
+        """Granger's test of whether residuals foretell the input, as they do under control."""
+        parts, residuals = [], self.values.fillna(0.0).to_numpy()
+        ends = np.cumsum([len(record.index) for record in self._channels])
+        for record, own in zip(self._channels, np.split(residuals, ends[:-1])):
+            signals = np.c_[record.inputs[source].cpu().numpy(), own]
+            if len(signals) > _MEMORY:
+                parts.append(np.lib.stride_tricks.sliding_window_view(signals, _MEMORY + 1, 0))
+        if not parts:
+            return False
+        windows = np.concatenate(parts)
+        windows = windows[np.isfinite(windows).all((1, 2))]
+        if len(windows) < 2 * _MEMORY * windows.shape[1]:
+            return False
+        windows = (windows - windows.mean(0)) / windows.std(0).clip(1e-300)
+        now, alone = windows[:, 0, -1], windows[:, 0, :-1]
+        both = np.c_[alone, windows[:, 1:, -3:-1].reshape(len(now), -1)]
+        before, after = (
+            np.square(now - past @ np.linalg.lstsq(past, now, rcond=None)[0]).sum() + 1e-12
+            for past in (alone, both)
+        )
+        deviance = max((len(now) - both.shape[1]) * math.log(before / after), 0.0)
+        return bool(scipy.special.chdtrc(both.shape[1] - _MEMORY, deviance) < _FEEDBACK)
+
     def _past(
-        self, output: str, source: str | None, lags: int | None
+        self, output: str, source: str | None, lags: int | None, same_row: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
         """Where the output's residuals are among the cells, and their centred regressors."""
         cells = np.concatenate([at for _, _, at in self._where[output]])
         if lags is None:
-            lags = min(_LAGS, len(cells) // _SAMPLES_PER_LAG)
+            lags = min(_LAGS, len(cells) // _SAMPLES_PER_LAG) - same_row
         else:
             require_count("lags", lags)
         parts = []
@@ -136,7 +164,7 @@ class Residuals:
                 signal, rows = self._cells[at], np.arange(len(rows))
             else:
                 signal = record.inputs[source].cpu().numpy()
-            before = rows[:, None] - np.arange(1, lags + 1)
+            before = rows[:, None] - np.arange(not same_row, lags + 1)
             known = np.isfinite(signal)
             signal = np.where(known, signal, signal[known].mean() if known.any() else 0.0)
             start = signal[:1] if source is not None else 0.0

@@ -1,14 +1,29 @@
 """What the ready-made models share."""
 
 import uuid
-from collections.abc import Mapping
-from typing import Any, Self
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, Self
 
 import torch
 from pyro.nn import PyroModule
 
 from pyro_emid.isolation import isolated
 from pyro_emid.parameters import Values
+
+
+class Clock(NamedTuple):
+    """The time between rows, and the name of its unit, which may be empty."""
+
+    period: float
+    unit: str
+
+
+class Report(NamedTuple):
+    """What a structure adds to `Fit.summary`."""
+
+    facts: dict[str, str]
+    quantities: Callable[[Values], dict[str, torch.Tensor]]
+    """From `Fit.params`, numbers by name. It is smooth near the estimates."""
 
 
 class Structure(PyroModule):
@@ -70,6 +85,16 @@ class Structure(PyroModule):
 
     def _fitted_outputs(self) -> dict[str, tuple[torch.Tensor, torch.Tensor]]:
         """See `Problem.fitted_outputs`."""
+        return {}
+
+    def _report(
+        self, params: Values, outputs: Sequence[str], inputs: Sequence[str], clock: Clock
+    ) -> Report | None:
+        """For a fit with these `Fit.params`, and these names of its columns."""
+        return None
+
+    def _basis_changes(self, params: Values) -> Values:
+        """How `Fit.params` move, `(changes, *shape)`, as the basis of the states changes."""
         return {}
 
     def _config(self) -> dict[str, Any]:

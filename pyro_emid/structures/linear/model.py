@@ -1,6 +1,7 @@
 """`LinearModel`: a linear Gaussian state-space model, as a Pyro module."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import pandas as pd
@@ -10,11 +11,15 @@ import torch
 from pyro.nn import PyroParam, PyroSample
 from torch import Tensor
 
-from pyro_emid.data.records import device_of, signal_records
+from pyro_emid.data.records import as_tensor, device_of, signal_records
 from pyro_emid.errors import ModelError
 from pyro_emid.modelling.series import series_data, state_space
 from pyro_emid.parameters import Values
-from pyro_emid.structures.base import Structure
+from pyro_emid.structures.base import Clock, Report, Structure
+from pyro_emid.structures.linear import continuous
+from pyro_emid.structures.linear.basis import basis_changes
+from pyro_emid.structures.linear.continuous import ContinuousModel
+from pyro_emid.structures.linear.report import report
 from pyro_emid.structures.linear import priors as linear_priors
 from pyro_emid.structures.linear import response as linear_response
 from pyro_emid.structures.linear.arguments import (
@@ -220,9 +225,57 @@ class LinearModel(Structure):
         """`(outputs, inputs)`: where the step responses settle, if the model is stable."""
         return linear_response.steady_gain(params or self._params(), self._layout.delays)
 
+    def frequency_response(
+        self, frequencies: Any, dt: float = 1.0, params: Values | None = None
+    ) -> Tensor:
+        """`(frequencies, outputs, inputs)`, complex, at radians per unit of time; a row is `dt`."""
+        linear_response.check_period(dt)
+        params = params or self._params()
+        given = torch.as_tensor(as_tensor(frequencies), dtype=torch.float64)
+        angles = given.to(params["A"].device).reshape(-1) * dt
+        if not (angles.abs() <= math.pi * (1 + 1e-6)).all():
+            raise ValueError(
+                f"frequencies must not pass the Nyquist frequency, π / dt = {math.pi / dt:.6g}."
+            )
+        return linear_response.frequency_response(params, self._layout.delays, angles)
+
     def to_scipy(self, dt: float = 1.0, params: Values | None = None) -> Any:
         """A `scipy.signal.StateSpace` from `u − u_offset` to `y − y_offset`, delays included."""
         return linear_response.to_scipy(params or self._params(), self._layout.delays, dt)
+
+    def to_control(self, dt: float = 1.0, params: Values | None = None, **labels: Any) -> Any:
+        """The same as a `StateSpace` of python-control, which takes `labels` such as `inputs`."""
+        try:
+            import control
+        except ImportError:
+            raise ImportError("to_control needs python-control: `pip install control`.") from None
+        system = self.to_scipy(dt, params)
+        return control.ss(system.A, system.B, system.C, system.D, dt, **labels)
+
+    def to_continuous(self, dt: float = 1.0, params: Values | None = None) -> ContinuousModel:
+        """The model in continuous time that gives these rows if the inputs are held between them.
+
+        Each negative pole adds a state.
+        """
+        return continuous.to_continuous(params or self._params(), self._layout.delays, dt)
+
+    def process_models(
+        self, order: int = 1, dt: float = 1.0, params: Values | None = None
+    ) -> pd.DataFrame:
+        """For each output and input, the model with dead time that is nearest in step response.
+
+        It is K exp(−θs) / (τs + 1), or for `order=2` K exp(−θs) / (τ²s² + 2ζτs + 1). The columns
+        are `gain`, `time_constant`, `damping`, `dead_time`, and the `percent_fit` to the response.
+        """
+        return continuous.process_models(params or self._params(), self._layout.delays, order, dt)
+
+    def _report(
+        self, params: Values, outputs: Sequence[str], inputs: Sequence[str], clock: Clock
+    ) -> Report:
+        return report(self._layout.to(params["A"].device), params, outputs, inputs, clock)
+
+    def _basis_changes(self, params: Values) -> Values:
+        return basis_changes(self._layout.to(params["A"].device), params)
 
     def _values(self) -> Values:
         """The present values of all the sites."""

@@ -1,5 +1,6 @@
 """The input-output behaviour of a linear model, from its parameters in full."""
 
+import math
 from typing import Any
 
 import torch
@@ -10,8 +11,16 @@ from pyro_emid.parameters import Values
 from pyro_emid.smoothing.kalman_forecast import run
 from pyro_emid.structures.linear.arguments import Delays
 
+_LONGEST = 20_000  # rows of a step response
 
-def _input_matrices(params: Values, delays: Delays) -> tuple[Tensor, Tensor]:
+
+def check_period(dt: float) -> None:
+    """Refuse a `dt` that is no time between rows."""
+    if not 0 < dt < math.inf:
+        raise ValueError(f"dt is the time between rows, above zero; got {dt!r}.")
+
+
+def input_matrices(params: Values, delays: Delays) -> tuple[Tensor, Tensor]:
     """B and D, zero where the model has only the other."""
     if not delays:
         raise ModelError("The model has no inputs, so it has no response to them.")
@@ -23,7 +32,7 @@ def _input_matrices(params: Values, delays: Delays) -> tuple[Tensor, Tensor]:
 def impulse_response(params: Values, delays: Delays, steps: int) -> Tensor:
     """`(steps, outputs, inputs)`. Differentiable."""
     require_count("steps", steps)
-    B, D = _input_matrices(params, delays)
+    B, D = input_matrices(params, delays)
     states = run(params["A"], torch.cat([B.mT[None], B.new_zeros(steps - 1, *B.mT.shape)]))
     terms = iter(torch.cat([D[None], params["C"] @ states.mT]).unbind(2))
     columns = [
@@ -35,21 +44,57 @@ def impulse_response(params: Values, delays: Delays, steps: int) -> Tensor:
 
 def steady_gain(params: Values, delays: Delays) -> Tensor:
     """`(outputs, inputs)`. Differentiable."""
-    A, (B, D) = params["A"], _input_matrices(params, delays)
-    settled, singular = torch.linalg.solve_ex(torch.ones_like(A[0]).diag() - A, B)
+    A, B, C, D = _driven(params, delays)
+    settled, singular = torch.linalg.solve_ex(torch.ones_like(A.diagonal()).diag() - A, B)
     if singular:
         raise ModelError("A has a pole at 1, so the model integrates and has no steady gain.")
-    terms = (params["C"] @ settled + D).split([len(lags) for lags in delays], 1)
-    return torch.stack([term.sum(1) for term in terms], 1)
+    return _by_input(C @ settled + D, delays)
+
+
+def frequency_response(params: Values, delays: Delays, angles: Tensor) -> Tensor:
+    """`(angles, outputs, inputs)`, complex, at so many radians a row. Differentiable."""
+    A, B, C, D = (part.to(torch.complex128) for part in _driven(params, delays))
+    turn = 1j * angles[:, None, None]
+    states = torch.linalg.solve_ex(turn.exp() * torch.ones_like(A.diagonal()).diag() - A, B[None])[0]
+    late = angles.new_tensor([lag for lags in delays for lag in lags])
+    return _by_input((C @ states + D) * (-turn * late).exp(), delays)
+
+
+def settles(params: Values, delays: Delays) -> bool:
+    """Whether all the step responses do."""
+    return bool((torch.linalg.eigvals(_driven(params, delays)[0]).abs() < 1).all())
+
+
+def settling_rows(params: Values, delays: Delays) -> int:
+    """Rows in which the slowest pole that the inputs drive, if it is stable, dies away."""
+    poles = torch.linalg.eigvals(_driven(params, delays)[0].detach()).abs().tolist()
+    rate = -math.log(max([*poles, 0.1]))
+    return int(min(10 / max(rate, 1e-9), _LONGEST)) + len(poles) + max(map(max, delays))
+
+
+def _driven(params: Values, delays: Delays) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """A, B, C and D without the states that zeros cut off from the inputs."""
+    A, (B, D) = params["A"], input_matrices(params, delays)
+    reached = (B != 0).any(1)
+    for _ in A:
+        reached = reached | (A[:, reached] != 0).any(1)
+    if A.requires_grad or B.requires_grad:  # a zero that is free still has a slope
+        reached = reached | (A.diagonal().abs() < 1)
+    return A[reached][:, reached], B[reached], params["C"][:, reached], D
+
+
+def _by_input(terms: Tensor, delays: Delays) -> Tensor:
+    """Sum the last axis over the delays of each input."""
+    parts = terms.split([len(lags) for lags in delays], -1)
+    return torch.stack([part.sum(-1) for part in parts], -1)
 
 
 def to_scipy(params: Values, delays: Delays, dt: float) -> Any:
     """A discrete-time `StateSpace`, with a further state for each row that an input is delayed."""
     import scipy.signal  # here, since it takes a second
 
-    if not 0 < dt < float("inf"):
-        raise ValueError(f"dt is the time between rows, above zero; got {dt!r}.")
-    A, C, (B, D) = params["A"], params["C"], _input_matrices(params, delays)
+    check_period(dt)
+    A, C, (B, D) = params["A"], params["C"], input_matrices(params, delays)
     n, size = len(A), len(A) + sum(map(max, delays))
     # Rows: the next states, then the outputs. Columns: the states, then the inputs.
     whole = A.new_zeros(size + len(C), size + len(delays))
