@@ -1,9 +1,14 @@
-"""Plots of fits. Each draws on `ax`, or on a new figure without one, and returns the axes."""
+"""Plots of fits. Each draws on `ax`, or on a new figure without one, and returns the axes.
+
+Those with several panels make their own figure, and return an array of axes.
+"""
 
 from pyro_emid.plots.checks import convergence, correlation, profile
+from pyro_emid.plots.dynamics import bode, pole_zero, responses
 from pyro_emid.plots.series import (
     effective_sample_size,
     prediction,
+    report,
     residuals,
     simulation,
     smoothed,
@@ -11,13 +16,17 @@ from pyro_emid.plots.series import (
 from pyro_emid.plots.structures import local_weights, singular_values, step_response
 
 __all__ = [
+    "bode",
     "convergence",
     "correlation",
     "effective_sample_size",
     "local_weights",
+    "pole_zero",
     "prediction",
     "profile",
+    "report",
     "residuals",
+    "responses",
     "simulation",
     "singular_values",
     "smoothed",

@@ -18,6 +18,14 @@ def axes(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained")[1] if ax is None else ax
 
 
+def grid(rows: int, columns: int, panel: tuple[float, float], **options: Any) -> np.ndarray:
+    """`(rows, columns)` axes on a new figure, each of about `panel` inches."""
+    size = max(panel[0] * columns, 6.0), max(panel[1] * rows + 0.6, 3.2)
+    return plt.subplots(
+        rows, columns, squeeze=False, figsize=size, layout="constrained", **options
+    )[1]
+
+
 def plain(text: Any) -> str:
     """A user's name, which matplotlib must read neither as mathematics nor as hidden."""
     text = str(text).replace("$", r"\$")

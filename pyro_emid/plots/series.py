@@ -5,17 +5,23 @@ the name of an output or a state, as in `to_frame()`, or its position; by defaul
 `experiment` picks one of several records.
 """
 
+import contextlib
+import math
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 from matplotlib.axes import Axes
+from torch import Tensor
 
 from pyro_emid.data.axes import Axis
-from pyro_emid.plots.axes import array, axes, band, choose, legend, plain, time_axis
+from pyro_emid.errors import DataError
+from pyro_emid.plots.axes import array, axes, band, choose, grid, legend, plain, time_axis
 from pyro_emid.results.channels import Answer, Channels, columns, tails
 from pyro_emid.results.fit import Fit
 from pyro_emid.results.marginals import Marginals
+from pyro_emid.results.scores import percent_fit
 
 
 def smoothed(
@@ -43,7 +49,7 @@ def prediction(
 ) -> Axes:
     """The data against its prediction from `horizon` rows before."""
     answer = pick(fit.predict(*args, horizon=horizon, **kwargs), experiment)
-    return _draw(answer, column, level, f"{horizon} step{'s' * (horizon > 1)} ahead", ax)
+    return _draw(answer, column, level, _ahead(horizon), ax)
 
 
 def simulation(
@@ -64,6 +70,37 @@ def simulation(
     if level is not None:
         answer[series] = fit.bands(lambda f: pick(f.simulate(*args, **kwargs), experiment)[series])
     return _draw(answer, column, level, "free run", ax)
+
+
+def report(
+    fit: Fit, *args: Any, horizon: int = 1, experiment: int = 0, **kwargs: Any
+) -> np.ndarray:
+    """A panel for each output, with its prediction, its free run and their percent fits.
+
+    A prediction starts once its output has been measured, and a model without inputs gets no
+    free run. Returns an array of axes, on a new figure.
+    """
+    ahead = pick(fit.predict(*args, horizon=horizon, **kwargs), experiment)
+    channels, lines = ahead._channels, {_ahead(horizon): ahead._outputs()}
+    for name, data in channels.outputs.items():
+        known = (~data.isnan()).cumsum(0) > 0
+        blind = torch.cat([known.new_ones(horizon), ~known])[: len(data)]
+        lines[_ahead(horizon)][name] = lines[_ahead(horizon)][name].masked_fill(blind, math.nan)
+    if channels.inputs:
+        lines["free run"] = pick(fit.free_run(*args, **kwargs), experiment)._outputs()
+    panels = grid(len(channels.outputs), 1, (9, 2.2), sharex=True)[:, 0]
+    for ax, (name, data) in zip(panels, channels.outputs.items()):
+        times = time_axis(ax, _index(channels, data))
+        _data(ax, times, channels, name, "0.55")
+        for (label, outputs), colour in zip(lines.items(), ("C0", "C1")):
+            with contextlib.suppress(DataError):  # an output that never varies has no percent fit
+                drawn = ~outputs[name].isnan()
+                label += f", {percent_fit(data[drawn], outputs[name][drawn]):.1f}%"
+            ax.plot(times, array(outputs[name]), colour, linewidth=1.0, label=label, zorder=3)
+        ax.set_ylabel(plain(name))
+        ax.label_outer()
+        legend(ax)
+    return panels
 
 
 def residuals(
@@ -125,10 +162,7 @@ def _draw(
     values, ax = answer[series], axes(ax)
     line = columns(values.mean if isinstance(values, Marginals) else values)[:, position]
     channels = answer._channels
-    index = channels.series(line).index
-    if isinstance(index, pd.RangeIndex) and channels.times is not None:
-        index = channels.times if len(channels.times) == len(index) else index
-    times = time_axis(ax, index)
+    times = time_axis(ax, _index(channels, line))
     (drawn,) = ax.plot(times, array(line), linewidth=1.2, label=label, zorder=3)
     if level is not None:
         ends = values.quantile(tails(level)).reshape(2, len(line), -1)[..., position]
@@ -140,11 +174,21 @@ def _draw(
     return ax
 
 
-def _data(ax: Axes, times: np.ndarray, channels: Channels, name: str) -> None:
+def _ahead(horizon: int) -> str:
+    return f"{horizon} step{'s' * (horizon > 1)} ahead"
+
+
+def _index(channels: Channels, column: Tensor) -> pd.Index:
+    index, times = channels.series(column).index, channels.times
+    timed = isinstance(index, pd.RangeIndex) and times is not None and len(times) == len(index)
+    return times if timed else index
+
+
+def _data(ax: Axes, times: np.ndarray, channels: Channels, name: str, colour: str = "0.25") -> None:
     data = array(channels.outputs[name])
     missing = np.isnan(data)
     size = 4 if (~missing).sum() < 300 else 2
-    ax.plot(times, data, "k.", markersize=size, label="measured", zorder=4)
+    ax.plot(times, data, ".", color=colour, markersize=size, label="measured", zorder=2)
     if missing.any() and _on_a_grid(channels):
         floor = np.full(missing.sum(), 0.015)
         bottom = ax.get_xaxis_transform()

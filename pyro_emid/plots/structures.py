@@ -28,7 +28,7 @@ def step_response(
 
     `column` and `input` pick one output and one input; by default all are drawn.
     """
-    model = _require(fit.model, LinearModel, "For other models, `simulate` a stepped input.")
+    model = require(fit.model, LinearModel, "For other models, `simulate` a stepped input.")
     response = model.step_response(steps)
     if not response.shape[2]:
         raise ModelError("This model has no inputs, so it has no step response.")
@@ -55,7 +55,7 @@ def step_response(
 
 def singular_values(model: LinearModel | Fit, count: int = 12, *, ax: Axes | None = None) -> Axes:
     """The Hankel singular values of `LinearModel.from_data`. They fall off after the true order."""
-    model = _require(model.model if isinstance(model, Fit) else model, LinearModel, "")
+    model = require(model.model if isinstance(model, Fit) else model, LinearModel, "")
     if model.singular_values is None:
         raise ModelError("This model has no singular values: only `from_data` works them out.")
     values, order, ax = array(model.singular_values[:count]), len(model.A), axes(ax)
@@ -80,7 +80,7 @@ def local_weights(
 
     They come from the scheduling variable alone or, if `smoothed`, from the outputs as well.
     """
-    _require(fit.model, MultiModelARX, "")
+    require(fit.model, MultiModelARX, "")
     ask = fit.smooth if smoothed else fit.predict
     answer, ax = pick(ask(*args, **kwargs), experiment), axes(ax)
     labels = [f"at {point:g}" for point in fit.params["operating_points"].tolist()]
@@ -95,7 +95,7 @@ def local_weights(
     return ax
 
 
-def _require(model: Any, kind: type, remedy: str) -> Any:
+def require(model: Any, kind: type, remedy: str) -> Any:
     if not isinstance(model, kind):
         raise ModelError(f"This plot is for a {kind.__name__}. {remedy}".strip())
     return model

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from pyro_emid.data.axes import read_axis
-from pyro_emid.structures.base import Clock
 from pyro_emid.data.records import Record, same_cells
 from pyro_emid.data.tables import Labels
 from pyro_emid.parameters import entry_names
 from pyro_emid.results.marginals import Marginals
+from pyro_emid.structures.base import Clock
 
 TIME_NAMES = ("t", "time", "times")
 _UNITS = {"days": 86_400, "h": 3600, "min": 60, "s": 1}
@@ -109,6 +109,14 @@ class Answer(dict[str, Any]):
     def __init__(self, answers: Mapping[str, Any], channels: Channels) -> None:
         super().__init__(answers)
         self._channels = channels
+
+    def _outputs(self) -> dict[str, Tensor]:
+        """The value or the mean of each output, by its column's name."""
+        found: dict[str, Tensor] = {}
+        for series in self._channels.names:
+            value = self[series].mean if isinstance(self[series], Marginals) else self[series]
+            found |= self._channels.split(series, value)
+        return found
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """A table under the data's index and column names.

@@ -1,14 +1,22 @@
 """`Fit.summary`: the estimates and how far to trust them, as text and as HTML."""
 
+import contextlib
 import html
 import math
 import textwrap
+import warnings
 from typing import Any
 
+import numpy as np
 import pandas as pd
+import scipy
+import torch
 
-from pyro_emid.errors import ModelError
+from pyro_emid.errors import DataError, FitWarning, ModelError
+from pyro_emid.results.channels import tails
+from pyro_emid.results.scores import percent_fit
 from pyro_emid.results.uncertainty import Uncertainty
+from pyro_emid.structures.base import Report, Structure
 
 _MOST_ROWS = 60
 _MEANINGS = {
@@ -25,24 +33,39 @@ class Summary(str):
         facts: The lines above the table, by title.
         table: A row for each entry of `Fit.params`.
         remarks: The lines below it.
+        derived: For a `LinearModel`, a like table of its gains, poles and times; otherwise empty.
     """
 
     facts: dict[str, str]
     table: pd.DataFrame
     remarks: list[str]
+    derived: pd.DataFrame
+    _shown: pd.DataFrame
 
-    def __new__(cls, facts: dict[str, str], table: pd.DataFrame, remarks: list[str]) -> "Summary":
+    def __new__(
+        cls,
+        facts: dict[str, str],
+        table: pd.DataFrame,
+        remarks: list[str],
+        derived: pd.DataFrame | None = None,
+        shown: pd.DataFrame | None = None,
+    ) -> "Summary":
+        derived, shown = (
+            (table[:0] if derived is None else derived),
+            table if shown is None else shown,
+        )
         width = max(map(len, facts))
         head = "\n".join(f"{title:<{width}}  {fact}" for title, fact in facts.items())
-        cells = _cells(table)
+        cells = _cells(derived, shown)
         body = "\n".join(line.rstrip() for line in cells.to_string().splitlines())
         parts = [head, body if len(cells) else "", "\n".join(textwrap.fill(r, 96) for r in remarks)]
         self = super().__new__(cls, "\n\n".join(part for part in parts if part))
         self.facts, self.table, self.remarks = facts, table, remarks
+        self.derived, self._shown = derived, shown
         return self
 
-    def __getnewargs__(self) -> tuple[dict[str, str], pd.DataFrame, list[str]]:  # type: ignore[override]
-        return self.facts, self.table, self.remarks
+    def __getnewargs__(self) -> tuple[Any, ...]:  # type: ignore[override]
+        return self.facts, self.table, self.remarks, self.derived, self._shown
 
     def __repr__(self) -> str:
         return str(self)
@@ -57,7 +80,7 @@ class Summary(str):
         # The classes keep Jupyter from reading a name such as "$/h" as mathematics.
         return (
             f'<div class="tex2jax_ignore mathjax_ignore"><table>{head}</table>'
-            f"{_cells(self.table).to_html(escape=True, border=0)}{remarks}</div>"
+            f"{_cells(self.derived, self._shown).to_html(escape=True, border=0)}{remarks}</div>"
         )
 
 
@@ -72,32 +95,94 @@ def summarise(fit: Any, level: float) -> Summary:
         return Summary(_facts(fit), table, [f"There are no standard errors. {error}"])
     basis = uncertainty.point.problem.space.size - fit.num_parameters
     table = uncertainty.intervals(level).assign(note=uncertainty.notes)
-    remarks = [f"Intervals are at {100 * level:g}%."]
+    remarks, shown = [f"Intervals are at {100 * level:g}%."], table
+    facts, derived = _facts(fit), None
+    if report := _report(fit):
+        facts |= report.facts | _percent_fits(fit)
+        derived = _derived(fit, report, level)
     if basis:
+        moves = fit._method.model._basis_changes(fit.params)
+        arbitrary = _owners(table).isin([name for name, move in moves.items() if move.any()])
+        shown = table[~(arbitrary | table["note"].isin(["fixed", "not determined"]))]
         remarks.append(
-            "The states' basis is arbitrary, so entries that depend on it are not determined. "
-            "`bands` gives the errors of poles, responses and predictions."
+            "The states' basis is arbitrary, so the matrices that depend on it are left out here. "
+            "`bands` gives the errors of responses and predictions."
         )
     else:
         remarks += [_trade_off(uncertainty, group) for group in uncertainty.groups()]
-    notes = set(uncertainty.notes)
+    notes = set(shown["note"])
     remarks += [f"{note.capitalize()}: {text}" for note, text in _MEANINGS.items() if note in notes]
     curvature = uncertainty.curvature
-    if (curvature.flat & ~curvature.redundant).any():
-        remarks.append(
-            "In some direction the likelihood is flat to within Monte Carlo error, or is not at a "
-            "maximum. `profile` tells which."
-            if curvature.noise.any()
-            else "In some direction the likelihood is not at a maximum, or is at a bound."
-        )
+    # With a free basis the spare entries of Q always leave such a direction.
+    if (curvature.flat & ~curvature.redundant).any() and not basis:
+        within = " to within Monte Carlo error" * bool(curvature.noise.any())
+        remarks.append(f"In some direction the likelihood is level{within}; `profile` shows it.")
     shares = (curvature.noise / curvature.precision)[~curvature.flat]
     if shares.any():
         remarks.append(f"The errors have a Monte Carlo error of up to {shares.max() / 2:.0%}.")
-    if len(table) > _MOST_ROWS:
+    if len(shown) > _MOST_ROWS:
         remarks.append("Large parameters are cut short here; `summary().table` has every entry.")
     if not fit.converged:
         remarks.append("The errors hold at a maximum, and this fit is not known to be at one.")
-    return Summary(_facts(fit), table, remarks)
+    return Summary(facts, table, remarks, derived, shown)
+
+
+def _report(fit: Any) -> Report | None:
+    model, record = fit._method.model, fit._channels[0]
+    if not isinstance(model, Structure):
+        return None
+    return model._report(fit.params, list(record.outputs), list(record.inputs), record.clock)
+
+
+def _derived(fit: Any, report: Report, level: float) -> pd.DataFrame:
+    """The structure's own quantities, with errors by the delta method."""
+    found = report.quantities(fit.params)
+    estimates = torch.stack(list(found.values()))
+    try:
+        errors = fit.bands(lambda f: torch.stack(list(report.quantities(f.params).values()))).std
+    except ModelError:  # two poles meet, where they are not smooth
+        errors = torch.full_like(estimates, math.nan)
+    columns = {"estimate": estimates.tolist(), "std_error": errors.tolist()}
+    table = pd.DataFrame(columns, pd.Index(list(found), name="quantity"))
+    reach = scipy.special.ndtri(tails(level)[1]) * table["std_error"]
+    # A time cannot be negative, so its interval is formed in the logarithm.
+    timed, ratio = table.index.isin(report.positive), (reach / table["estimate"]).clip(-700, 700)
+    for end, sign in (("lower", -1), ("upper", 1)):
+        in_logs = table["estimate"] * np.exp(sign * ratio)
+        table[end] = in_logs.where(timed, table["estimate"] + sign * reach)
+    notes = {
+        "fixed": table["std_error"] == 0,
+        "poorly determined": ~np.isfinite(reach) | (timed & (ratio > 0.5)),
+        "may be zero": ratio.abs() > 1,
+    }
+    return table.assign(note=np.select(list(notes.values()), list(notes), ""))
+
+
+def _percent_fits(fit: Any) -> dict[str, str]:
+    """Of each output, over all the fitted records."""
+    records, facts = fit._channels, {}
+    asked = {"Fit, one step": fit.predict} | (
+        {"Fit, free run": fit.free_run} if records[0].inputs else {}
+    )
+    for title, ask in asked.items():
+        with warnings.catch_warnings(), contextlib.suppress(DataError, ModelError):
+            warnings.simplefilter("ignore", FitWarning)  # a run that diverges shows in its score
+            answers = ask() if fit._several else [ask()]
+            found = [answer._outputs() for answer in answers]
+            pairs = {
+                name: (
+                    torch.cat([r.outputs[name] for r in records]),
+                    torch.cat([f[name] for f in found]),
+                )
+                for name in records[0].outputs
+                if all(name in record.outputs for record in records)
+            }
+            facts[title] = ", ".join(f"{k} {percent_fit(*pair):.1f}%" for k, pair in pairs.items())
+    return facts
+
+
+def _owners(table: pd.DataFrame) -> pd.Index:
+    return table.index.str.replace(r"\[[\d,]+\]$", "", regex=True)
 
 
 def _facts(fit: Any) -> dict[str, str]:
@@ -143,11 +228,11 @@ def _trade_off(uncertainty: Uncertainty, group: list[int]) -> str:
     return f"{text}. Fix one of them, or give it a prior."
 
 
-def _cells(table: pd.DataFrame) -> pd.DataFrame:
-    """The table as text, each number with as many digits as its error supports."""
+def _cells(derived: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
+    """The tables as text, each number with as many digits as its error supports."""
     if len(table) > _MOST_ROWS:
-        owners = table.index.str.replace(r"\[[\d,]+\]$", "", regex=True)
-        table = table[table.groupby(owners).cumcount().to_numpy() < 6]
+        table = table[table.groupby(_owners(table)).cumcount().to_numpy() < 6]
+    table = pd.concat([derived, table]) if len(derived) else table
     rows = []
     for estimate, error, lower, upper, note in table.itertuples(index=False):
         if not 0 < error < math.inf:

@@ -24,6 +24,8 @@ class Report(NamedTuple):
     facts: dict[str, str]
     quantities: Callable[[Values], dict[str, torch.Tensor]]
     """From `Fit.params`, numbers by name. It is smooth near the estimates."""
+    positive: list[str]
+    """The names of those that cannot be negative."""
 
 
 class Structure(PyroModule):

@@ -4,6 +4,7 @@ import pandas as pd
 import pyro
 import pyro.distributions as dist
 import pytest
+import scipy.signal
 import torch
 
 import pyro_emid as emid
@@ -144,3 +145,49 @@ def test_the_free_run_of_counts_is_drawn_without_a_band(ax):
     plots.simulation(emid.ABEM(model).evaluate(np.array([650.0, 680.0, 660.0])), ax=ax)
     assert line(ax, "free run").get_ydata().tolist() == [665] * 3
     assert "95% band" not in ax.get_legend_handles_labels()[1]
+
+
+def drawn(panels):
+    figure = np.ravel(panels)[0].figure
+    figure.canvas.draw()
+    plt.close(figure)
+    return panels
+
+
+def test_the_report_scores_what_it_draws_over_the_dots(fit):
+    (ax,) = drawn(plots.report(fit))
+    run = fit.free_run()["y"]
+    model = line(ax, f"free run, {emid.percent_fit(Y, run):.1f}%")
+    np.testing.assert_allclose(model.get_ydata(), run)
+    assert model.get_zorder() > line(ax, "measured").get_zorder()
+
+
+def test_the_bode_plot_and_the_zeros_are_the_transfer_functions():
+    A, B, C, _ = scipy.signal.tf2ss([1, -0.5], [1, -1.2, 0.45])
+    model = emid.LinearModel(A, B, C, 1.0, 1.0, delays=[30])
+    fit = emid.KalmanEM(model).evaluate(np.zeros(100), np.arange(100.0) % 3)
+    gain, phase = (ax.lines[0] for ax in drawn(plots.bode(fit, level=None))[:, 0])
+    w = gain.get_xdata()
+    expected = scipy.signal.freqz([0, 1, -0.5], [1, -1.2, 0.45], w)[1]
+    np.testing.assert_allclose(gain.get_ydata(), abs(expected))
+    np.testing.assert_allclose(np.radians(phase.get_ydata()), np.unwrap(np.angle(expected)) - 30 * w)
+    ax = drawn(plots.pole_zero(fit))
+    np.testing.assert_allclose(line(ax, "poles").get_xydata(), [[0.6, 0.3], [0.6, -0.3]])
+    np.testing.assert_allclose(line(ax, "zeros, u → y").get_xydata(), [[0.5, 0]])
+
+
+def test_responses_of_a_linear_model_and_of_a_program(fit):
+    ((ax,),) = drawn(plots.responses(fit, 12))
+    np.testing.assert_allclose(ax.lines[1].get_ydata(), fit.model.step_response(12).detach()[:, 0, 0])
+    assert len(ax.collections) == len(drawn(plots.bode(fit))[0, 0].collections) == 1
+
+    def program(y, u):
+        b = pyro.param("b", torch.tensor([2.0, -1.0], dtype=torch.float64))
+        step = lambda x, u: dist.Normal(0.5 * x + b @ u, 1.0)  # noqa: E731
+        emid.state_space(dist.Normal(3.0, 1.0), step, lambda x, u: dist.Normal(x, 1.0), y, u)
+
+    rng = np.random.default_rng(0)
+    fitted = emid.ABEM(program).fit(rng.normal(size=40), rng.normal(size=(40, 2)) * [1, 100])
+    for ax, b in zip(drawn(plots.responses(fitted, 6))[0], fitted.params["b"].tolist(), strict=True):
+        np.testing.assert_allclose(ax.lines[1].get_ydata(), 2 * b * (1 - 0.5 ** np.arange(6)))
+        assert len(ax.collections) == 1

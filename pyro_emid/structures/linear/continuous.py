@@ -62,8 +62,8 @@ def process_models(params: Values, delays: Delays, order: int, dt: float) -> pd.
             "The model integrates or is unstable, so its step responses do not settle as a process "
             "model's does. Use `to_continuous`."
         )
-    steps = response.impulse_response(params, delays, response.settling_rows(params, delays))
-    steps, gains = steps.cumsum(0).detach().cpu().numpy(), response.steady_gain(params, delays)
+    pulses = response.impulse_response(params, delays, response.settling_rows(params, delays))
+    steps, gains = pulses.cumsum(0).detach().cpu().numpy(), response.steady_gain(params, delays)
     rows = {}
     for output, source in np.ndindex(*gains.shape):
         gain = float(gains[output, source].detach())
@@ -97,7 +97,7 @@ def _process_model(step: np.ndarray, order: int) -> dict[str, float]:
     best = min(found, key=lambda result: result.cost)
     spread = max(float(np.linalg.norm(step[t] - step[t].mean())), 1e-300)
     fit = 100 * (1 - np.linalg.norm(best.fun) / spread)
-    return dict(zip(("dead_time", "time_constant", "damping"), best.x), percent_fit=fit)
+    return dict(zip(("dead_time", "time_constant", "damping"), best.x.round(6)), percent_fit=fit)
 
 
 def _unit_step(t: np.ndarray, damping: float | None = None) -> np.ndarray:

@@ -17,9 +17,6 @@ from pyro_emid.modelling.series import series_data, state_space
 from pyro_emid.parameters import Values
 from pyro_emid.structures.base import Clock, Report, Structure
 from pyro_emid.structures.linear import continuous
-from pyro_emid.structures.linear.basis import basis_changes
-from pyro_emid.structures.linear.continuous import ContinuousModel
-from pyro_emid.structures.linear.report import report
 from pyro_emid.structures.linear import priors as linear_priors
 from pyro_emid.structures.linear import response as linear_response
 from pyro_emid.structures.linear.arguments import (
@@ -30,7 +27,10 @@ from pyro_emid.structures.linear.arguments import (
     read_matrices,
     read_shrinkage,
 )
+from pyro_emid.structures.linear.basis import basis_changes
+from pyro_emid.structures.linear.continuous import ContinuousModel
 from pyro_emid.structures.linear.layout import Layout
+from pyro_emid.structures.linear.report import report
 from pyro_emid.structures.linear.rows import check_widths, delayed, input_effects, read_signals
 from pyro_emid.structures.linear.start import find_start
 from pyro_emid.structures.linear.unknown_start import read_diffuse

@@ -23,7 +23,7 @@ def report(
     gains = bool(layout.delays) and response.settles(params, layout.delays)
 
     def quantities(params: Values) -> dict[str, Tensor]:
-        found = {}
+        found: dict[str, Tensor] = {}
         if gains:
             for output, row in zip(outputs, response.steady_gain(params, layout.delays)):
                 found |= {f"gain, {source} → {output}": gain for source, gain in zip(inputs, row)}
@@ -36,13 +36,16 @@ def report(
     if drifts := layout.states - len(plant):
         facts["States"] += f", of which {drifts} for drift"
     if any(map(any, layout.delays)):
-        facts["Dead times"] = "; ".join(
-            f"{source}: {', '.join(f'{lag * clock.period:.4g}' for lag in lags)} {clock.unit}".strip()
-            for source, lags in zip(inputs, layout.delays)
-        )
+        times = [", ".join(f"{lag * clock.period:.4g}" for lag in lags) for lags in layout.delays]
+        listed = (f"{source}: {late} {clock.unit}".strip() for source, late in zip(inputs, times))
+        facts["Dead times"] = "; ".join(listed)
     if layout.delays and not gains:
         facts["Gains"] = "none, as the model integrates or is unstable"
-    return Report(facts, quantities)
+    words = ("time constant", "period")
+    positive = [
+        k for k in quantities(params) if k.startswith("pole") and any(t in k for t in words)
+    ]
+    return Report(facts, quantities, positive)
 
 
 def plant_states(layout: Layout) -> list[int]:

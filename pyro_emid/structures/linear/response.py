@@ -55,7 +55,9 @@ def frequency_response(params: Values, delays: Delays, angles: Tensor) -> Tensor
     """`(angles, outputs, inputs)`, complex, at so many radians a row. Differentiable."""
     A, B, C, D = (part.to(torch.complex128) for part in _driven(params, delays))
     turn = 1j * angles[:, None, None]
-    states = torch.linalg.solve_ex(turn.exp() * torch.ones_like(A.diagonal()).diag() - A, B[None])[0]
+    states = torch.linalg.solve_ex(turn.exp() * torch.ones_like(A.diagonal()).diag() - A, B[None])[
+        0
+    ]
     late = angles.new_tensor([lag for lags in delays for lag in lags])
     return _by_input((C @ states + D) * (-turn * late).exp(), delays)
 
