@@ -15,7 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_emid.smoothing.recursions import affine, delayed, lyapunov, riccati
+from pyro_emid.smoothing.recursions import affine, delayed, lyapunov, plus_product, product, riccati
 
 
 def windows(path: Tensor, reach: int) -> Tensor:
@@ -25,6 +25,8 @@ def windows(path: Tensor, reach: int) -> Tensor:
 
 def times(matrix: Tensor, vector: Tensor) -> Tensor:
     """Batched matrix times vector."""
+    if vector.dim() == matrix.dim() == 3 and vector.shape[1] == len(matrix):  # many draws
+        return product(matrix, vector.permute(1, 2, 0)).permute(2, 0, 1)
     return (matrix * vector.unsqueeze(-2)).sum(-1)
 
 
@@ -79,12 +81,12 @@ class Conditionals(NamedTuple):
     @property
     def noise(self) -> Tensor:
         """The covariance of the next row's past, given this row's."""
-        return self.entry @ self.covariance @ self.entry.mT
+        return product(product(self.entry, self.covariance), self.entry.mT)
 
     def joint(self, past: Tensor) -> Tensor:
         """The covariance of `(e, s)`, from that of `s`."""
-        cross = self.gain @ past
-        own = torch.baddbmm(self.covariance, cross, self.gain.mT)
+        cross = product(self.gain, past)
+        own = plus_product(self.covariance, cross, self.gain.mT)
         return torch.cat([torch.cat([own, cross], -1), torch.cat([cross.mT, past], -1)], -2)
 
 
@@ -93,19 +95,20 @@ def eliminate(
 ) -> Conditionals:
     """`Blocks.eliminate`, for states of width `d`."""
     onward = basis[:, :-d]
-    H = curvature if future is None else curvature + onward.mT @ future @ onward
+    H = curvature if future is None else plus_product(curvature, product(onward.mT, future), onward)
     if future is None:  # may be indefinite, even where the whole precision is not
-        covariance = torch.linalg.inv_ex(H[:, :d, :d]).inverse
+        own = H[:, :d, :d]
+        covariance = own.reciprocal() if d == 1 else torch.linalg.inv_ex(own).inverse
     else:
         covariance = _positive_inverse(H[:, :d, :d])
-    gain = -covariance @ H[:, :d, d:]
+    gain = -product(covariance, H[:, :d, d:])
     entry = onward[..., :d]
     return Conditionals(
         covariance,
         gain,
         entry,
-        torch.baddbmm(onward[..., d:], entry, gain),
-        torch.baddbmm(H[:, d:, d:], H[:, d:, :d], gain),
+        plus_product(onward[..., d:], entry, gain),
+        plus_product(H[:, d:, d:], H[:, d:, :d], gain),
     )
 
 
@@ -139,8 +142,13 @@ class BandedGaussian:
 
     def log_determinant(self) -> Tensor:
         """Of the precision."""
-        scales = self.blocks.basis.diagonal(dim1=-2, dim2=-1)
-        return -2 * scales.log().sum() - self._given.covariance.logdet().sum()
+        return self.log_determinants().sum()
+
+    def log_determinants(self) -> Tensor:
+        """`(rows,)`: of each state's precision given its past."""
+        scales, covariance = self.blocks.basis.diagonal(dim1=-2, dim2=-1), self._given.covariance
+        own = covariance[:, 0, 0].log() if self.blocks.width == 1 else covariance.logdet()
+        return -2 * scales.log().sum(-1) - own
 
     def solve(self, gradient: Tensor) -> Tensor:
         """The covariance times the sum of the rows' gradients.
@@ -149,9 +157,9 @@ class BandedGaussian:
         """
         given, d = self._given, self.blocks.width
         local = self.blocks.basis.mT @ gradient
-        pull = torch.baddbmm(local[:, d:], given.gain.mT, local[:, :d])
+        pull = plus_product(local[:, d:], given.gain.mT, local[:, :d])
         later = delayed(affine(self._reverse, pull.flip(0))).flip(0)
-        return self._run(given.covariance @ torch.baddbmm(local[:, :d], given.entry.mT, later))
+        return self._run(given.covariance @ plus_product(local[:, :d], given.entry.mT, later))
 
     @torch.no_grad()
     def step(self, gradient: Tensor) -> Tensor:
@@ -173,6 +181,29 @@ class BandedGaussian:
         """`(rows, size, size)`: of each window, so the marginal and the lagged covariances."""
         return self.blocks.basis @ self.local_covariance @ self.blocks.basis.mT
 
+    def innovations(self, noise: Tensor) -> Tensor:
+        """Each local state less its mean given its past, from `(draws, rows, width)` noise."""
+        return times(self._factor, noise)
+
+    def run(self, innovations: Tensor) -> Tensor:
+        """The `(draws, rows, width)` paths with these innovations."""
+        return self._run(innovations.permute(1, 2, 0)).permute(2, 0, 1)
+
+    def response(self, residuals: Tensor) -> Tensor:
+        """Minus the innovations that best answer a change in each row's first `width` residuals."""
+        d = self.blocks.width
+        return times(product(self._given.covariance, self.blocks.root[:, :d, :d].mT), residuals)
+
+    def squares(self, innovations: Tensor, past: Tensor) -> Tensor:
+        """`(draws, rows)`: each row's own term of the precision's quadratic form."""
+        local = torch.cat([innovations + times(self._given.gain, past), past], -1)
+        return (local * times(self.blocks.curvature, local)).sum(-1)
+
+    @cached_property
+    def _factor(self) -> Tensor:
+        covariance = self._given.covariance
+        return covariance.sqrt() if self.blocks.width == 1 else torch.linalg.cholesky_ex(covariance).L
+
     def _run(self, deviations: Tensor) -> Tensor:
         given = self._given
-        return affine(given.transition, given.entry @ deviations)[:, : self.blocks.width]
+        return affine(given.transition, product(given.entry, deviations))[:, : self.blocks.width]

@@ -7,6 +7,7 @@ Gauss-Newton's for normal sites and exact for others. Time and memory are linear
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -23,6 +24,7 @@ from pyro_emid.smoothing.laplace_start import (
 )
 from pyro_emid.smoothing.laplace_steps import braking, shortened, steered
 from pyro_emid.smoothing.laplace_terms import Expansion, Form, Terms
+from pyro_emid.smoothing.tiled import Tiled
 
 SHORT = 500
 """Up to this many rows, a loop over them costs no more than a few Newton steps."""
@@ -59,12 +61,17 @@ class Laplace:
         """`path` in the sites' supports."""
         return self.terms.step.constrain(self.path)[0]
 
-    @torch.no_grad()
     def log_likelihood(self) -> float:
         """Laplace's approximation, with every constant."""
-        joint = self.terms.log_density(windows(self.path, self.terms.layout.reach)).sum()
-        volume = self.path.numel() * math.log(2 * math.pi) - self.gaussian.log_determinant()
-        return (joint + volume / 2).item()
+        return self.log_likelihoods.sum().item()
+
+    @cached_property
+    @torch.no_grad()
+    def log_likelihoods(self) -> Tensor:
+        """`(rows,)`: terms whose sum over a record is its log-likelihood."""
+        joint = self.terms.log_density(windows(self.path, self.terms.layout.reach))
+        volume = self.path.shape[-1] * math.log(2 * math.pi) - self.gaussian.log_determinants()
+        return joint + volume / 2
 
 
 def approximate(
@@ -125,7 +132,7 @@ def climb(terms: Terms, path: Tensor, iterations: int = _ITERATIONS, tol: float 
     records, last, downhill, wary = [(best.height, best.decrement)], math.inf, 0, 0
     brake: Tensor | None = None
     bend: Tensor | None = None
-    carries, steering = any(terms.layout.carried), False
+    carries, steering = any(terms.layout.carried) and not isinstance(terms.densities, Tiled), False
     patience = 1 if carries and len(path) <= SHORT else _PATIENCE
     for _ in range(iterations):
         if here is best and (here.decrement < tol or 0.7 * last < here.decrement < 1e-6):

@@ -1,57 +1,70 @@
 """Recursions over rows, solved by odd-even reduction: linear work in log2(rows) batched steps.
 
 Each merges neighbouring rows in pairs, solves the problem of half the size, and fills in the rows
-that it skipped. Rows are on the first axis, and the value before the first row is zero.
+that it skipped (Särkkä and García-Fernández, 2021). Rows are on the first axis, any batch
+dimensions follow, and the value before the first row is zero. All are differentiable.
 """
 
 import torch
 from torch import Tensor
 
 
+def product(A: Tensor, B: Tensor) -> Tensor:
+    """`A @ B`. A batch of outer products, as for scalar states, is far quicker by broadcasting."""
+    return A * B if A.shape[-1] == 1 else A @ B
+
+
+def plus_product(C: Tensor, A: Tensor, B: Tensor) -> Tensor:
+    """`C + A @ B`."""
+    if A.shape[-1] == 1:
+        return torch.addcmul(C, A, B)
+    return torch.baddbmm(C, A, B) if A.dim() == B.dim() == C.dim() == 3 else C + A @ B
+
+
 def affine(F: Tensor, b: Tensor) -> Tensor:
-    """Solve `x[t] = F[t] @ x[t-1] + b[t]`, with `F` `(rows, n, n)` and `b` `(rows, n, k)`."""
+    """Solve `x[t] = F[t] @ x[t-1] + b[t]`, for `F` `(rows, ..., n, n)`, `b` `(rows, ..., n, k)`."""
     if len(b) == 1:
         return b
-    first, second = _pairs(len(b))
-    odd = affine(F[second] @ F[first], torch.baddbmm(b[second], F[second], b[first]))
-    return _weave(b, odd, torch.baddbmm(b[2::2], F[2::2], odd[: (len(b) - 1) // 2]))
+    (F1, F2), (b1, b2) = _pairs(F), _pairs(b)
+    odd = affine(product(F2, F1), plus_product(b2, F2, b1))
+    return _weave(b, odd, plus_product(b[2::2], F[2::2], odd[: (len(b) - 1) // 2]))
 
 
 def lyapunov(F: Tensor, S: Tensor) -> Tensor:
-    """Solve `X[t] = F[t] @ X[t-1] @ F[t].T + S[t]`; all are `(rows, n, n)`."""
+    """Solve `X[t] = F[t] @ X[t-1] @ F[t].T + S[t]`; all are `(rows, ..., n, n)`."""
     if len(S) == 1:
         return S
-    first, second = _pairs(len(S))
-    odd = lyapunov(F[second] @ F[first], _spread(F[second], S[first], S[second]))
+    (F1, F2), (S1, S2) = _pairs(F), _pairs(S)
+    odd = lyapunov(product(F2, F1), _spread(F2, S1, S2))
     return _weave(S, odd, _spread(F[2::2], odd[: (len(S) - 1) // 2], S[2::2]))
 
 
 def riccati(F: Tensor, S: Tensor, G: Tensor) -> Tensor:
-    """Solve `X[t] = F[t] @ inv(inv(X[t-1]) + G[t]) @ F[t].T + S[t]`; all are `(rows, n, n)`.
+    """Solve `X[t] = F[t] @ inv(inv(X[t-1]) + G[t]) @ F[t].T + S[t]`; all are `(rows, ..., n, n)`.
 
     `X`, `S` and `G` are symmetric, and any of them may be singular.
     """
     if len(S) == 1:
         return S
-    first, second = _pairs(len(S))
-    shrink = shrinkage(S[first], G[second])
-    through = shrink @ F[first]
+    (F1, F2), (S1, S2), (G1, G2) = _pairs(F), _pairs(S), _pairs(G)
+    shrink = shrinkage(S1, G2)
+    through = product(shrink, F1)
     odd = riccati(
-        F[second] @ through,
-        _spread(F[second], shrink @ S[first], S[second]),
-        torch.baddbmm(G[first], through.mT, G[second] @ F[first]),
+        product(F2, through),
+        _spread(F2, product(shrink, S1), S2),
+        plus_product(G1, through.mT, product(G2, F1)),
     )
     before = odd[: (len(S) - 1) // 2]
-    return _weave(S, odd, _spread(F[2::2], shrinkage(before, G[2::2]) @ before, S[2::2]))
+    updated = product(shrinkage(before, G[2::2]), before)
+    return _weave(S, odd, _spread(F[2::2], updated, S[2::2]))
 
 
 def shrinkage(X: Tensor, G: Tensor) -> Tensor:
     """`inv(I + X @ G)`: what information `G` multiplies a covariance `X` by."""
-    product = X @ G
     if X.shape[-1] == 1:
-        return (1 + product).reciprocal()
-    product.diagonal(dim1=-2, dim2=-1).add_(1)
-    return torch.linalg.inv_ex(product).inverse
+        return (X * G + 1).reciprocal()
+    identity = torch.eye(X.shape[-1], dtype=X.dtype, device=X.device)
+    return torch.linalg.inv_ex(X @ G + identity).inverse
 
 
 def delayed(x: Tensor) -> Tensor:
@@ -59,12 +72,12 @@ def delayed(x: Tensor) -> Tensor:
     return torch.cat([torch.zeros_like(x[:1]), x[:-1]])
 
 
-def _pairs(rows: int) -> tuple[slice, slice]:
-    return slice(0, rows - 1, 2), slice(1, rows, 2)
+def _pairs(x: Tensor) -> tuple[Tensor, Tensor]:
+    return x[0 : len(x) - 1 : 2], x[1::2]
 
 
 def _spread(F: Tensor, X: Tensor, S: Tensor) -> Tensor:
-    return torch.baddbmm(S, F @ X, F.mT)
+    return plus_product(S, product(F, X), F.mT)
 
 
 def _weave(start: Tensor, odd: Tensor, even: Tensor) -> Tensor:

@@ -1,0 +1,191 @@
+"""The Kalman filter and smoother of a chain that is linear and Gaussian given its parameters.
+
+A row is `window = W @ (s, e, 1)`, weighed by `exp(−½ |R @ (s, e, 1)|²)`. Here `s` is what the row
+reads of its past, and `e` its standard normal noise. In this form lags, carried values and
+singular noise need no care. The recursions over rows are the parallel ones of Särkkä and
+García-Fernández (2021): time is linear in the rows, and cubic in the size of `s` and `e`.
+
+Tensors lead with `(rows, lanes)`, a lane for each set of parameter values.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_emid.smoothing.chain import Densities
+from pyro_emid.smoothing.laplace_filter import Belief
+from pyro_emid.smoothing.recursions import (
+    affine,
+    delayed,
+    lyapunov,
+    plus_product,
+    product,
+    riccati,
+    shrinkage,
+)
+
+# Any probe of a linear map gives its slope. A long one loses no digits to the map's constant.
+_PROBE = 2.0**64
+
+
+class _Map(NamedTuple):
+    """`of_past @ s + of_noise @ e + constant`."""
+
+    of_past: Tensor
+    of_noise: Tensor
+    constant: Tensor
+
+    def given(self, noise: "_Map") -> "_Map":
+        """With `e` replaced by a map of `s` and of new noise."""
+        return _Map(
+            plus_product(self.of_past, self.of_noise, noise.of_past),
+            product(self.of_noise, noise.of_noise),
+            plus_product(self.constant, self.of_noise, noise.constant),
+        )
+
+    def entries(self, index: Tensor) -> "_Map":
+        return _Map(*(part.index_select(-2, index) for part in self))
+
+    def at(self, rows: Tensor) -> "_Map":
+        return _Map(*(part[rows] for part in self))
+
+    def covariance(self) -> Tensor:
+        return product(self.of_noise, self.of_noise.mT)
+
+    def moments(self, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+        """Of the result, from those of `s`."""
+        spread = plus_product(self.covariance(), product(self.of_past, covariance), self.of_past.mT)
+        return plus_product(self.constant, self.of_past, mean), spread
+
+
+class Kalman:
+    """The passes of one chain, at parameters that lead with `(lanes, 1)` or with nothing.
+
+    `live` lists the entries of the past, its states end to end, that any row goes on to read.
+    """
+
+    def __init__(self, densities: Densities, live: Tensor, lanes: int = 1) -> None:
+        layout = self._layout = densities.layout
+        self._live, n = live, len(live)
+        self._step = densities.at(torch.arange(layout.rows, device=live.device))
+        noisy = layout.sampled.any(0).nonzero()[:, 0]
+        k, width = len(noisy), layout.width
+        probes = live.new_zeros((n + k + 1, (layout.reach + 1) * width), dtype=torch.float64)
+        probes[torch.arange(n + k, device=live.device), torch.cat([live + width, noisy])] = _PROBE
+        noise, *past = probes[:, None, None].expand(-1, lanes, 1, -1).split(width, -1)
+        state = self._step.draw(past, noise)
+        window = _linear(torch.cat([state, *(x.expand_as(state) for x in past)], -1))
+        residuals = _linear(self._step.deviances(past, state))
+        self._prior = _Map(*window.split([n, k, 1], -1))
+
+        # Condition the noise on the row's own measurements, by orthogonal projection.
+        identity = torch.eye(k, dtype=window.dtype, device=window.device)
+        columns = torch.cat([identity.expand(*window.shape[:2], k, k), residuals[..., n:-1]], -2)
+        basis = _orthonormal(columns)
+        rest = torch.cat([residuals[..., :n], residuals[..., -1:]], -1)
+        explained = product(basis[..., k:, :].mT, rest)
+        rest = torch.nn.functional.pad(rest, (0, 0, k, 0)) - product(basis, explained)
+        root = basis[..., :k, :]
+        shift = -product(root, explained)
+        self._window = self._prior.given(_Map(shift[..., :n], root, shift[..., n:]))
+        self._log_volume = root.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1)
+        self._slopes, self._misfit = rest[..., :n], rest[..., n:]
+        self._information = product(self._slopes.mT, self._slopes)
+        self._pull = -product(self._slopes.mT, self._misfit)
+        self._onward = self._window.entries(live)
+
+    def log_likelihood(self) -> Tensor:
+        """`(lanes,)`, with every constant. Differentiable in the parameters."""
+        mean, covariance, shrink = self._predicted
+        misfit = plus_product(self._misfit, self._slopes, mean)
+        pull = -product(shrink.mT, product(self._slopes.mT, misfit))
+        move = product(covariance, pull)
+        squares = plus_product(misfit, self._slopes, move).square().sum((-2, -1))
+        squares = squares + (pull * move).sum((-2, -1))
+        log_shrink = shrink[..., 0, 0].log() if shrink.shape[-1] == 1 else shrink.logdet()
+        # The measurements' normaliser, where their residuals are small enough to take off again.
+        window = plus_product(self._window.constant, self._window.of_past, mean + move).detach()
+        state, *past = window[..., 0].transpose(0, 1).split(self._layout.width, -1)
+        squared = self._step.deviances(past, state).square().sum(-1)
+        normaliser = self._step.log_emission(past, state) + squared / 2
+        return (self._log_volume + (log_shrink - squares) / 2).sum(0) + normaliser.sum(-1)
+
+    def predicted(self, unseen: Tensor) -> Belief:
+        """Each row's window, given all but the last `unseen[row]` of the rows up to it."""
+        mean, covariance, shrink = self._predicted
+        updated = product(shrink, plus_product(mean, covariance, self._pull))
+        window = self._window.moments(updated, product(shrink, covariance))
+        targets = unseen.nonzero()[:, 0]
+        rows = targets - unseen[targets] + 1
+        past = mean[rows], covariance[rows]
+        while len(targets):
+            prior = self._prior.at(rows)
+            window[0][targets], window[1][targets] = prior.moments(*past)
+            going = rows < targets
+            mean, covariance = prior.entries(self._live).moments(*past)
+            past, targets, rows = (mean[going], covariance[going]), targets[going], rows[going] + 1
+        return _belief(*window)
+
+    def smoothed(self) -> Belief:
+        """Each row's window, given all the measurements."""
+        onward = self._smoothing.entries(self._live)
+        mean = delayed(affine(onward.of_past, onward.constant))
+        covariance = delayed(lyapunov(onward.of_past, onward.covariance()))
+        return _belief(*self._smoothing.moments(mean, covariance))
+
+    def paths(self, count: int) -> Tensor:
+        """`(count, rows, width)` joint draws, given all the measurements."""
+        window = self._smoothing
+        shape = (*window.of_noise.shape[:2], window.of_noise.shape[-1], count)
+        noise = torch.randn(shape, dtype=torch.float64, device=self._live.device)
+        fresh = plus_product(window.constant, window.of_noise, noise)
+        past = delayed(affine(window.entries(self._live).of_past, fresh[..., self._live, :]))
+        states = plus_product(fresh, window.of_past, past)[:, 0, : self._layout.width]
+        return states.permute(2, 0, 1)
+
+    @cached_property
+    def _predicted(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The mean and covariance of `s` given the rows before, and the row's `shrinkage` of it."""
+        onward = self._onward
+        covariance = delayed(riccati(onward.of_past, onward.covariance(), self._information))
+        shrink = shrinkage(covariance, self._information)
+        through = product(onward.of_past, shrink)
+        push = plus_product(onward.constant, through, product(covariance, self._pull))
+        return delayed(affine(through, push)), covariance, shrink
+
+    @cached_property
+    def _smoothing(self) -> _Map:
+        """The window given its past and all measurements, by a backward information filter."""
+        onward = self._onward
+        backward = onward.of_past.mT, self._information, onward.covariance()
+        future = delayed(riccati(*(part.flip(0) for part in backward))).flip(0)
+        weighed = product(onward.of_noise.mT, future)
+        identity = torch.eye(weighed.shape[-2], dtype=future.dtype, device=future.device)
+        factor = torch.linalg.cholesky_ex(identity + product(weighed, onward.of_noise)).L
+        root = torch.linalg.solve_triangular(factor.mT, identity, upper=True)
+        covariance = root @ root.mT
+        gain = -product(covariance, product(weighed, onward.of_past))
+        closed = plus_product(onward.of_past, onward.of_noise, gain).mT
+        drift = product(future, onward.constant)
+        pull = self._pull - product(closed, drift)
+        later = delayed(affine(closed.flip(0), pull.flip(0))).flip(0)
+        shift = product(covariance, product(onward.of_noise.mT, later - drift))
+        return self._window.given(_Map(gain, root, shift))
+
+
+def _linear(answers: Tensor) -> Tensor:
+    """From `(probes, lanes, rows, size)` to `(rows, lanes, size, probes)`: slopes, and constant."""
+    slopes = (answers[:-1] - answers[-1:]) / _PROBE
+    return torch.cat([slopes, answers[-1:]]).permute(2, 1, 3, 0).contiguous()
+
+
+def _orthonormal(columns: Tensor) -> Tensor:
+    if columns.shape[-1] == 1:
+        return columns / torch.linalg.vector_norm(columns, dim=-2, keepdim=True)
+    return torch.linalg.qr(columns).Q
+
+
+def _belief(mean: Tensor, covariance: Tensor) -> Belief:
+    return Belief(mean[:, 0, :, 0], covariance[:, 0])
