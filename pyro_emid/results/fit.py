@@ -16,6 +16,7 @@ from torch import Tensor
 from pyro_emid import archive, randomness
 from pyro_emid.data.records import Record, check_columns, interchangeable, own_records, same_cells
 from pyro_emid.errors import DataError, ModelError, require_count
+from pyro_emid.isolation import isolated
 from pyro_emid.parameters import Values
 from pyro_emid.results import runs, saving
 from pyro_emid.results.bootstrap import Bootstrap, replicate
@@ -31,6 +32,7 @@ from pyro_emid.results.uncertainty import Uncertainty
 from pyro_emid.structures.base import Structure
 
 
+@isolated
 class Fit:
     """Estimated parameters, and the model's inferences at them.
 
@@ -129,17 +131,18 @@ class Fit:
     def simulate(self, *args: Any, **kwargs: Any) -> Any:
         """The noise-free run, driven by the inputs alone, as a tensor for each series.
 
-        Every site takes its mean (its mode, if it is discrete), the initial state too.
+        Every site takes its mean (its mode, if it is discrete), the initial state too. To
+        score a model on another record, use `free_run`.
         """
-        return self._ask(runs.simulate, args, kwargs)
+        return self._ask(lambda on, at: runs.simulate(on, at, self._bound), args, kwargs)
 
     def free_run(self, *args: Any, warmup: int | None = None, **kwargs: Any) -> Any:
         """As `simulate`, from the record's own initial state.
 
         With `warmup=n` only the first `n` outputs are used to find that state. Without, it is the
-        state whose run fits the whole record best.
+        state whose run fits the whole record best, by least squares on standardised outputs.
         """
-        return self._ask(partial(runs.free_run, warmup=warmup), args, kwargs)
+        return self._ask(lambda on, at: runs.free_run(on, at, self._bound, warmup), args, kwargs)
 
     def map_path(self, *args: Any, **kwargs: Any) -> Any:
         """The most probable state path, as a tensor for each latent series."""
@@ -153,7 +156,6 @@ class Fit:
         """
         return self._problem.soft_sensor(self._values, randomness.derive(self._seed, "sensor"))
 
-    @torch.inference_mode(False)
     def evaluate(self, *args: Any, **kwargs: Any) -> "Fit":
         """A `Fit` of other data at these estimates, for its likelihood."""
         problem, several = self._bind(args, kwargs)
@@ -323,7 +325,6 @@ class Fit:
         with randomness.seeded(seed, problem.device), torch.no_grad():
             return question(values)
 
-    @torch.inference_mode(False)  # a program cannot be read in that mode
     def _ask(
         self,
         question: Callable[[Problem, Values], list[Any]],
