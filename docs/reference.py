@@ -9,7 +9,7 @@ from typing import Any
 import pyro_emid as emid
 from pyro_emid.data.align import Aligned
 from pyro_emid.estimators.base import Estimator
-from pyro_emid.estimators.particle.expectation import Expectation
+from pyro_emid.estimators.programs.m_step import Expectation
 from pyro_emid.results.bootstrap import Bootstrap
 from pyro_emid.results.channels import Answer
 from pyro_emid.results.fits import Fits

@@ -8,10 +8,10 @@ from pyro_emid.data.align import align, merge_times
 from pyro_emid.data.fill import fill_inputs
 from pyro_emid.data.records import Experiments
 from pyro_emid.errors import ConvergenceWarning, DataError, FitWarning, ModelError
-from pyro_emid.estimators.abem.estimator import ABEM
 from pyro_emid.estimators.kalman.estimator import KalmanEM
 from pyro_emid.estimators.mixture.estimator import MixtureEM
-from pyro_emid.estimators.particle.estimator import ParticleEM
+from pyro_emid.estimators.programs.abem import ABEM
+from pyro_emid.estimators.programs.particle_em import ParticleEM
 from pyro_emid.modelling.integrators import runge_kutta
 from pyro_emid.modelling.observe import observe
 from pyro_emid.modelling.sde import sde

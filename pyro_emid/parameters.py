@@ -30,6 +30,12 @@ def _transform(name: str, constraint: constraints.Constraint) -> Transform:
     )
 
 
+def _base(constraint: constraints.Constraint) -> constraints.Constraint:
+    while isinstance(constraint, constraints.independent):
+        constraint = constraint.base_constraint
+    return constraint
+
+
 def _free_shape(transform: Transform, shape: torch.Size) -> torch.Size:
     # Asking an entrywise transform would make torch import SymPy, which takes about a second.
     return torch.Size(transform.inverse_shape(shape)) if transform.codomain.event_dim else shape
@@ -51,6 +57,11 @@ class ParameterSpace:
     def owners(self) -> list[str]:
         """The parameter that each coordinate belongs to."""
         return [name for name, size in zip(self._shapes, self._sizes) for _ in range(size)]
+
+    def is_real(self, device: torch.device) -> Tensor:
+        """Which coordinates are their parameters' own values, and so have units."""
+        free = {name: _base(c) is constraints.real for name, c in self.constraints.items()}
+        return torch.tensor([free[name] for name in self.owners()], dtype=torch.bool, device=device)
 
     def pack(self, values: Values) -> Tensor:
         """`Values` to `(size,)`."""

@@ -7,12 +7,12 @@ import pyro
 
 from pyro_emid import archive
 from pyro_emid.errors import DataError, ModelError
-from pyro_emid.estimators.abem.estimator import ABEM
 from pyro_emid.estimators.kalman.estimator import KalmanEM
 from pyro_emid.estimators.mixture.estimator import MixtureEM
-from pyro_emid.estimators.optimise import check_optim
-from pyro_emid.estimators.particle.estimator import ParticleEM
+from pyro_emid.estimators.programs.abem import ABEM
+from pyro_emid.estimators.programs.particle_em import ParticleEM
 from pyro_emid.isolation import isolated
+from pyro_emid.optimising.maximise import check_optim
 from pyro_emid.results import saving
 from pyro_emid.results.fit import Fit
 from pyro_emid.results.problem import likelihood_at

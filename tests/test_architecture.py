@@ -10,7 +10,7 @@ LAYERS = [
     {"isolation"},
     {"errors", "randomness"},
     {"archive", "data", "parameters", "workers"},
-    {"modelling", "quasi_newton", "smoothing"},
+    {"modelling", "optimising", "quasi_newton", "smoothing"},
     {"structures"},
     {"results"},
     {"lifting"},

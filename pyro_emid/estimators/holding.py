@@ -9,7 +9,7 @@ from torch import Tensor
 from pyro_emid.data.records import Record
 from pyro_emid.errors import ModelError
 from pyro_emid.estimators.acceleration import AcceleratedEM
-from pyro_emid.estimators.optimise import maximise
+from pyro_emid.optimising.maximise import maximise
 from pyro_emid.parameters import ParameterSpace, Values
 from pyro_emid.results.point import Point
 from pyro_emid.results.problem import Held, Method
@@ -66,7 +66,7 @@ def hold(
         )
     pinned = copy.copy(problem)
     pinned.space = PinnedSpace(problem.space, start, int(moved[0]))
-    pinned.start = point.at(start)
+    pinned.start, pinned.searches = point.at(start), False
     outcome = method._refit(pinned, pinned.start, seed).outcome
     theta = problem.space.pack(outcome.values)
     if not torch.isclose(theta[moved], start[moved], rtol=1e-6, atol=1e-12):

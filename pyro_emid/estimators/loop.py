@@ -72,7 +72,8 @@ def climb(
 
 
 def _history_row(problem: Problem, report: Report) -> dict[str, Any]:
-    row = {"loss": report.loss, "gain": report.gain, **report.diagnostics}
+    row: dict[str, Any] = {} if report.stage is None else {"stage": report.stage}
+    row |= {"loss": report.loss, "gain": report.gain, **report.diagnostics}
     if report.log_likelihood is not None:
         row["log_likelihood"] = report.log_likelihood
     params = problem.public(report.values)

@@ -23,7 +23,6 @@ from pyro_emid.modelling.sde import refined
 from pyro_emid.parameters import ParameterSpace, Values
 from pyro_emid.results.problem import Problem, SoftSensor
 from pyro_emid.smoothing.chain import Densities, lagged
-from pyro_emid.smoothing.compiled import Scanner
 from pyro_emid.smoothing.lanes import run_forward
 from pyro_emid.smoothing.passes import Passes
 from pyro_emid.structures.base import Structure
@@ -85,7 +84,6 @@ class ProgramProblem(Problem):
         other = copy.copy(self)
         with refined(1, apart=True), torch.inference_mode(False), torch.enable_grad():
             other._adopt(self._lift(self.start))
-        other.chain.scanner = self.chain.scanner and Scanner()
         return other
 
     def _lift(self, values: Values | None, init: Mapping[str, Any] | None = None) -> Program:

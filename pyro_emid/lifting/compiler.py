@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from pyro_emid.lifting import batching
+from pyro_emid.lifting.degrees import is_affine
 from pyro_emid.lifting.draws import sampler
 from pyro_emid.lifting.graph import Const, Native, Node, ancestors
 from pyro_emid.lifting.tape import Tape, kind
@@ -34,6 +35,7 @@ class Compiled(NamedTuple):
         shapes: The shape of each output, without leading dimensions.
         table_ranks: The rank of each table, without leading dimensions.
         reads: For each input, in order, whether any output depends on it.
+        affine: Whether the outputs are affine in the states.
     """
 
     on_parameters: Callable[..., tuple[Any, ...]]
@@ -42,6 +44,7 @@ class Compiled(NamedTuple):
     shapes: tuple[torch.Size, ...]
     table_ranks: tuple[int, ...]
     reads: tuple[bool, ...]
+    affine: bool
 
 
 class _Variable(NamedTuple):
@@ -119,6 +122,7 @@ class _Writer:
             shapes=tuple(output.value.shape for output in outputs),
             table_ranks=tuple(v.rank or 0 for v in tables),
             reads=tuple(v in needed for group in inputs for v in group),
+            affine=is_affine(outputs, self._leaves[_STATES]),
         )
 
     def _variable(self, arg: Node | Const) -> _Variable:

@@ -95,7 +95,9 @@ def replicate(method: Method, point: Point, count: int, seed: int, n_jobs: int |
 
 def refit_to(method: Method, start: Values, records: list[Record], seed: int) -> Refit:
     """Fit other records from `start`. One that stays there would pass for certainty."""
-    result = method._refit(method._bind(records, start), start, seed)
+    problem = method._bind(records, start)
+    problem.searches = False
+    result = method._refit(problem, start, seed)
     outcome = result.outcome
     stuck = all(torch.allclose(outcome.values[k], v, rtol=1e-12, atol=0) for k, v in start.items())
     if stuck and not (outcome.converged or outcome.interrupted):

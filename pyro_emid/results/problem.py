@@ -53,6 +53,8 @@ class Report:
     """Why no further iteration can help, if the fit must end unconverged."""
     diagnostics: Mapping[str, float] = field(default_factory=dict)
     """More columns for `Fit.history`."""
+    stage: str | None = None
+    """Its name, if the fit has several."""
 
 
 class Blur(NamedTuple):
@@ -110,6 +112,12 @@ class Problem(ABC):
     """Their values when the problem was bound."""
     method: str
     """See `Fit.method`."""
+    searches = True
+    """Whether a fit looks for other maxima. One that starts at an estimate does not."""
+
+    def method_at(self, values: Values) -> str:
+        """`method`, where it depends on the parameters."""
+        return self.method
 
     def facts(self) -> dict[str, str]:
         """More lines for the head of `Fit.summary`, by title."""
@@ -248,7 +256,7 @@ class Refit:
         params = {name: value.detach().clone() for name, value in problem.public(values).items()}
         likelihood = likelihood or likelihood_at(problem, values, seed)
         log_prior = float(problem.log_prior(values).detach())
-        return cls(outcome, params, likelihood, log_prior, problem.method)
+        return cls(outcome, params, likelihood, log_prior, problem.method_at(values))
 
     @property
     def height(self) -> float:

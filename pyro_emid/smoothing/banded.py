@@ -202,7 +202,9 @@ class BandedGaussian:
     @cached_property
     def _factor(self) -> Tensor:
         covariance = self._given.covariance
-        return covariance.sqrt() if self.blocks.width == 1 else torch.linalg.cholesky_ex(covariance).L
+        return (
+            covariance.sqrt() if self.blocks.width == 1 else torch.linalg.cholesky_ex(covariance).L
+        )
 
     def _run(self, deviations: Tensor) -> Tensor:
         given = self._given

@@ -18,8 +18,10 @@ from pyro_emid.smoothing.lanes import record_grid
 from pyro_emid.smoothing.recursions import delayed
 from pyro_emid.smoothing.resampling import never_nan
 
+MOST_CELLS = 3 * 10**7
+"""Rows times pasts times choices."""
+
 _MOST_PASTS = 256
-_MOST_CELLS = 3 * 10**7  # rows times pasts times choices
 _SCANNED = 2**11  # pasts cubed times lanes; a scan costs that for each row, and a loop one call
 
 
@@ -52,7 +54,7 @@ def trellis(densities: Densities, choices: Tensor, allowed: Tensor, live: Tensor
     layout = densities.layout
     step = densities.at(torch.arange(layout.rows, device=live.device))
     known = choices.new_zeros((1, len(live)))
-    while len(known) <= _MOST_PASTS and len(known) * allowed.numel() <= _MOST_CELLS:
+    while len(known) <= _MOST_PASTS and len(known) * allowed.numel() <= MOST_CELLS:
         joined = choices.new_zeros((len(known), layout.reach * layout.width))
         past = joined.index_copy(1, live, known)[:, None, None].split(layout.width, -1)
         state = step.carry(past, choices[None])
@@ -102,6 +104,13 @@ class ForwardBackward:
     def impossible_row(self) -> int:
         """The first row that no path can reach and explain, where the likelihood is zero."""
         return int((self._forward[:, 0].amax(-1) == -math.inf).byte().argmax())
+
+    def is_undefined(self, row: int) -> bool:
+        """Whether a density is NaN at `row`, for some past that can be reached."""
+        past, reached = self._trellis.past, self._before[row, 0] > -math.inf
+        terms = self._step.log_transition(past, self._state)
+        terms = terms + self._step.log_emission(past, self._state)
+        return bool(terms[reached, :, 0, row].isnan().any())
 
     def weights(self) -> Tensor:
         """`(pasts, choices, lanes, rows)`: the probabilities given all the measurements."""

@@ -19,6 +19,7 @@ _CELLS = 2**20  # of the windows of all draws that are held at once
 _BENDS = 16
 _SETTLED = 0.02  # standard deviations
 _BLOCK = 256  # rows
+_NONE = -1e4  # a log weight that stands for none, and still lets running sums be subtracted
 
 
 class Draws(NamedTuple):
@@ -98,44 +99,78 @@ def _bent(
     return window[..., :d], settled
 
 
+@torch.no_grad()
+def constrained(laplace: Laplace, paths: Tensor) -> Tensor:
+    """Draws in the sites' supports."""
+    terms = laplace.terms
+    return terms.states(windows(paths, terms.layout.reach))[1]
+
+
 class Correction(NamedTuple):
-    """For each record or lane: the log of the mean weight, its variance, and the effective draws
-    as a share of all, in its worst block."""
+    """What the weights say of Laplace's likelihood, in each lane.
+
+    Attributes:
+        value: `(lanes,)`: the log of the mean weight.
+        influence: `(pairs, lanes)`: each antithetic pair's share of its error.
+        efficiency: The effective draws as a share of all, a harmonic mean over the blocks.
+    """
 
     value: Tensor
-    variance: Tensor
-    efficiency: Tensor
+    influence: Tensor
+    efficiency: float
+
+    @property
+    def variance(self) -> Tensor:
+        return self.influence.square().sum(0)
 
 
-def correction(log_weights: Tensor, lengths: tuple[int, ...], whole: bool) -> Correction:
-    """From `(draws, rows)` antithetic log weights.
+class Weighing:
+    """Turns log weights into weights, in blocks of rows.
 
-    Weights on `whole` records are unbiased, but fade with their length. Otherwise a long record is
-    cut into blocks, of which only neighbours are taken to depend on each other.
+    Weights on whole records are unbiased, but fade with their length. So a long record is cut into
+    blocks, of which only neighbours are taken to depend on each other: the log of the mean weight
+    is then a sum over pairs of blocks, less one over single blocks (Kikuchi's approximation). A
+    carried value may remember for ever, so with one every record stays whole.
     """
-    sums, owners, signs = [], [], []
-    first = 0
-    for record, length in enumerate(lengths):
-        count = 1 if whole else max(length // _BLOCK, 1)
-        ends = [first + length * i // count for i in range(count + 1)]
-        spans = [(*pair, 1.0) for pair in zip(ends, ends[2:])] or [(*ends, 1.0)]
-        spans += [(*pair, -1.0) for pair in zip(ends[1:-2], ends[2:-1])]
-        sums += [span[:2] for span in spans]
-        signs += [span[2] for span in spans]
-        owners += [record] * len(spans)
-        first += length
-    device, draws = log_weights.device, len(log_weights)
-    low, high = torch.tensor(sums, device=device).mT
-    totals = torch.nn.functional.pad(log_weights.clamp_min(-1e4).cumsum(1), (1, 0))
-    blocks, sign = totals[:, high] - totals[:, low], log_weights.new_tensor(signs)
-    weights, owner = blocks.softmax(0), torch.tensor(owners, device=device)
 
-    def by_record(parts: Tensor) -> Tensor:
-        return parts.new_zeros((*parts.shape[:-1], len(lengths))).index_add_(-1, owner, parts)
+    def __init__(self, layout: Layout) -> None:
+        spans, own, first = [], [], 0
+        for length in layout.lengths:
+            count = 1 if any(layout.carried) else max(length // _BLOCK, 1)
+            ends = [first + length * i // count for i in range(count + 1)]
+            spans += [(*pair, 1) for pair in zip(ends, ends[2:])] or [(*ends, 1)]
+            spans += [(*pair, -1) for pair in zip(ends[1:-2], ends[2:-1])]
+            own += [(first, first + length)] * length
+            first += length
+        device = layout.measured.device
+        self._low, self._high, self._sign = torch.tensor(spans, device=device).mT
+        rows, (begins, stops) = (
+            torch.arange(first, device=device),
+            torch.tensor(own, device=device).mT,
+        )
+        reach = first if any(layout.carried) else _BLOCK
+        self._around = (rows - reach).maximum(begins), (rows + reach).minimum(stops)
 
-    influence = by_record((weights.unflatten(0, (-1, 2)).sum(1) - 2 / draws) * sign)
-    efficiency = 1 / (draws * weights.square().sum(0))
-    efficiency = efficiency.masked_fill(blocks.amax(0) <= -1e3, 0.0)
-    worst = efficiency.new_ones(len(lengths)).scatter_reduce(0, owner, efficiency, "amin")
-    value = by_record((blocks.logsumexp(0) - math.log(draws)) * sign)
-    return Correction(value, influence.square().sum(0), worst)
+    def correction(self, log_weights: Tensor, lanes: int = 1) -> Correction:
+        """From `(draws, lanes * rows)` antithetic log weights."""
+        draws = len(log_weights)
+        blocks = _sums(log_weights.view(draws, lanes, -1), self._low, self._high)
+        weights, sign = blocks.softmax(0), self._sign.to(blocks.dtype)
+        influence = (weights.unflatten(0, (-1, 2)).sum(1) - 2 / draws) @ sign
+        waste = (draws * weights.square().sum(0)).masked_fill(blocks.amax(0) < _NONE / 2, math.inf)
+        value = (blocks.logsumexp(0) - math.log(draws)) @ sign
+        return Correction(value, influence, 1 / waste.mean().item())
+
+    def by_row(self, log_weights: Tensor) -> Tensor:
+        """`(draws, rows)`: the weight of each draw at each row, by the rows around it."""
+        return _sums(log_weights, *self._around).softmax(0)
+
+    @property
+    def whole(self) -> bool:
+        """Whether each record is one block."""
+        return bool((self._sign > 0).all())
+
+
+def _sums(log_weights: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    totals = torch.nn.functional.pad(log_weights.clamp_min(_NONE).cumsum(-1), (1, 0))
+    return totals[..., high] - totals[..., low]

@@ -98,6 +98,15 @@ class Kalman:
 
     def log_likelihood(self) -> Tensor:
         """`(lanes,)`, with every constant. Differentiable in the parameters."""
+        return self._terms.sum(0)
+
+    def failed_row(self) -> int:
+        """The first row whose term of the likelihood is not finite."""
+        return int(self._terms[:, 0].isfinite().byte().argmin())
+
+    @cached_property
+    def _terms(self) -> Tensor:
+        """`(rows, lanes)`: the density of each row's measurements, given the earlier ones."""
         mean, covariance, shrink = self._predicted
         misfit = plus_product(self._misfit, self._slopes, mean)
         pull = -product(shrink.mT, product(self._slopes.mT, misfit))
@@ -110,7 +119,7 @@ class Kalman:
         state, *past = window[..., 0].transpose(0, 1).split(self._layout.width, -1)
         squared = self._step.deviances(past, state).square().sum(-1)
         normaliser = self._step.log_emission(past, state) + squared / 2
-        return (self._log_volume + (log_shrink - squares) / 2).sum(0) + normaliser.sum(-1)
+        return self._log_volume + (log_shrink - squares) / 2 + normaliser.mT
 
     def predicted(self, unseen: Tensor) -> Belief:
         """Each row's window, given all but the last `unseen[row]` of the rows up to it."""

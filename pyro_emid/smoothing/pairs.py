@@ -1,5 +1,6 @@
 """The all-pairs smoother, whose time is quadratic in the particles."""
 
+import itertools
 from collections.abc import Iterator
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 from pyro_emid.smoothing.backward import log_future
 from pyro_emid.smoothing.chain import Cloud, Densities, Step
 from pyro_emid.smoothing.clouds import as_cloud
-from pyro_emid.smoothing.lanes import steps_of
+from pyro_emid.smoothing.lanes import by_row, steps_of
 from pyro_emid.smoothing.particle_filter import ParticleFilter
 from pyro_emid.smoothing.resampling import never_nan, pick
 
@@ -39,6 +40,30 @@ def all_pairs(particle_filter: ParticleFilter) -> Iterator[Cloud]:
             before, after, weights = map(torch.stack, zip(*reversed(done)))
             yield as_cloud(grid[t : t + len(done)], [before], after, weights, densities.layout.rows)
             done = []
+
+
+def pair_weights(particle_filter: ParticleFilter) -> tuple[Tensor, Tensor, Tensor]:
+    """The same smoother, keeping the weight of every pair, for the weighted Q.
+
+    Returns the particles before each row, `(n, 1, 1, rows, width)`, those at it,
+    `(1, n, 1, rows, width)`, and the weights, `(n, n, 1, rows)`.
+    """
+    densities, grid = particle_filter.densities, particle_filter.grid
+    layout, chunks = densities.layout, list(particle_filter)
+    states = by_row(torch.cat([chunk.states for chunk in chunks]), grid, layout)
+    filtered = by_row(torch.cat([chunk.weights for chunk in chunks])[..., None], grid, layout)[
+        ..., 0
+    ]
+    before, after = states.roll(1, 1)[:, None, None], states[None, :, None]
+    step = densities.at(torch.arange(layout.rows, device=grid.device))
+    pairs = log_future(layout, [step], [after], [before]) + filtered.roll(1, 1).log()[:, None, None]
+    # Each later particle's distribution over the earlier ones: `(rows, earlier, later)`.
+    kernels = never_nan(pairs[:, :, 0]).softmax(0).nan_to_num_(0.0).permute(2, 0, 1).contiguous()
+    smoothed, ends = filtered.mT.clone(), set(itertools.accumulate(layout.lengths))
+    for row in range(layout.rows - 1, 0, -1):
+        if row not in ends:
+            smoothed[row - 1] = kernels[row] @ smoothed[row]
+    return before, after, (kernels * smoothed[:, None]).permute(1, 2, 0)[:, :, None]
 
 
 def _reweigh(

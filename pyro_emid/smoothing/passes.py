@@ -2,6 +2,8 @@
 
 import math
 import os
+import statistics
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,10 +22,19 @@ MOST_WORK = 2 * 10**8
 
 _MOMENTS = 40  # how much less work a pass may take if it is not for the likelihood
 _PILOT = 256
+_RUNS = 4  # that check a filter's error; their variance is 2.6 times the true one once in 20
 _CHEAP = 10**6  # particles times rows that cost too little to save
 _VARIANCE = 0.17  # aimed at, so that the error stays under 0.5 although the pilot is noisy
 _GUIDED_COST = 6.0
 _STORED_BYTES = 2**28
+
+
+class Estimate(NamedTuple):
+    """A log-likelihood, its Monte Carlo standard error, and whether the filter has lost track."""
+
+    value: float
+    error: float
+    lost: bool
 
 
 class Passes:
@@ -77,14 +88,29 @@ class Passes:
             return pilot
         return ParticleFilter(self.densities, count, pilot.proposal)
 
-    def likelihood(self) -> ParticleFilter:
-        """The same, run; and run again with more particles if the pilot was too hopeful."""
+    def likelihood(self) -> Estimate:
+        """By the same, run again with more particles if the pilot was too hopeful.
+
+        A filter that has lost track cannot tell how far off it is. So wherever it shows strain,
+        or disagrees with its pilot, its own estimate of its error is put to independent runs.
+        """
         result = self.filter(look_ahead=True, moments=False).run()
         most = self._most(result.proposal)
         if self._given is None and result.variance > 0.25 and 1.5 * result.count < most:
             count = max(self._enough(result, False), min(2 * result.count, most))
             result = ParticleFilter(self.densities, count, result.proposal).run()
-        return result
+        value, error, pilot = result.log_likelihood, math.sqrt(result.variance), self.choose(True)
+        strained = result.variance > 0.3 or result.sample_sizes.min() < 10 or _strained(pilot)
+        if not (strained or any(self.layout.carried) or _excess(result, [pilot]) > 0):
+            return Estimate(value, error, False)
+        count = max(result.count // 8, min(result.count, _PILOT))
+        runs = [run for _ in range(_RUNS) if (run := self._run(count, result.proposal))]
+        if len(runs) < 2:
+            return Estimate(value, error, False)
+        claimed = statistics.mean(run.variance for run in runs) + 1e-12
+        ratio = statistics.variance(run.log_likelihood for run in runs) / claimed
+        checked = math.hypot(error * math.sqrt(ratio if ratio > 2.6 else 1), _excess(result, runs))
+        return Estimate(value, checked, checked > max(1.5 * error, 2.0))
 
     def rough_likelihood(self) -> ParticleFilter:
         """A filter, run, whose error is about a nat at most."""
@@ -107,6 +133,12 @@ class Passes:
         )
         parts = [paths[::passes], *(backward_paths(f, -(-count // passes))[0] for f in again)]
         return torch.cat(parts)
+
+    def _run(self, count: int, proposal: Proposal) -> ParticleFilter | None:
+        try:
+            return ParticleFilter(self.densities, count, proposal, quiet=True).run()
+        except (DataError, ModelError):  # too few particles to explain some value
+            return None
 
     def _try(self, proposal: Proposal) -> ParticleFilter | None:
         count = min(_PILOT, self._given or _PILOT, max(32, 2 * 10**7 // self.layout.rows))
@@ -147,6 +179,14 @@ class Passes:
         ):
             return gap > 0
         return self._cost(new) < self._cost(old)
+
+
+def _excess(result: ParticleFilter, smaller: list[ParticleFilter]) -> float:
+    """By how much a likelihood exceeds those of smaller filters, beyond what they reckon with."""
+    variance = statistics.mean(run.variance for run in smaller)
+    gap = result.log_likelihood - statistics.mean(run.log_likelihood for run in smaller)
+    # The log of an unbiased estimate is low by half its variance.
+    return max(gap - variance - 3 * math.sqrt(variance / len(smaller) + result.variance), 0.0)
 
 
 def _strained(pilot: ParticleFilter) -> bool:

@@ -7,7 +7,7 @@ from pyro_emid.data.records import Record
 from pyro_emid.errors import ModelError
 from pyro_emid.estimators.base import Estimator
 from pyro_emid.estimators.kalman.problem import KalmanProblem
-from pyro_emid.estimators.optimise import check_optim
+from pyro_emid.optimising.maximise import check_optim
 from pyro_emid.parameters import Values
 from pyro_emid.results.problem import Problem
 from pyro_emid.structures.linear.model import LinearModel

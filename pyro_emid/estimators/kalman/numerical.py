@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_emid.estimators.optimise import maximise, whitener
+from pyro_emid.optimising.maximise import maximise, whitener
 from pyro_emid.parameters import ParameterSpace, Values
 from pyro_emid.structures.linear.layout import Layout
 from pyro_emid.structures.linear.steps import numerical_sites

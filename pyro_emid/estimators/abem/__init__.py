@@ -1,1 +1,0 @@
-"""Approximate Bayesian EM, by the Laplace approximation."""

@@ -1,1 +1,0 @@
-"""Particle EM, for any program."""

@@ -1,0 +1,1 @@
+"""The ways to integrate out the states, and the choice among them."""

@@ -1,0 +1,134 @@
+"""The program's structure chooses the E-step. Only what cannot be summed is sampled."""
+
+import math
+from contextlib import suppress
+from typing import NamedTuple
+
+import torch
+
+from pyro_emid import randomness
+from pyro_emid.errors import DataError, ModelError
+from pyro_emid.estimators.programs.e_steps.base import EStep, SmoothEStep, same_values
+from pyro_emid.estimators.programs.e_steps.direct import Direct
+from pyro_emid.estimators.programs.e_steps.discrete import Discrete
+from pyro_emid.estimators.programs.e_steps.importance import WeightedLaplace
+from pyro_emid.estimators.programs.e_steps.kalman import LinearGaussian
+from pyro_emid.estimators.programs.e_steps.laplace import LaplaceEStep
+from pyro_emid.estimators.programs.e_steps.particles import Particles
+from pyro_emid.lifting import structure
+from pyro_emid.lifting.lift import Program
+from pyro_emid.lifting.readout import Readout
+from pyro_emid.parameters import Values
+from pyro_emid.smoothing.laplace import Laplace
+from pyro_emid.smoothing.particle_filter import ParticleFilter
+from pyro_emid.smoothing.proposals import Proposal
+
+_EFFICIENCY = 0.1  # the least share of effective draws at which weights are trusted
+_CHECK_CELLS = 2 * 10**5  # of the filter that looks for mass away from the mode
+_SURELY = 5.0  # nats: an unbiased estimate is that much too high less than once in 100 runs
+
+
+def exact_e_step(program: Program, readout: Readout, discrete: bool) -> SmoothEStep | None:
+    """The first that applies of: no states, forward-backward if `discrete`, and Kalman."""
+    chain = program.chain
+    if not structure.has_states(chain):
+        return Direct(chain, readout)
+    live = structure.live_entries(chain, program.outputs)
+    if any(chain.layout.discrete):
+        return Discrete.of(chain, readout, live) if discrete else None
+    return LinearGaussian(chain, readout, live) if structure.is_linear_gaussian(chain) else None
+
+
+class Trial(NamedTuple):
+    """How Laplace's paths fare at some parameter values.
+
+    Attributes:
+        covers: Whether a plain filter finds no mass that the weighted paths miss.
+        efficient: Whether the weights are even enough to be trusted.
+    """
+
+    covers: bool = False
+    efficient: bool = False
+
+    @property
+    def holds(self) -> bool:
+        return self.covers and self.efficient
+
+
+class ESteps:
+    """The E-steps that are open to an estimator on one chain.
+
+    Attributes:
+        smooth: The one to use at all parameter values, if the structure settles that.
+        weighted: Else Laplace's paths, if the states are continuous.
+        particles: For all that is left. `ABEM` has none.
+        insists: Whether the user has asked for particles. Laplace may then only find a start.
+    """
+
+    def __init__(
+        self,
+        smooth: SmoothEStep | None,
+        weighted: WeightedLaplace | None = None,
+        particles: Particles | None = None,
+        insists: bool = False,
+    ) -> None:
+        self.smooth, self.weighted, self.particles = smooth, weighted, particles
+        self.insists = insists
+        self._chosen: tuple[Values, EStep] | None = None
+
+    @classmethod
+    def without_sampling(cls, program: Program, readout: Readout) -> "ESteps":
+        """Those of `ABEM`."""
+        exact = exact_e_step(program, readout, discrete=False)
+        return cls(exact or LaplaceEStep(program.chain, readout))
+
+    @classmethod
+    def with_sampling(
+        cls, program: Program, readout: Readout, particles: Particles, insists: bool
+    ) -> "ESteps":
+        """Those of `ParticleEM`."""
+        exact = None if insists else exact_e_step(program, readout, discrete=True)
+        weighted = None
+        if exact is None and structure.has_states(program.chain):
+            with suppress(ModelError):
+                weighted = WeightedLaplace(LaplaceEStep(program.chain, readout), particles)
+        return cls(exact, weighted, particles, insists)
+
+    def at(self, values: Values) -> EStep:
+        """The E-step for these values. The trial that decides has a seed of its own."""
+        if self.smooth is not None:
+            return self.smooth
+        assert self.particles is not None
+        if self.weighted is None or self.insists:
+            return self.particles
+        if self._chosen is None or not same_values(self._chosen[0], values):
+            with randomness.seeded(0, self.weighted.layout.measured.device):
+                self.choose(values, self.weighted if self.trial(values).holds else self.particles)
+        assert self._chosen is not None
+        return self._chosen[1]
+
+    def choose(self, values: Values, e_step: EStep) -> None:
+        """Record what a fit has used at its end."""
+        self._chosen = {name: value.detach() for name, value in values.items()}, e_step
+
+    @torch.no_grad()
+    def trial(self, values: Values, laplace: Laplace | None = None) -> Trial:
+        """The one test that is made at run time. `laplace` is the mode, if it is at hand."""
+        if (weighted := self.weighted) is None:
+            return Trial()
+        try:
+            laplace = laplace or weighted.laplace.mode(values)
+            correction = weighted.correction(laplace, weighted.noise())
+        except (ModelError, torch.linalg.LinAlgError):
+            return Trial()
+        estimate = laplace.log_likelihood() + float(correction.value)
+        layout = weighted.layout
+        count = min(max(_CHECK_CELLS // (layout.rows * layout.width), 128), 4096)
+        try:
+            check = ParticleFilter(weighted.chain.bind(values), count, Proposal(), quiet=True).run()
+            excess, variance = check.log_likelihood - estimate, check.variance
+        except (DataError, ModelError):
+            excess, variance = -math.inf, 0.0
+        allowed = min(0.05 + 3 * math.sqrt(variance + float(correction.variance)), _SURELY)
+        covers = math.isfinite(estimate) and excess < allowed
+        return Trial(covers, correction.efficiency > _EFFICIENCY and laplace.decrement < 1)

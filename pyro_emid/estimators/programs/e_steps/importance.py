@@ -1,0 +1,103 @@
+"""Continuous states with one smooth mode: paths drawn around it, with importance weights."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from pyro_emid.estimators.programs.e_steps.base import Answers, EStep
+from pyro_emid.estimators.programs.e_steps.laplace import LaplaceEStep
+from pyro_emid.estimators.programs.e_steps.particles import Particles
+from pyro_emid.estimators.programs.q_function import WeightedStates
+from pyro_emid.parameters import Values
+from pyro_emid.results.problem import Likelihood
+from pyro_emid.smoothing import importance
+from pyro_emid.smoothing.chain import Cloud, lagged
+from pyro_emid.smoothing.clouds import of_paths
+from pyro_emid.smoothing.importance import Correction, Weighing
+from pyro_emid.smoothing.lanes import run_forward
+from pyro_emid.smoothing.laplace import Laplace
+from pyro_emid.smoothing.resampling import systematic
+
+_CHEAP = 10**5  # draws times rows times columns, that cost too little to save
+_HELD = 10**7  # and that may be held at once
+_VARIANCE = 0.06  # of the log-likelihood
+_MOMENT_DRAWS = 8000
+
+
+class WeightedLaplace(EStep):
+    """The weights make Laplace's answers exact as the draws grow. Filtering needs particles."""
+
+    method = "Laplace paths with importance weights"
+
+    def __init__(self, laplace: LaplaceEStep, particles: Particles) -> None:
+        super().__init__(laplace.chain, laplace.readout)
+        self.laplace, self._particles, self._weighing = laplace, particles, Weighing(self.layout)
+        self._cells = self.layout.rows * self.layout.width
+
+    def noise(self, times: float = 1.0) -> Tensor:
+        """For so many `times` the draws that are cheap."""
+        pairs = times * min(max(_CHEAP // (2 * self._cells), 32), 512)
+        return importance.antithetic_noise(self.layout, self._affordable(pairs))
+
+    def correction(self, laplace: Laplace, noise: Tensor) -> Correction:
+        """Of each lane of `laplace`, all by the same `noise`."""
+        lanes = len(laplace.path) // self.layout.rows
+        log_weights = importance.draw(laplace, noise.repeat(1, lanes, 1)).log_weights
+        return self._weighing.correction(log_weights, lanes)
+
+    def likelihood(self, values: Values) -> Likelihood:
+        laplace = self.laplace.mode(values)
+        log_weights = importance.draw(laplace, self.noise(2)).log_weights
+        found = self._weighing.correction(log_weights)
+        if (shortfall := float(found.variance) / _VARIANCE - 1) > 0:
+            more = importance.draw(laplace, self.noise(2 * min(shortfall + 0.5, 8))).log_weights
+            found = self._weighing.correction(torch.cat([log_weights, more]))
+        return Likelihood(laplace.log_likelihood() + float(found.value), math.sqrt(found.variance))
+
+    def weighted_states(self, values: Values) -> WeightedStates:
+        return self._drawn(values, self.noise())
+
+    def smoothed(self, values: Values) -> Answers:
+        noise = importance.antithetic_noise(self.layout, self._affordable(_MOMENT_DRAWS / 2))
+        paths, weights, _ = self._drawn(values, noise)
+        clouds = (
+            cloud._replace(weights=weights[:, cloud.rows])
+            for cloud in of_paths(paths, self.layout.reach)
+        )
+        return self.readout.marginals(self.chain.bind(values), clouds)
+
+    def predicted(self, values: Values, horizon: int) -> Answers:
+        if max(self.layout.lengths) > 1:
+            return self._particles.predicted(values, horizon)
+        if not horizon:
+            return self.smoothed(values)
+        densities, count = self.chain.bind(values), 2 * self._affordable(_MOMENT_DRAWS / 2)
+        paths = run_forward(densities, lambda step, past: step.draw(past), count)
+        rows = torch.arange(self.layout.rows, device=paths.device)
+        weights = torch.full_like(paths[..., 0], 1 / count)
+        cloud = Cloud(rows, lagged(paths, self.layout.reach), paths, weights)
+        return self.readout.marginals(densities, [cloud])
+
+    def paths(self, values: Values, count: int) -> Tensor:
+        if not self._weighing.whole:  # weights in blocks cannot choose a whole path
+            return self._particles.paths(values, count)
+        noise = importance.antithetic_noise(self.layout, self._affordable(max(4 * count, 500)))
+        paths, weights, _ = self._drawn(values, noise)
+        lengths = torch.tensor(self.layout.lengths, device=paths.device)
+        chosen = systematic(weights[:, lengths.cumsum(0) - 1].mT, count)
+        # Systematic draws come sorted, which would tie the records to each other.
+        chosen = chosen.gather(1, torch.rand(chosen.shape, device=paths.device).argsort(1))
+        return paths.take_along_dim(chosen.repeat_interleave(lengths, 0).mT[..., None], 0)
+
+    def most_probable(self, values: Values) -> Tensor:
+        return self.laplace.most_probable(values)
+
+    def _affordable(self, pairs: float) -> int:
+        return max(int(min(pairs, _HELD / (2 * self._cells))), 16)
+
+    def _drawn(self, values: Values, noise: Tensor) -> WeightedStates:
+        laplace = self.laplace.mode(values)
+        paths, log_weights = importance.draw(laplace, noise)
+        paths = importance.constrained(laplace, paths.where(paths.isfinite(), laplace.path))
+        return WeightedStates(paths, self._weighing.by_row(log_weights))

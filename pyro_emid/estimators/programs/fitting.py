@@ -1,0 +1,74 @@
+"""What the stages of one fit share."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from pyro_emid.errors import DataError, ModelError
+from pyro_emid.estimators.programs.e_steps.choice import ESteps
+from pyro_emid.estimators.programs.e_steps.particles import Particles
+from pyro_emid.estimators.programs.log_posterior import LogPosterior
+from pyro_emid.estimators.programs.m_step import MStep
+from pyro_emid.estimators.programs.q_function import QFunction, WeightedStates
+from pyro_emid.estimators.programs.stages.climber import MOST_PARAMETERS, Climber
+from pyro_emid.lifting.chain import ProgramChain
+from pyro_emid.parameters import ParameterSpace
+from pyro_emid.results.problem import Likelihood
+from pyro_emid.smoothing.passes import Passes
+
+_NOISIEST = 6.0  # the variance of a filter near the top, beyond which its values teach nothing
+
+
+@dataclass(frozen=True)
+class Fitting:
+    chain: ProgramChain
+    space: ParameterSpace
+    e_steps: ESteps
+    m_step: MStep
+    tol: float
+
+    @property
+    def particles(self) -> Particles:
+        assert self.e_steps.particles is not None
+        return self.e_steps.particles
+
+    def smooth_posterior(self) -> LogPosterior | None:
+        """By the exact E-step, or else by Laplace's; None if there is neither."""
+        smooth, weighted = self.e_steps.smooth, self.e_steps.weighted
+        found = smooth or (weighted and weighted.laplace)
+        return None if found is None else LogPosterior(self.chain, self.space, found)
+
+    def climber(self) -> Climber | None:
+        """None if there are too many parameters for it."""
+        if self.space.size > MOST_PARAMETERS:
+            return None
+        return Climber(self.chain, self.space, self.particles.count, self.tol)
+
+    def filters_suffice(self, passes: Passes) -> bool:
+        """Whether the filters that the climber can afford are precise enough here."""
+        if (climber := self.climber()) is None:
+            return False
+        pilot = passes.choose(look_ahead=False)
+        most = climber.most_particles(bool(pilot.proposal.guided))
+        return pilot.count * pilot.variance < _NOISIEST * most
+
+    def passes(self, theta: Tensor) -> Passes:
+        return self.particles.passes(self.space.unpack(theta))
+
+    def q(self, paths: Tensor) -> QFunction:
+        return QFunction(self.chain, self.space, WeightedStates.equally(paths))
+
+    def log_prior(self, theta: Tensor) -> float:
+        return float(self.chain.log_prior(self.space.unpack(theta)))
+
+    @torch.no_grad()
+    def by_pilot(self, theta: Tensor) -> Likelihood:
+        """The log posterior, by a small filter."""
+        try:
+            pilot = self.passes(theta).choose(look_ahead=True)
+        except (DataError, ModelError):
+            return Likelihood(-math.inf)
+        error = min(math.sqrt(pilot.variance), 5.0)
+        return Likelihood(pilot.log_likelihood + self.log_prior(theta), error)

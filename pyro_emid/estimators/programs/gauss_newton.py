@@ -1,0 +1,48 @@
+"""A cheap positive stand-in for the curvature of Laplace's likelihood in the parameters."""
+
+import torch
+from torch import Tensor
+
+from pyro_emid.parameters import ParameterSpace
+from pyro_emid.smoothing.banded import BandedGaussian, Blocks, windows
+from pyro_emid.smoothing.chain import Chain
+from pyro_emid.smoothing.laplace import Laplace
+from pyro_emid.smoothing.laplace_terms import Expansion, Terms
+
+
+def gauss_newton(chain: Chain, space: ParameterSpace, theta: Tensor, laplace: Laplace) -> Tensor:
+    """The square of the residuals' sensitivities, less what the path can absorb, and the prior's.
+
+    For noise scales that is within a factor of two of the average information.
+    """
+    moved = _sensitivities(chain, space, theta, laplace).nan_to_num(0.0, 0.0, 0.0)
+    root, layout = laplace.root[:, : moved.shape[1]], chain.layout
+    if not (terms := laplace.terms).all_normal:  # or one outlier would outweigh the rest
+        discount = Expansion(terms, windows(laplace.path, layout.reach)).discount
+        moved, root = moved * discount, root * discount
+    absorbed = BandedGaussian(Blocks.from_root(root, layout.width)).solve(root.mT @ moved)
+    left = moved - root @ windows(absorbed.permute(2, 0, 1), layout.reach).permute(1, 2, 0)
+    return left.flatten(0, 1).mT @ left.flatten(0, 1) + _of_prior(chain, space, theta)
+
+
+@torch.enable_grad()
+def _of_prior(chain: Chain, space: ParameterSpace, theta: Tensor) -> Tensor | float:
+    if not chain.log_prior(space.unpack(theta.clone().requires_grad_())).requires_grad:
+        return 0.0
+    hessian = torch.autograd.functional.hessian(lambda at: chain.log_prior(space.unpack(at)), theta)
+    concave = hessian.diagonal() < 0
+    return -hessian * concave * concave[:, None]
+
+
+@torch.enable_grad()
+def _sensitivities(chain: Chain, space: ParameterSpace, theta: Tensor, laplace: Laplace) -> Tensor:
+    """`(rows, residuals, size)`, by differentiating a backward pass."""
+    theta, old = theta.clone().requires_grad_(), laplace.terms
+    terms = Terms(chain.bind(space.unpack(theta)), old.form)
+    residuals = torch.cat(terms.residuals(windows(laplace.path, old.layout.reach)), -1)
+    if not residuals.requires_grad:
+        return residuals.new_zeros(*residuals.shape, len(theta))
+    weights = torch.zeros_like(residuals, requires_grad=True)
+    (pulled,) = torch.autograd.grad(residuals, theta, weights, create_graph=True)
+    columns = [torch.autograd.grad(entry, weights, retain_graph=True)[0] for entry in pulled]
+    return torch.stack(columns, dim=-1)

@@ -1,0 +1,95 @@
+"""The observed information where the states are integrated out by particles."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from pyro_emid.errors import warn
+from pyro_emid.estimators.programs import louis
+from pyro_emid.estimators.programs.fitting import Fitting
+from pyro_emid.optimising.quadratic import LocalQuadratic
+
+_PRECISION = 0.06  # of each curvature, so half that of its standard error
+_MOST_WORK = 10**7  # paths times rows
+_SWEEPS = 24
+_ROUNDS = 10
+
+
+def by_particles(fitting: Fitting, theta: Tensor) -> LocalQuadratic:
+    """By Louis' identity, with its Monte Carlo error.
+
+    Where much of the information is missing, the identity is lost in noise. Along such an axis the
+    curvature is measured instead, from the slopes one standard error to either side. Where nearly
+    all is missing, or the paths stick, it is measured from the likelihood itself.
+    """
+    chain, space, passes = fitting.chain, fitting.space, fitting.passes(theta)
+    layout, sampler = chain.layout, fitting.particles.first_sampler(passes)
+    paths = sampler.begin(passes.filter())  # a pilot may slip a mode, where a path then sticks
+    dear = chain.carries or fitting.particles.is_hopeless(passes)
+    for _ in range(1 if dear else 4):
+        found = louis.sweep(chain, space, theta, paths, sampler, (2, 3))
+        paths = found.paths[: len(paths)]
+        sampler = sampler.retuned(layout, found.renewal, found.survey.persistence)
+    shape = louis.pool([found.survey], layout.rows)
+    # Paths that stick agree with any parameters, which would pass for precise knowledge of them.
+    stuck = found.renewal.share < 0.35 or found.survey.persistence > 0.85
+    if (stuck or dear or shape.curvature.min() < 0.02) and fitting.filters_suffice(passes):
+        axes = shape.axes * shape.safe_curvature().clamp_min(0.01).rsqrt()
+        guided = bool(passes.choose(look_ahead=False).proposal.guided)
+        if (measured := _by_values(fitting, theta, axes, guided)) is not None:
+            return measured
+    if stuck:
+        warn(
+            "The smoothed paths mix slowly in this model, so the standard errors may be too "
+            "small. Check them with `profile` or `bootstrap`."
+        )
+    cost = _SWEEPS * len(paths) * layout.rows * sampler.cost() * max(len(theta) / 6, 1)
+    rounds = max(int(_MOST_WORK / cost), 4)
+
+    def sweep(at: Tensor) -> louis.Sweeps:
+        return louis.sweep(chain, space, at, paths, sampler, (_SWEEPS // 3, _SWEEPS))
+
+    surveys = []
+    for _ in range(min(rounds // 4, 4)):
+        found = sweep(theta)
+        surveys, paths = [*surveys, found.survey], found.paths[: len(paths)]
+    shape = louis.pool(surveys, layout.rows)
+    axes, curvature, variance = shape.axes, shape.curvature.diag(), shape.curvature_error.square()
+    for _ in range(rounds // 2):
+        errors = variance.diagonal().sqrt()
+        sizes = torch.maximum(curvature.diagonal(), errors).clamp_min(1e-12)
+        worst = int((errors / sizes).argmax())
+        if errors[worst] < _PRECISION * sizes[worst]:
+            break
+        length = min(float(sizes[worst].rsqrt()), 0.3 * layout.rows**0.5)
+        low, high = (sweep(theta + side * length * axes[:, worst]).survey for side in (-1, 1))
+        column = (low.slope - high.slope) @ axes / (2 * length)
+        spread = (axes * ((low.noise + high.noise) @ axes)).sum(0).abs() / (2 * length) ** 2
+        if not (column.isfinite().all() and spread.isfinite().all()):
+            break
+        share = variance[worst] / (variance[worst] + spread)
+        curvature[worst] = curvature[:, worst] = torch.lerp(curvature[worst], column, share)
+        variance[worst] = variance[:, worst] = variance[worst] * (1 - share)
+    slope = shape.slope, shape.slope_variance
+    return LocalQuadratic.diagonalised(axes, slope, (curvature, variance), shape.flattest)
+
+
+def is_precise(shape: LocalQuadratic) -> bool:
+    """Whether a quadratic from noisy values is good enough for standard errors."""
+    errors = shape.curvature_error.diagonal()
+    return bool((errors < 3 * _PRECISION * shape.curvature.max()).all())
+
+
+def _by_values(
+    fitting: Fitting, theta: Tensor, axes: Tensor, guided: bool
+) -> LocalQuadratic | None:
+    """By rounds of the noisy climb that stay where they are."""
+    climber = fitting.climber()
+    assert climber is not None
+    state = climber.begin(theta, axes, guided)
+    for _ in range(_ROUNDS):
+        state, report = climber.advance(state, move=False)
+        if math.isfinite(report.gain) and climber.latest and is_precise(climber.latest):
+            break
+    return climber.latest

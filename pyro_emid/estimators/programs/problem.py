@@ -1,0 +1,171 @@
+"""A program bound to its records, with every question answered by the E-step that suits it."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyro_emid.data.records import Record
+from pyro_emid.errors import warn
+from pyro_emid.estimators.program import ProgramProblem
+from pyro_emid.estimators.programs.e_steps.base import Answers, same_values
+from pyro_emid.estimators.programs.e_steps.choice import ESteps
+from pyro_emid.estimators.programs.e_steps.importance import WeightedLaplace
+from pyro_emid.estimators.programs.e_steps.laplace import LaplaceEStep
+from pyro_emid.estimators.programs.e_steps.particles import Particles
+from pyro_emid.estimators.programs.fitting import Fitting
+from pyro_emid.estimators.programs.information import by_particles, is_precise
+from pyro_emid.estimators.programs.log_posterior import Evaluation
+from pyro_emid.estimators.programs.m_step import MStep
+from pyro_emid.estimators.programs.stages.correction import corrected
+from pyro_emid.estimators.programs.stages.plan import Plan
+from pyro_emid.lifting.lift import Program
+from pyro_emid.lifting.readout import Readout
+from pyro_emid.optimising.quadratic import LocalQuadratic
+from pyro_emid.parameters import Values
+from pyro_emid.results.problem import Blur, Likelihood, Problem
+from pyro_emid.smoothing.laplace_check import doubt
+from pyro_emid.smoothing.passes import check_memory
+
+
+class BoundProgram(ProgramProblem):
+    """`estimator` is the `ParticleEM` or `ABEM` whose settings hold, and `e_steps` its choice."""
+
+    def __init__(
+        self,
+        estimator: Any,
+        records: Sequence[Record],
+        values: Values | None,
+        e_steps: Callable[[Program, Readout], ESteps],
+    ) -> None:
+        self._choose, self._optim = e_steps, estimator.optim
+        self.particles = getattr(estimator, "num_particles", None)
+        super().__init__(
+            estimator.model,
+            records,
+            values,
+            init=estimator.init,
+            parameters=estimator.parameters,
+            per_experiment=estimator.per_experiment,
+        )
+
+    def _adopt(self, program: Program) -> None:
+        super()._adopt(program)
+        self.e_steps = self._choose(program, self.readout)
+        self._plan: Plan | None = None
+        self._anchor: tuple[Values, Evaluation] | None = None
+        self._measured_shape: tuple[Values, LocalQuadratic] | None = None
+
+    def method_at(self, values: Values) -> str:
+        return self.e_steps.at(values).method
+
+    def ascent(self, tol: float) -> Plan:
+        self.check_fittable()
+        if self.e_steps.smooth is None and (particles := self.e_steps.particles) is not None:
+            whole = particles.smoother in ("backward", "marginal") or self.chain.carries
+            check_memory(self.chain.layout, self.particles, stored=whole)
+        self._plan, self._anchor = Plan(self.fitting(tol), self.searches), None
+        return self._plan
+
+    def fitting(self, tol: float = 0.1) -> Fitting:
+        parts = self.chain, self.readout, self.space, self._optim
+        return Fitting(
+            self.chain, self.space, self.e_steps, MStep(self.model, self.records, *parts), tol
+        )
+
+    def likelihood(self, values: Values) -> Likelihood:
+        if self.e_steps.particles is not None:
+            self.check_observed()
+        found = (e_step := self.e_steps.at(values)).likelihood(values)
+        if isinstance(e_step, LaplaceEStep) and (reason := self._mistrust(e_step, values)):
+            warn(
+                f"Laplace's approximation is poor for this model: {reason}. The estimates may be "
+                "biased. Fit with ParticleEM, starting from them, and compare."
+            )
+        return found
+
+    def likelihood_near(self, values: Values, anchor: Values) -> Likelihood:
+        if isinstance(e_step := self.e_steps.at(anchor), Particles):
+            result = e_step.passes(values).rough_likelihood()
+            return Likelihood(result.log_likelihood, math.sqrt(result.variance))
+        here, theta = self.evaluation(anchor), self.space.pack(values).to(self.device)
+        there = here.near(theta)
+        if here.laplace and not (there and there.laplace and there.laplace.decrement < 1):
+            there = here.near(theta, afresh=True)
+        return Likelihood(-math.inf if there is None else there.log_likelihood)
+
+    def follow(self, coarse: Problem, values: Values) -> None:
+        assert isinstance(coarse, BoundProgram)
+        own, other = self.e_steps, coarse.e_steps
+        if own.weighted and other.weighted and other.at(values) is other.weighted:
+            own.weighted.laplace.follow(other.weighted.laplace, values)
+        elif isinstance(own.smooth, LaplaceEStep) and isinstance(other.smooth, LaplaceEStep):
+            own.smooth.follow(other.smooth, values)
+
+    def filter(self, values: Values) -> Answers:
+        return self.e_steps.at(values).predicted(values, 0)
+
+    def predict(self, values: Values, horizon: int) -> Answers:
+        self.check_horizon(horizon)
+        return self.e_steps.at(values).predicted(values, horizon)
+
+    def smooth(self, values: Values) -> Answers:
+        return self.e_steps.at(values).smoothed(values)
+
+    def best_chain(self, values: Values) -> Tensor:
+        return self.e_steps.at(values).most_probable(values)
+
+    def effective_sample_size(self, values: Values) -> list[Tensor]:
+        if (particles := self.e_steps.particles) is None:
+            return super().effective_sample_size(values)
+        sizes, places = particles.passes(values).filter().run().sample_sizes[:-1], self.chain.places
+        parts = zip(sizes.split(places.lengths), places.steps)
+        return [part if steps is None else part[steps] for part, steps in parts]
+
+    def information(self, values: Values) -> Tensor:
+        if self.e_steps.smooth is not None:
+            return self.evaluation(values).curvature
+        return self._shape(values).information()
+
+    def information_error(self, values: Values) -> Blur:
+        if self.e_steps.smooth is not None:
+            return super().information_error(values)
+        shape = self._shape(values)
+        return Blur(torch.linalg.inv(shape.axes), shape.curvature_error.square())
+
+    def evaluation(self, values: Values) -> Evaluation:
+        """The smooth log posterior at `values`, for a chain that has one."""
+        known = self._anchor
+        if not (known and same_values(known[0], values) and known[1].posterior.space is self.space):
+            posterior = self.fitting().smooth_posterior()
+            assert posterior is not None
+            self._anchor = known = values, posterior.at(self.space.pack(values).to(self.device))
+        return known[1]
+
+    def _shape(self, values: Values) -> LocalQuadratic:
+        if self._measured_shape is None or not same_values(self._measured_shape[0], values):
+            self._measured_shape = values, self._measure_shape(values)
+        return self._measured_shape[1]
+
+    def _measure_shape(self, values: Values) -> LocalQuadratic:
+        theta = self.space.pack(values).to(self.device)
+        if isinstance(e_step := self.e_steps.at(values), WeightedLaplace):
+            return corrected(self.evaluation(values), e_step)[0]
+        climber = self._plan and self._plan.climber
+        if climber and climber.latest and climber.ended_at(theta) and is_precise(climber.latest):
+            return climber.latest
+        if self.e_steps.insists and self.e_steps.weighted and self.e_steps.trial(values).holds:
+            return corrected(self.evaluation(values), self.e_steps.weighted)[0]
+        return by_particles(self.fitting(), theta)
+
+    def _mistrust(self, e_step: LaplaceEStep, values: Values) -> str | None:
+        laplace, climbed = e_step.mode(values), self._plan and self._plan.quasi_newton.latest
+        if climbed and same_values(climbed.posterior.space.unpack(climbed.theta), values):
+            if (short := climbed.log_likelihood - laplace.log_likelihood()) > 1:
+                return (
+                    "the path has several modes, and the answers rest on one that is "
+                    f"{short:.3g} nats below that which the fit followed"
+                )
+        return doubt(laplace)

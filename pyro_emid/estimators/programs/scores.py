@@ -1,0 +1,58 @@
+"""The score of each sampled path: the gradient of its joint density in the parameters."""
+
+import torch
+from torch import Tensor
+
+from pyro_emid.estimators.programs.q_function import (
+    WeightedStates,
+    expected_log_density,
+    gradient_of,
+)
+from pyro_emid.lifting.blocks import Block, Question, take
+from pyro_emid.lifting.chain import ProgramChain
+from pyro_emid.lifting.structure import carries_parameters
+from pyro_emid.parameters import ParameterSpace
+from pyro_emid.smoothing.carried import Sensitivity, settled
+
+
+@torch.enable_grad()
+def path_scores(
+    chain: ProgramChain, space: ParameterSpace, paths: Tensor, theta: Tensor, windows: int
+) -> Tensor:
+    """`(draws, windows, size)`: each path's score, split over runs of rows.
+
+    Each run of each path gets a copy of the parameters, so one backward pass gives them all.
+    """
+    if carries_parameters(chain):  # an early row's parameters then reach all later rows
+        copies = theta.detach().expand(len(paths), 1, -1).clone().requires_grad_()
+        values, fixed = space.unpack(copies), chain.bind(space.unpack(theta.detach()))
+        moving = Sensitivity(fixed, settled(fixed, paths)).attach(chain.bind(values), order=1)
+        states = WeightedStates(moving, torch.ones_like(paths[..., :1, 0]))
+        return gradient_of(expected_log_density(chain, values, states), copies)
+    copies = theta.detach().expand(len(paths), windows, 1, -1).clone().requires_grad_()
+    total = copies.new_zeros(())
+    for block, question in (*chain.wiring.moves, *chain.wiring.terms):
+        if block.reads_parameters(question):
+            total = total + _windowed(space, paths, block, question, copies)
+    return gradient_of(total, copies)[:, :, 0]
+
+
+@torch.enable_grad()
+def prior_score(chain: ProgramChain, space: ParameterSpace, theta: Tensor) -> Tensor:
+    theta = theta.detach().requires_grad_()
+    return gradient_of(chain.log_prior(space.unpack(theta)), theta)
+
+
+def _windowed(
+    space: ParameterSpace, paths: Tensor, block: Block, question: Question, copies: Tensor
+) -> Tensor:
+    used, rows, data, counts = block.windows(copies.shape[1])
+    lags, size = (*range(1, block.setting.reach + 1), 0), paths.shape[1]
+    states = [
+        take(paths, (rows.reshape(-1) - lag).remainder(size), -2).unflatten(1, rows.shape)
+        if read
+        else block.setting.state
+        for lag, read in zip(lags, block.reads_states(question))
+    ]
+    values = space.unpack(copies if used is None else copies[:, used])
+    return (block.ask(question, values, states, data)[0] * counts).sum()

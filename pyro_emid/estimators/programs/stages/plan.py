@@ -1,0 +1,282 @@
+"""Which stage a fit is in, and when it goes on to another.
+
+A smooth likelihood is climbed by its gradient. Under `ParticleEM`, Laplace's is then corrected by
+importance weights, if they pass their trial. Everything else is for particles: EM where the paths
+mix, and the noisy climb where they do not. Last, a search may supply another start.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_emid.errors import ModelError
+from pyro_emid.estimators.programs import louis
+from pyro_emid.estimators.programs.e_steps.conditional_smc import Sampler
+from pyro_emid.estimators.programs.fitting import Fitting
+from pyro_emid.estimators.programs.m_step import DENSE
+from pyro_emid.estimators.programs.stages.averaging import Averaging, AveragingState
+from pyro_emid.estimators.programs.stages.climber import ClimberState
+from pyro_emid.estimators.programs.stages.correction import Correction, CorrectionState
+from pyro_emid.estimators.programs.stages.em import EM, EMState, Pace
+from pyro_emid.estimators.programs.stages.plain import from_plain, to_plain
+from pyro_emid.estimators.programs.stages.quasi_newton import QuasiNewton, QuasiNewtonState
+from pyro_emid.estimators.programs.stages.search import Search, on_plateau
+from pyro_emid.optimising.maximise import whitener
+from pyro_emid.parameters import Values
+from pyro_emid.results.problem import Likelihood, Report, State
+from pyro_emid.smoothing.laplace_check import doubt
+
+Stage = QuasiNewtonState | CorrectionState | EMState | AveragingState | ClimberState
+
+_EARLY = 5  # the iteration of EM at which a plateau is looked for
+_FLAT = 0.92  # a rate of EM at which a gain can hide from the scores, as when a noise vanishes
+_CLEARLY = 0.25  # nats, by which a second maximum must beat the one nearer to the start
+_LAPLACE_ITERATIONS = 40
+
+
+class Rival(NamedTuple):
+    """The first maximum, while a second is climbed."""
+
+    stage: Stage
+    gain: float
+    abort: str | None
+
+
+@dataclass(frozen=True)
+class Progress:
+    """All that a fit remembers.
+
+    Attributes:
+        iterations: Of the present stage.
+        start: Where the fit began, which a search spreads around; None once it has searched.
+        before_laplace: Where to come back to, if Laplace's approximation fails its trial.
+        laplace_left: Whether that approximation is still worth trying.
+    """
+
+    stage: Stage
+    start: Tensor | None
+    iterations: int = 0
+    before_laplace: Tensor | None = None
+    laplace_left: bool = True
+    rival: Rival | None = None
+
+
+_TYPES = (Progress, Rival, *Stage.__args__, Sampler, Pace, louis.Survey)
+
+
+class Plan:
+    """The iterations of one fit. Without `searches`, it keeps to the nearest maximum."""
+
+    def __init__(self, fitting: Fitting, searches: bool) -> None:
+        self._fitting, self._searches, e_steps = fitting, searches, fitting.e_steps
+        self._em, self._averaging, self.climber = EM(fitting), Averaging(fitting), None
+        self._stages: dict[type, Any] = {EMState: self._em, AveragingState: self._averaging}
+        self._plain = False
+        if (posterior := fitting.smooth_posterior()) is not None:
+            # Precision is cheap here, and the standard errors need it.
+            tol = (
+                fitting.tol
+                if e_steps.particles is None
+                else max(fitting.tol / 500, min(fitting.tol, 1e-3))
+            )
+            self.quasi_newton = QuasiNewton(posterior, tol, fitting.m_step.optim)
+            self._stages[QuasiNewtonState] = self.quasi_newton
+            if e_steps.weighted is not None:
+                self._correction = Correction(posterior, e_steps.weighted, fitting.tol)
+                self._stages[CorrectionState] = self._correction
+        if e_steps.smooth is None:
+            own, smoother = fitting.m_step.is_models_own, fitting.particles.smoother
+            self._plain = own or smoother == "marginal" or fitting.space.size > DENSE
+            # The user's own smoother or optimiser is for EM to use.
+            if smoother == "auto" and fitting.m_step.optim is None and not self._plain:
+                self._stages[ClimberState] = self.climber = fitting.climber()
+
+    def begin(self, values: Values) -> State:
+        theta = self._fitting.space.pack(values)
+        return to_plain(self._begin(theta, theta if self._searches else None))
+
+    def advance(self, state: State) -> tuple[State, Report]:
+        progress: Progress = from_plain(state, _TYPES)
+        stage = self._stages[type(progress.stage)]
+        moved, report = stage.advance(progress.stage)
+        progress = replace(progress, stage=moved, iterations=progress.iterations + 1)
+        tol = self.quasi_newton.tol if isinstance(moved, QuasiNewtonState) else self._fitting.tol
+        ended = report.gain < tol or report.abort is not None
+        following = self._following(progress, ended, report)
+        if following is None and ended:
+            following = self._elsewhere(progress, report)
+        if following is None and ended:
+            report = self._finish(progress, report)
+        else:
+            progress = following or progress
+            gain = report.gain if report.gain >= self._fitting.tol else math.inf
+            report = replace(report, gain=gain, abort=None)
+            if progress.rival is not None:  # a fit that is stopped now must not lose that maximum
+                values = self._fitting.space.unpack(progress.rival.stage.theta)
+                report = replace(report, values=values, log_likelihood=None)
+        return to_plain(progress), replace(report, stage=stage.name)
+
+    def step(self, state: State) -> tuple[State, Report]:
+        """One plain EM iteration; under `ABEM`, a few steps on the likelihood itself."""
+        fitting, progress = self._fitting, from_plain(state, _TYPES)
+        stage = progress.stage
+        if fitting.e_steps.smooth is None:
+            if not isinstance(stage, AveragingState):
+                stage = self._averaging.begin(stage.theta, fitting.passes(stage.theta))
+            stage, report = self._averaging.step(stage)
+            return to_plain(replace(progress, stage=stage)), report
+        if fitting.e_steps.particles is not None:
+            states = fitting.e_steps.smooth.weighted_states(fitting.space.unpack(stage.theta))
+            theta, top = fitting.m_step(states, stage.theta)
+            if math.isfinite(top):  # it is not where some state has no noise
+                report = Report(fitting.space.unpack(theta), -top, math.inf)
+                return to_plain(replace(progress, stage=replace(stage, theta=theta))), report
+        stage, report = self.quasi_newton.step(stage)
+        return to_plain(replace(progress, stage=stage)), report
+
+    def _begin(self, theta: Tensor, start: Tensor | None) -> Progress:
+        fitting, e_steps = self._fitting, self._fitting.e_steps
+        if e_steps.smooth is not None:
+            e_steps.smooth.likelihood(fitting.space.unpack(theta))  # for its error, if it has one
+            return Progress(self.quasi_newton.begin(theta), start)
+        needed = not e_steps.insists or fitting.particles.is_hopeless(fitting.passes(theta))
+        if needed and (stage := self._by_laplace(theta)) is not None:
+            return Progress(stage, start, before_laplace=theta)
+        return Progress(self._by_particles(theta), start)
+
+    def _by_laplace(self, theta: Tensor) -> QuasiNewtonState | None:
+        fitting = self._fitting
+        if (
+            fitting.m_step.is_models_own
+            or not fitting.e_steps.trial(fitting.space.unpack(theta)).covers
+        ):
+            return None
+        try:
+            return self.quasi_newton.begin(theta)
+        except ModelError:
+            return None
+
+    def _by_particles(self, theta: Tensor, axes: Tensor | None = None) -> Stage:
+        fitting, passes = self._fitting, self._fitting.passes(theta)
+        if self._plain:
+            return self._averaging.begin(theta, passes)
+        stage = self._em.begin(theta, passes)
+        if self.climber is None or not (
+            fitting.chain.carries or fitting.particles.is_hopeless(passes)
+        ):
+            return stage
+        if axes is None:
+            axes = 3 * whitener(fitting.q(stage.paths[:8]).curvature(theta))
+        return self.climber.begin(theta, axes, stage.sampler.kind != "bootstrap")
+
+    def _following(self, progress: Progress, ended: bool, report: Report) -> Progress | None:
+        """The next stage towards the same maximum, if it is time for one."""
+        stage = progress.stage
+        if isinstance(stage, QuasiNewtonState) and progress.before_laplace is not None:
+            return self._after_laplace(progress, ended)
+        if isinstance(stage, EMState):
+            return self._after_em(progress, stage, ended, report)
+        return None
+
+    def _after_laplace(self, progress: Progress, ended: bool) -> Progress | None:
+        fitting, here, count = self._fitting, self.quasi_newton.latest, progress.iterations
+        assert here is not None and here.laplace is not None and progress.before_laplace is not None
+        ended = ended or count >= _LAPLACE_ITERATIONS
+        if not ended and (count & (count - 1) or not doubt(here.laplace)):  # at 1, 2, 4, ...
+            return None
+        trial = fitting.e_steps.trial(fitting.space.unpack(here.theta), here.laplace)
+        if not ended and trial.covers:
+            return None
+        progress = replace(progress, iterations=0)
+        if trial.holds and not fitting.e_steps.insists:
+            return replace(progress, stage=self._correction.begin(here), before_laplace=None)
+        back = progress.before_laplace
+        there, before = fitting.by_pilot(here.theta), fitting.by_pilot(back)
+        better = there.value > before.value - 2 * there.error
+        stage = self._by_particles(here.theta, here.axes()) if better else self._by_particles(back)
+        return replace(progress, stage=stage, before_laplace=None, laplace_left=False)
+
+    def _after_em(
+        self, progress: Progress, stage: EMState, ended: bool, report: Report
+    ) -> Progress | None:
+        fitting, theta = self._fitting, stage.theta
+        if progress.iterations == _EARLY and self._on_plateau(stage):
+            if (other := self._search(progress, margin=None)) is not None:
+                return replace(progress, stage=self._by_particles(other), iterations=0)
+        flat = ended and report.diagnostics.get("em_rate", 0) > _FLAT
+        if not (flat or (stage.crawls() and (ended or progress.iterations % _EARLY == 1))):
+            return None
+        if progress.laplace_left and (smooth := self._by_laplace(theta)) is not None:
+            return replace(progress, stage=smooth, iterations=0, before_laplace=theta)
+        passes = fitting.passes(theta)
+        if self.climber is None or not stage.surveys or not fitting.filters_suffice(passes):
+            return None
+        shape = louis.pool(stage.surveys, fitting.chain.layout.rows)
+        axes = shape.axes * shape.safe_curvature().clamp_min(0.01).rsqrt()
+        guided = bool(passes.choose(look_ahead=False).proposal.guided)
+        return replace(progress, stage=self.climber.begin(theta, axes, guided), iterations=0)
+
+    def _elsewhere(self, progress: Progress, report: Report) -> Progress | None:
+        """The climb of another maximum, if the search finds the foot of one."""
+        smooth = isinstance(progress.stage, QuasiNewtonState | CorrectionState)
+        # A smooth climb is cheap, so it may start further down.
+        other = self._search(progress, margin=5.0 * self._fitting.space.size if smooth else 3.0)
+        if other is None:
+            return None
+        try:
+            second = self._begin(other, None)
+        except (ValueError, torch.linalg.LinAlgError):
+            return None
+        return replace(second, rival=Rival(progress.stage, report.gain, report.abort))
+
+    def _search(self, progress: Progress, margin: float | None) -> Tensor | None:
+        fitting, stage, start = self._fitting, progress.stage, progress.start
+        if start is None or self._plain:
+            return None
+        if isinstance(stage, QuasiNewtonState | CorrectionState):
+            posterior = self.quasi_newton.posterior
+            search = Search.of(fitting.chain, fitting.space, posterior.likelihoods)
+            if search is None or not search.short:
+                return None
+            curvature = self._stages[type(stage)].latest.rough_curvature
+
+            def measure(theta: Tensor) -> Likelihood:
+                return Likelihood(posterior.values(theta[None]).item())
+
+            return search.other_start(stage.theta, start, curvature, measure, margin)
+        search = Search.of(fitting.chain, fitting.space, None)
+        # Small plain filters see nothing of a sharp sensor, and cost too much beside a simulator's.
+        blind = isinstance(stage, ClimberState) and (stage.guided or fitting.chain.carries)
+        if search is None or blind or not (search.short or self._on_plateau(stage)):
+            return None
+        paths = self._em.begin(start, fitting.passes(start)).paths[:8]
+        curvature = fitting.q(paths).curvature(start)
+        return search.other_start(stage.theta, start, curvature, fitting.by_pilot, margin)
+
+    def _on_plateau(self, stage: Stage) -> bool:
+        chain, space = self._fitting.chain, self._fitting.space
+        return isinstance(stage, EMState) and on_plateau(chain, space, stage.theta, stage.paths)
+
+    def _finish(self, progress: Progress, report: Report) -> Report:
+        """The second maximum only if it is clearly higher."""
+        fitting, stage, rival = self._fitting, progress.stage, progress.rival
+        if rival is not None and not self._value(stage) > self._value(rival.stage) + _CLEARLY:
+            stage, values = rival.stage, fitting.space.unpack(rival.stage.theta)
+            report = Report(values, report.loss, rival.gain, None, rival.abort, report.diagnostics)
+        self._record(stage, report.values)
+        return report
+
+    def _value(self, stage: Stage) -> float:
+        values = self._fitting.space.unpack(stage.theta)
+        self._record(stage, values)
+        likelihood = self._fitting.e_steps.at(values).likelihood(values)
+        return likelihood.value + self._fitting.log_prior(stage.theta)
+
+    def _record(self, stage: Stage, values: Values) -> None:
+        e_steps = self._fitting.e_steps
+        if e_steps.weighted is not None:
+            weighted = isinstance(stage, CorrectionState)
+            e_steps.choose(values, e_steps.weighted if weighted else self._fitting.particles)

@@ -1,0 +1,186 @@
+"""Climbing a smooth log posterior, whose gradient the E-step gives.
+
+An iteration is a few `torch.optim` steps, in coordinates whitened by the curvature, inside a box
+of about each parameter's own size. The box keeps a weakly determined parameter from being thrown
+to where it has no effect, while the others are still far off.
+
+When the steps stop gaining, the point is examined: by the Hessian, by a fresh search for the
+path, by probes along flat coordinates and, where the log posterior is jagged, by polling.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyro_emid.errors import ModelError
+from pyro_emid.estimators.programs.e_steps.base import Pass
+from pyro_emid.estimators.programs.log_posterior import (
+    MOST_FOR_HESSIAN,
+    Evaluation,
+    LogPosterior,
+    made_positive,
+)
+from pyro_emid.estimators.programs.stages.probes import off_saddle, poll, probe, promise
+from pyro_emid.optimising.maximise import maximise, whitener
+from pyro_emid.results.problem import Report
+from pyro_emid.smoothing.laplace_check import doubt
+
+_STEPS = 4
+_ROUGHNESS = 0.25  # nats: on a jagged log posterior, smaller gains are only its jumps
+_CREEPING = 5  # iterations in a row that gain less
+
+
+@dataclass(frozen=True)
+class QuasiNewtonState:
+    """Attributes:
+    path: Where the E-step's search starts, if it has one.
+    start: Where the stage began.
+    reach: The size of the box, in each coordinate's scale.
+    idle: The iterations in a row that have gained little.
+    """
+
+    theta: Tensor
+    path: Tensor | None
+    start: Tensor
+    reach: Tensor
+    idle: int = 0
+
+
+class QuasiNewton:
+    name = "quasi-Newton"
+
+    def __init__(self, posterior: LogPosterior, tol: float, optim: Any = None) -> None:
+        self.posterior, self.tol, self._optim = posterior, tol, optim
+        self.latest: Evaluation | None = None
+        """Where the last iteration ended."""
+
+    def begin(self, theta: Tensor) -> QuasiNewtonState:
+        here = self.posterior.at(theta)
+        if not (broken := ~here.gradient.isfinite()).any() and math.isfinite(here.value):
+            return self._state(here, theta, torch.ones_like(theta), 0)
+        owners = self.posterior.space.owners()
+        names = dict.fromkeys(name for name, bad in zip(owners, broken.tolist()) if bad)
+        raise ModelError(
+            f"The objective, or its slope in {list(names)}, is not finite at the starting values. "
+            "Start strictly inside the range where the model and the priors are defined."
+        )
+
+    def evaluation(self, state: QuasiNewtonState) -> Evaluation:
+        if self.latest is None or self.latest.theta.data_ptr() != state.theta.data_ptr():
+            self.latest = self.posterior.at(state.theta, Pass(state.theta[:0], state.path))
+        return self.latest
+
+    def step(self, state: QuasiNewtonState) -> tuple[QuasiNewtonState, Report]:
+        here = self._round(self.evaluation(state))
+        return self._state(here, state.start, state.reach, 0), self._report(here, math.inf)
+
+    def advance(self, state: QuasiNewtonState) -> tuple[QuasiNewtonState, Report]:
+        before = self.evaluation(state)
+        here = self._round(before, reach=state.reach)
+        gained, laplace = here.value - before.value, here.laplace
+        pressed = (here.theta - before.theta).abs() > 1.5 * state.reach * before.scale
+        reach = torch.where(pressed & (gained > 1), 2 * state.reach, 1.0)
+        idle = state.idle + 1 if gained < _ROUGHNESS else 0
+        # Near a second mode of the path, too, the log posterior has folds that no step can follow.
+        jagged = bool(laplace and (laplace.pinned or (idle >= _CREEPING and doubt(laplace))))
+        gain, abort = max(promise(here, here.axes()), self.tol), None
+        if laplace is None and len(here.theta) > MOST_FOR_HESSIAN:  # its curvature is a guess
+            gain = max(gain, gained)
+        if gain <= self.tol or gained < max(self._resolution(jagged), 0.01 * min(gain, 10)):
+            here, gain, abort = self._examine(here, state.start, jagged)
+        return self._state(here, state.start, reach, idle), self._report(here, gain, abort)
+
+    def _resolution(self, jagged: bool) -> float:
+        return max(self.tol, _ROUGHNESS if jagged else 0.0)
+
+    def _state(self, here: Evaluation, start: Tensor, reach: Tensor, idle: int) -> QuasiNewtonState:
+        self.latest = here
+        return QuasiNewtonState(here.theta, here.found.path, start, reach, idle)
+
+    def _report(self, here: Evaluation, gain: float, abort: str | None = None) -> Report:
+        values = self.posterior.space.unpack(here.theta)
+        return Report(values, -here.value, gain, here.log_likelihood, abort)
+
+    def _round(
+        self, start: Evaluation, curvature: Tensor | None = None, reach: Tensor | float = 1.0
+    ) -> Evaluation:
+        """A few optimiser steps; the best point seen."""
+        best, box = start, 2 * reach * start.scale
+
+        def objective(move: Tensor) -> Tensor:
+            nonlocal best
+            theta = start.theta + box * (move / box).tanh()
+            here = best.near(theta) if move.any() else start
+            if here is None or not here.gradient.isfinite().all():
+                return move.sum() * math.nan
+            best = here if here.value > best.value else best
+            return here.value + here.gradient @ (theta - here.theta)
+
+        # As many steps as the curvature costs gradients.
+        steps = _STEPS + (0 if start.laplace else len(box) // self.posterior.likelihoods.lanes)
+        maximise(
+            objective,
+            torch.zeros_like(start.theta),
+            start.axes(curvature, reach),
+            optim=self._optim,
+            steps=steps if len(box) <= MOST_FOR_HESSIAN else (5 if start.laplace else 15) * _STEPS,
+            tol=1e-2 * self.tol,
+        )
+        return best
+
+    def _examine(
+        self, here: Evaluation, start: Tensor, jagged: bool
+    ) -> tuple[Evaluation, float, str | None]:
+        """A better point if one is found, the gain left there, and why to give up."""
+        tol, enough, laplace = self.tol, here.value + self._resolution(jagged), here.laplace
+        smooth = len(here.theta) <= MOST_FOR_HESSIAN and not jagged
+        # Gauss-Newton's curvature may be far off, unless all noise is normal and little is left.
+        rough = laplace is not None and not (
+            laplace.terms.all_normal and promise(here, here.axes(reach=10.0)) < 0.03 * tol
+        )
+        curvature = here.curvature if smooth and rough else here.rough_curvature
+        positive = made_positive(curvature, here.scale)
+        gain = promise(here, here.axes(positive, reach=10.0))
+        best = self._round(here, positive) if gain >= tol and smooth else here
+        if best.value > min(enough, here.value + gain / 4):
+            return best, max(gain, tol), None
+        for candidate in self._candidates(best, start, None if jagged else curvature, gain >= tol):
+            best = candidate if candidate.value > best.value + 0.01 * tol else best
+            if best.value > enough:
+                return best, max(gain, best.value - here.value), None
+        if gain < tol:
+            return best, gain, None
+        # At a kink the gradient promises what no step delivers; the poll is the better judge.
+        gain = min(gain, promise(here, here.axes()))
+        rows = self.posterior.chain.layout.rows
+        if self._optim is None and gain < 2 + len(here.theta) + math.sqrt(rows):
+            return best, 0.0, None
+        if self._optim is not None and best.value > here.value:
+            return best, max(gain, tol), None
+        remedy = "try other starting values" if self._optim is None else "try the default optim"
+        reason = f"no step gains, though the gradient promises {gain:.2g} nats; {remedy}"
+        return best, max(gain, tol), reason
+
+    def _candidates(
+        self, here: Evaluation, start: Tensor, curvature: Tensor | None, polled: bool
+    ) -> Iterator[Evaluation]:
+        """Points that local steps would not find; by the `curvature` too, if it is given."""
+        if here.laplace and (fresh := here.near(here.theta, afresh=True)):
+            yield fresh
+        if self._optim is not None or len(here.theta) > MOST_FOR_HESSIAN:
+            return
+        if polled:
+            yield from poll(here)
+        if curvature is None:
+            return
+        yield from off_saddle(here, curvature)
+        errors = torch.linalg.vector_norm(whitener(curvature, floor=1e-14), dim=-1)
+        own = here.rough_curvature.diagonal().abs() * here.scale**2
+        # One that only trades off with others lies on a ridge, where the slope tells the truth.
+        for j in (((errors > 3 * here.scale) & (own < 100)) | (own < 0.1)).nonzero()[:, 0].tolist():
+            if found := probe(here, j, start[j], self.tol):
+                yield self._round(self._round(found))

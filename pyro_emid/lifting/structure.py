@@ -1,0 +1,122 @@
+"""What kind of states a chain has, which decides how they can be integrated out."""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_emid.errors import ModelError
+from pyro_emid.lifting import questions
+from pyro_emid.lifting.blocks import Block
+from pyro_emid.lifting.chain import ProgramChain
+from pyro_emid.lifting.sites import Site
+
+_MOST_CHOICES = 4096
+
+
+def has_states(chain: ProgramChain) -> bool:
+    """Whether anything is sampled. A value that is only computed from row to row is no state."""
+    return bool(chain.layout.sampled.any())
+
+
+def carries_parameters(chain: ProgramChain) -> bool:
+    """Whether a carried value depends on the parameters, so that it moves when they do."""
+    return chain.carries and any(
+        block.reads_parameters(questions.carry) for block in chain.transitions
+    )
+
+
+def live_entries(chain: ProgramChain, outputs: Sequence[Block]) -> Tensor:
+    """The entries of the past, its states end to end, that a row or a later one reads."""
+    width, live = chain.layout.width, set()
+    for block in (*chain.blocks(), *outputs):
+        for key, furthest, *_ in block.template.instructions("read"):
+            columns = range(width)[chain.setting.columns[key]]
+            live |= {lag * width + column for lag in range(furthest) for column in columns}
+    return torch.tensor(sorted(live), dtype=torch.long, device=chain.layout.sampled.device)
+
+
+def is_linear_gaussian(chain: ProgramChain) -> bool:
+    """Whether the states and the measurements are jointly normal, given the parameters."""
+    for block in chain.transitions:
+        if not all(site.normal and not site.scaled for site in block.template.sites()):
+            return False
+        if not block.compiled(questions.draw).affine:
+            return False
+    for block in chain.emissions:
+        if any(block.reads_states(questions.log_terms)):
+            (site,) = block.template.sites()
+            if not site.normal or site.scaled or not block.compiled(questions.deviances).affine:
+                return False
+    return True
+
+
+def pointed_site(chain: ProgramChain, kinds: tuple[type, ...]) -> tuple[str, type] | None:
+    """A series whose distribution is one of `kinds`. One such initial state does not count."""
+    for block in chain.blocks():
+        for site, (_, form, *_) in enumerate(block.template.instructions("site")):
+            if issubclass(form[0], kinds) and len(block.rows) > len(chain.layout.lengths):
+                return block.name(0, site), form[0]
+    return None
+
+
+class Choices(NamedTuple):
+    """The joint values of each row's sites, `(choices, rows, width)`, and which of them it has."""
+
+    values: Tensor
+    allowed: Tensor
+
+
+def discrete_choices(chain: ProgramChain, most_cells: int) -> Choices | None:
+    """None unless every site takes one of a few values, the same ones whatever came before."""
+    layout, tables = chain.layout, []
+    if carries_parameters(chain):
+        return None
+    for block in chain.transitions:
+        if (table := _joint_support(block)) is None or len(table) * layout.rows > most_cells:
+            return None
+        tables.append(table)
+    values = chain.setting.state.new_zeros((max(map(len, tables)), layout.rows, layout.width))
+    allowed = torch.zeros_like(values[..., 0], dtype=torch.bool)
+    allowed[0] = True
+    for block, table in zip(chain.transitions, tables):
+        values[:, block.rows] = table[0]
+        values[: len(table), block.rows], allowed[: len(table), block.rows] = table[:, None], True
+    return Choices(values, allowed)
+
+
+def _joint_support(block: Block) -> Tensor | None:
+    """`(choices, width)`."""
+    setting, sites = block.setting, list[Site]()
+    if not all(site.discrete for site in block.template.sites()):
+        return None
+    table = setting.state.new_zeros((1, len(setting.state)))
+    if not block.template.sites():
+        return table
+    bounds = block.compiled(questions.bounds)
+    if any(bounds.reads):
+        return None
+
+    def visit(site: Site) -> Tensor:
+        sites.append(site)
+        return frame.part(setting.state, site).to(site.dtype)
+
+    row = [column[0] for column in block.template.data]
+    past = [setting.state] * setting.reach
+    frame = questions.Frame(block.template, setting.columns, setting.values, row, past)
+    with torch.no_grad(), suppress(NotImplementedError, ModelError):
+        frame.run(visit, setting.state)
+        for site in sites:
+            size = math.prod(site.fn.event_shape)
+            support = site.fn.enumerate_support(expand=False).reshape(-1, size).to(table)
+            span = setting.columns[site.key]
+            for first in range(span.start, span.stop, size):
+                if len(table) * len(support) > _MOST_CHOICES:
+                    return None
+                count, table = len(table), table.repeat_interleave(len(support), 0)
+                table[:, first : first + size] = support.repeat(count, 1)
+        return table
+    return None
