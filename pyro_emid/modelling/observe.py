@@ -6,12 +6,13 @@ from typing import Any
 import pyro
 import torch
 from pyro.distributions.util import broadcast_shape
-from pyro.poutine.runtime import am_i_wrapped, effectful
+from pyro.poutine.runtime import am_i_wrapped
 from torch import Tensor
 
 from pyro_emid.errors import DataError, ModelError
 from pyro_emid.modelling.gaps import Gappy, event_dim, per_entry, unwrap
 from pyro_emid.modelling.paths import covers
+from pyro_emid.modelling.series import being_read
 
 
 def observe(name: str, fn: Any, value: Tensor | float) -> Tensor:
@@ -30,7 +31,7 @@ def observe(name: str, fn: Any, value: Tensor | float) -> Tensor:
     """
     if not isinstance(value, Tensor):
         value = torch.as_tensor(value, dtype=torch.float64)
-    if _taken_by_reader(name=name):
+    if being_read():
         return pyro.sample(name, Gappy(fn, name), obs=value)
     if value.isinf().any():
         raise DataError(f"Site {name!r} is given infinity. Mark a missing value with NaN.")
@@ -61,9 +62,3 @@ def check_shape(name: str, fn: Any, message: Mapping[str, Any]) -> None:
             "which do not pair each measurement with one entry of the distribution. Make the "
             "shapes agree, such as with `squeeze(-1)` on a column."
         )
-
-
-@effectful(type="emid_probe")
-def _taken_by_reader() -> bool:
-    """An estimator that is reading the program answers True, and deals with the gaps itself."""
-    return False
