@@ -12,73 +12,18 @@ from pyro_emid.lifting.graph import Node, ancestors
 
 _CONSTANT, _AFFINE, _OTHER = range(3)
 
-_SUMS = [
-    "add",
-    "sub",
-    "rsub",
-    "neg",
-    "cat",
-    "stack",
-    "sum",
-    "mean",
-    "cumsum",
-    "view",
-    "_unsafe_view",
-    "reshape",
-    "expand",
-    "permute",
-    "transpose",
-    "t",
-    "select",
-    "slice",
-    "narrow",
-    "squeeze",
-    "unsqueeze",
-    "clone",
-    "alias",
-    "detach",
-    "_to_copy",
-    "split",
-    "getitem",
-    "split_with_sizes",
-    "unbind",
-    "roll",
-    "flip",
-    "diagonal",
-    "diag_embed",
-    "constant_pad_nd",
-    "repeat",
-    "select_scatter",
-    "slice_scatter",
-    "diagonal_scatter",
-    "copy",
-    "index",
-    "index_put",
-    "index_add",
-    "index_copy",
-    "index_select",
-    "gather",
-    "scatter",
-    "scatter_add",
-    "where",
-    "masked_fill",
-    "fill",
-    "tril",
-    "triu",
-    "trace",
-]
-_SHAPES = [
-    "zeros_like",
-    "ones_like",
-    "full_like",
-    "empty_like",
-    "new_zeros",
-    "new_ones",
-    "new_full",
-    "new_empty",
-]
-_PRODUCTS = ["mul", "mm", "mv", "bmm", "dot", "matmul", "outer"]
-_SUMS_OF_PRODUCTS = ["addcmul", "addmm", "addmv", "baddbmm", "addr"]
+_SUMS = {
+    *("add", "sub", "rsub", "neg", "cat", "stack", "sum", "mean", "cumsum", "trace", "where"),
+    *("view", "_unsafe_view", "reshape", "expand", "permute", "transpose", "t", "repeat", "flip"),
+    *("select", "slice", "narrow", "squeeze", "unsqueeze", "split", "split_with_sizes", "unbind"),
+    *("clone", "alias", "detach", "_to_copy", "copy", "getitem", "fill", "masked_fill", "roll"),
+    *("diagonal", "diag_embed", "tril", "triu", "constant_pad_nd", "gather", "scatter"),
+    *("select_scatter", "slice_scatter", "diagonal_scatter", "scatter_add"),
+    *("index", "index_put", "index_add", "index_copy", "index_select"),
+}
+_SHAPES = {"zeros_like", "ones_like", "full_like", "new_zeros", "new_ones", "new_full"}
+_PRODUCTS = {"mul", "mm", "mv", "bmm", "dot", "matmul", "outer"}
+_SUMS_OF_PRODUCTS = {"addcmul", "addmm", "addmv", "baddbmm", "addr"}
 _FIXED_ARGUMENT = {"div": 1, "lerp": 2, "linalg_solve_triangular": 0, "cholesky_solve": 1}
 
 
@@ -92,7 +37,7 @@ def is_affine(outputs: Iterable[Any], inputs: Iterable[Node]) -> bool:
 
 
 def _degree(node: Node, known: dict[Node, int]) -> int:
-    highest = max((known.get(parent, _CONSTANT) for parent in node.parents()), default=_CONSTANT)
+    highest = max((known.get(parent, _CONSTANT) for parent in node.parents), default=_CONSTANT)
     name = getattr(getattr(node.op, "overloadpacket", node.op), "__name__", "")
     if highest == _CONSTANT or name in _SHAPES:
         return _CONSTANT

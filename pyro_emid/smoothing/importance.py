@@ -4,6 +4,7 @@ The mean weight is the likelihood over Laplace's. With the same noise at every p
 paths move with the parameters, so that ratio is smooth. Time is linear in draws times rows.
 """
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -139,7 +140,7 @@ class Weighing:
             count = 1 if any(layout.carried) else max(length // _BLOCK, 1)
             ends = [first + length * i // count for i in range(count + 1)]
             spans += [(*pair, 1) for pair in zip(ends, ends[2:])] or [(*ends, 1)]
-            spans += [(*pair, -1) for pair in zip(ends[1:-2], ends[2:-1])]
+            spans += [(*pair, -1) for pair in itertools.pairwise(ends[1:-1])]
             own += [(first, first + length)] * length
             first += length
         device = layout.measured.device

@@ -6,11 +6,11 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from pyro_emid.estimators.abem.objective import Point
 from torch.testing import assert_close
 
 import pyro_emid as emid
 from pyro_emid.data.records import Record
-from pyro_emid.estimators.abem.objective import Point
 from tests.estimators.abem_cases import NAN, positive, tensor
 
 FORMS = {

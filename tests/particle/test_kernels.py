@@ -6,9 +6,9 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from pyro_emid.estimators.particle.expectation import Joint
 
 from pyro_emid.data.records import as_records
-from pyro_emid.estimators.particle.expectation import Joint
 from pyro_emid.lifting.lift import lift
 from pyro_emid.parameters import ParameterSpace
 from pyro_emid.smoothing import backward

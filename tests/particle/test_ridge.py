@@ -7,9 +7,9 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from pyro_emid.estimators.particle.stations import Station, between, crest, walk
 
 import pyro_emid as emid
-from pyro_emid.estimators.particle.stations import Station, between, crest, walk
 from tests.oracles import cases
 
 

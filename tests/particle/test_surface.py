@@ -7,10 +7,10 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-
-import pyro_emid as emid
 from pyro_emid.estimators.particle import plan
 from pyro_emid.estimators.particle.surface import Surface
+
+import pyro_emid as emid
 from tests.oracles import cases
 from tests.particle.test_kernels import bound
 

@@ -162,10 +162,14 @@ class BoundProgram(ProgramProblem):
 
     def _mistrust(self, e_step: LaplaceEStep, values: Values) -> str | None:
         laplace, climbed = e_step.mode(values), self._plan and self._plan.quasi_newton.latest
-        if climbed and same_values(climbed.posterior.space.unpack(climbed.theta), values):
-            if (short := climbed.log_likelihood - laplace.log_likelihood()) > 1:
-                return (
-                    "the path has several modes, and the answers rest on one that is "
-                    f"{short:.3g} nats below that which the fit followed"
-                )
+        ended_here = climbed and same_values(climbed.posterior.space.unpack(climbed.theta), values)
+        if (
+            climbed
+            and ended_here
+            and (short := climbed.log_likelihood - laplace.log_likelihood()) > 1
+        ):
+            return (
+                "the path has several modes, and the answers rest on one that is "
+                f"{short:.3g} nats below that which the fit followed"
+            )
         return doubt(laplace)

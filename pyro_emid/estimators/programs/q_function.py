@@ -76,7 +76,7 @@ class QFunction:
 def expected_log_density(
     chain: ProgramChain, values: Values, states: WeightedStates, taken: dict | None = None
 ) -> Tensor:
-    """The weighted sum of all the chain's terms. `taken` keeps each block's states for next time."""
+    """The weighted sum of all the chain's terms. `taken` keeps each block's states for reuse."""
     taken, total = {} if taken is None else taken, states.weights.new_zeros(())
     for asked in _terms(chain):
         if asked not in taken:

@@ -39,11 +39,11 @@ class Direct(SmoothEStep):
         densities = self.chain.bind(values)
         terms = _terms(densities, self.paths(values, 1))[0]
         if not terms.isfinite().all():
+            place = densities.where(int(terms.isfinite().byte().argmin()))
             raise ModelError(
-                f"The density is not finite at {densities.where(int(terms.isfinite().byte().argmin()))}"
-                ": the value is impossible under these parameters, the dynamics blow up, or a "
-                "root, logarithm or scale has left its domain. Correct the value, start from other "
-                "parameter values, or constrain them."
+                f"The density is not finite at {place}: the value is impossible under these "
+                "parameters, the dynamics blow up, or a root, logarithm or scale has left its "
+                "domain. Correct the value, start from other parameter values, or constrain them."
             )
         return Likelihood(terms.sum().item())
 

@@ -79,10 +79,10 @@ class EMState:
     paths: Tensor
     sampler: Sampler
     origin: Tensor
+    pace: Pace
     stale: float = _STALE
     surveys: tuple[Survey, ...] = ()
     plain: tuple[Tensor, Tensor, float] | None = None
-    pace: Pace = Pace()
     spent: float = 0.0
     rate: float = 0.0
     iterations: int = 0
@@ -104,7 +104,7 @@ class EM:
 
     def begin(self, theta: Tensor, passes: Passes) -> EMState:
         sampler = self._fitting.particles.first_sampler(passes)
-        return EMState(theta, sampler.begin(passes.on_track()), sampler, origin=theta)
+        return EMState(theta, sampler.begin(passes.on_track()), sampler, theta, Pace())
 
     def advance(self, state: EMState) -> tuple[EMState, Report]:
         fitting, rows, space = self._fitting, self._layout.rows, self._fitting.space

@@ -203,9 +203,9 @@ class Plan:
         self, progress: Progress, stage: EMState, ended: bool, report: Report
     ) -> Progress | None:
         fitting, theta = self._fitting, stage.theta
-        if progress.iterations == _EARLY and self._on_plateau(stage):
-            if (other := self._search(progress, margin=None)) is not None:
-                return replace(progress, stage=self._by_particles(other), iterations=0)
+        stranded = progress.iterations == _EARLY and self._on_plateau(stage)
+        if stranded and (other := self._search(progress, margin=None)) is not None:
+            return replace(progress, stage=self._by_particles(other), iterations=0)
         flat = ended and report.diagnostics.get("em_rate", 0) > _FLAT
         if not (flat or (stage.crawls() and (ended or progress.iterations % _EARLY == 1))):
             return None
