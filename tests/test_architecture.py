@@ -8,7 +8,7 @@ import pytest
 ROOT = Path(__file__).parents[1] / "pyro_emid"
 LAYERS = [
     {"isolation"},
-    {"errors", "randomness"},
+    {"derivatives", "errors", "randomness"},
     {"archive", "data", "parameters", "workers"},
     {"modelling", "optimising", "quasi_newton", "smoothing"},
     {"structures"},

@@ -162,5 +162,5 @@ def _probe(program: Program, values: Values) -> tuple[Tensor, dict[str, Tensor]]
         # Unequal weights, so that slopes cannot cancel by symmetry.
         weights = torch.linspace(1, 2, len(answers), dtype=answers.dtype, device=answers.device)
         leaves = list(values.values())
-        slopes = list(torch.autograd.grad(answers, leaves, weights, materialize_grads=True))
+        slopes = list(torch.autograd.grad(answers @ weights, leaves, materialize_grads=True))
     return answers.detach(), {name: slope == 0 for name, slope in zip(values, slopes)}

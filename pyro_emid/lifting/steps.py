@@ -68,6 +68,9 @@ class ProgramStep(Step):
         jacobian = self._sum(blocks, (*past, free), output=1)
         return self._transition(questions.constrain, *past, free), jacobian
 
+    def constrained(self, free: Tensor) -> Tensor:
+        return self._transition(questions.constrain, *self._no_past(questions.constrain), free)
+
     def unconstrain(self, state: Tensor) -> Tensor:
         return self._transition(questions.unconstrain, *self._no_past(questions.constrain), state)
 

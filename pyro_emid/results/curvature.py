@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from pyro_emid.derivatives import hessian
 from pyro_emid.errors import ModelError
 from pyro_emid.results import redundancy
 from pyro_emid.results.point import Point
@@ -95,9 +96,7 @@ def prior_precision(point: Point) -> Tensor:
     """Minus the Hessian of the log prior, `(size, size)`."""
     if not len(point.theta):
         return point.theta.reshape(0, 0)
-    return -torch.autograd.functional.hessian(
-        lambda theta: point.problem.log_prior(point.at(theta)), point.theta
-    )
+    return -hessian(lambda theta: point.problem.log_prior(point.at(theta)), point.theta)
 
 
 def basis_freedom(model: object, point: Point) -> int:

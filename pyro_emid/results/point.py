@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from pyro_emid import randomness
+from pyro_emid.derivatives import jacobian
 from pyro_emid.errors import FitWarning
 from pyro_emid.parameters import Values, entry_names
 from pyro_emid.results.problem import Problem
@@ -51,7 +52,7 @@ class Point:
         """Of the entries in the coordinates, `(entries, size)`."""
         if not len(self.theta):
             return self.theta.new_zeros(len(self.names), 0)
-        return torch.autograd.functional.jacobian(self.entries, self.theta)
+        return jacobian(self.entries, self.theta)
 
     def ask(self, question: Callable[[Values], T], theta: Tensor, *stream: int | str) -> T:
         """Put a question to the problem. The same `stream` gives the same random numbers."""

@@ -7,6 +7,7 @@ stream (`randomness.seeded`) around every call, so implementations simply draw f
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
@@ -178,9 +179,17 @@ class Problem(ABC):
     def resample(self, values: Values) -> list[Record]:
         """The records with outputs drawn from the model, and the same gaps."""
 
-    def likelihood_near(self, values: Values, anchor: Values) -> Likelihood:
-        """As `likelihood`; but a search may start from where that at `anchor` ended."""
-        return self.likelihood(values)
+    def log_posteriors_near(self, thetas: Tensor, anchor: Values) -> Tensor:
+        """Roughly, at `(count, size)` coordinates; minus infinity where the model fails.
+
+        A search may start from where that at `anchor` ended.
+        """
+        found = thetas.new_full(thetas.shape[:1], -math.inf)
+        for i, theta in enumerate(thetas):
+            with suppress(ValueError, torch.linalg.LinAlgError):
+                values = anchor | self.space.unpack(theta)
+                found[i] = self.likelihood(values).value + float(self.log_prior(values))
+        return found.nan_to_num(-math.inf, -math.inf, -math.inf)
 
     def angles(self) -> Collection[str]:
         """The series that are angles, in radians."""

@@ -14,6 +14,8 @@ _MOST_ROWS = 60
 _MEANINGS = {
     "poorly determined": "the likelihood levels off, or a positive quantity has an error of over "
     "a quarter. The interval may mislead; see `profile`.",
+    "at its bound": "the maximum is at a limit of its range, such as a noise of zero. The other "
+    "errors hold as they are; `profile` gives its own interval.",
     "set by its prior": "the prior holds it more than the data does.",
 }
 

@@ -1,8 +1,9 @@
 """Standard errors, intervals and bands from the observed information."""
 
 import math
+import warnings
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 
 import pandas as pd
 import torch
@@ -10,13 +11,15 @@ from scipy.sparse.csgraph import connected_components
 from scipy.special import ndtri
 from torch import Tensor
 
-from pyro_emid.errors import ModelError
+from pyro_emid.errors import FitWarning, ModelError
+from pyro_emid.parameters import Values
 from pyro_emid.results.channels import tails
 from pyro_emid.results.curvature import curvature, prior_precision
 from pyro_emid.results.marginals import GaussianMarginals
 from pyro_emid.results.point import Point
 
 _STEP = 1e-3  # of a conditional standard error
+_AT_BOUND = 0.25  # standard errors from a limit, which is then at most 0.03 nats lower
 _POOR = 0.25  # relative error over which a positive estimate is called poorly determined
 _PROBED = 0.05  # and over which the likelihood is probed,
 _MOST_PROBES = 6  # for at most so many entries
@@ -35,6 +38,7 @@ class Uncertainty:
         self.errors = self.curvature.spread(self.slopes)
         self.fixed = ~point.jacobian.any(1)
         self.loose = self.errors.isinf()
+        self._limits: dict[int, tuple[float, float]] = {}
 
     @property
     def redundant(self) -> Tensor:
@@ -57,19 +61,33 @@ class Uncertainty:
         for entry, (estimate, error) in enumerate(
             zip(self.estimates.tolist(), self.errors.tolist())
         ):
-            ends = [estimate, estimate] if error == 0 else list(self.limits(entry))
-            if 0 < error < math.inf:
-                # Walking in the unconstrained coordinates keeps the ends inside the constraint.
-                for side, sign in enumerate((-1, 1)):
-                    end = float(self.point.entries(self.trace(entry, sign * z))[entry].detach())
-                    if sign * (end - estimate) > 0:
-                        ends[side] = end
-            rows.append([estimate, error, *ends])
+            rows.append([estimate, error, *_ends(estimate, z * error, *self._open_range(entry))])
         titles = ["estimate", "std_error", "lower", "upper"]
         return pd.DataFrame(rows, pd.Index(self.point.names, name="parameter"), titles)
 
+    def _open_range(self, entry: int) -> tuple[float, float, bool]:
+        """Its `limits`, and whether its error says nothing of where it lies between them."""
+        if self.errors[entry] == 0:
+            return -math.inf, math.inf, False
+        return *self.limits(entry), bool(self.loose[entry] or self.at_bound[entry])
+
     def limits(self, entry: int) -> tuple[float, float]:
-        """The ends of the values that an entry's constraint allows."""
+        """The ends of the values that an entry can take."""
+        if entry not in self._limits:
+            lower, upper = self._declared_limits(entry)
+            if (lower, upper) == (-math.inf, math.inf) and self._stays_positive(entry):
+                lower = 0.0
+            self._limits[entry] = lower, upper
+        return self._limits[entry]
+
+    def _stays_positive(self, entry: int) -> bool:
+        """As a variance does that is computed from a Cholesky factor."""
+        estimate, slope = self.estimates[entry], self.point.jacobian[entry]
+        to_zero = -estimate * slope / slope.square().sum()
+        walk = (self.point.theta + times * to_zero for times in (1.5, 3.0, 6.0, 30.0))
+        return bool(estimate > 0) and not any(self.point.entries(at)[entry] < 0 for at in walk)
+
+    def _declared_limits(self, entry: int) -> tuple[float, float]:
         positions = self.point.unflatten(torch.arange(len(self.errors), device=self.errors.device))
         name, here = next((n, at == entry) for n, at in positions.items() if (at == entry).any())
         constraint = self.point.problem.space.constraints.get(name)
@@ -98,7 +116,7 @@ class Uncertainty:
 
     def groups(self) -> list[list[int]]:
         """The undetermined entries, grouped where they trade off against each other."""
-        entries = self.loose.nonzero()[:, 0]
+        entries = (self.loose & ~self.at_bound).nonzero()[:, 0]
         roots = (self.slopes / self.curvature.precision.sqrt())[entries][:, self.curvature.flat]
         roots = roots / roots.norm(dim=1, keepdim=True)
         count, labels = connected_components(((roots @ roots.T).abs() > 0.05).cpu().numpy())
@@ -123,6 +141,26 @@ class Uncertainty:
         return GaussianMarginals(mean, self.curvature.spread(slopes))
 
     @cached_property
+    def at_bound(self) -> Tensor:
+        """The entries whose maximum lies on a limit, such as a noise of zero."""
+        found, suspects = torch.zeros_like(self.loose), []
+        for entry in (~self.fixed & ~self.redundant).nonzero()[:, 0].tolist():
+            estimate, error = float(self.estimates[entry]), float(self.errors[entry])
+            if error < 1e-3 * min(abs(estimate), 1.0):
+                continue
+            below, above = (abs(estimate - limit) for limit in self.limits(entry))
+            found[entry] = min(below, above) < _AT_BOUND * error < math.inf
+            if error == math.inf and min(below, above) < math.inf:
+                suspects.append((entry, 1 if below < above else -1))
+        # So near a limit that no curvature is left: the likelihood must fall on one side only.
+        for entry, inwards in suspects[:_MOST_PROBES]:
+            slope = self.point.jacobian[entry]
+            moves = inwards * slope.new_tensor([[-3.0], [10.0], [25.0]]) * slope / slope.abs().max()
+            falls = self._peak - self._log_posteriors(self.point.theta + moves)
+            found[entry] = bool(falls[0] < 0.1 and falls[1:].max() > _FALLEN)
+        return found
+
+    @cached_property
     def notes(self) -> list[str]:
         """For each entry, why not to take its standard error at face value; empty if no reason."""
         relative = self.errors / self.estimates.abs()
@@ -130,17 +168,19 @@ class Uncertainty:
         pull = self.point.jacobian @ root @ root.T
         from_prior = ((pull @ prior_precision(self.point)) * pull).sum(1) > self.errors.square() / 2
         # A coefficient near zero has a large relative error, however well it is known.
-        signed = relative > _POOR
-        for entry in (signed & ~self.loose).nonzero()[:, 0].tolist():
-            beyond = self.trace(entry, -1.1 * float(self.estimates[entry] / self.errors[entry]))
-            signed[entry] = self.point.entries(beyond)[entry] * self.estimates[entry] <= 0
-        poor = (relative > _POOR) & ~signed
-        zero = signed & (relative > 1 / 1.96)
-        doubtful = ((relative > _PROBED) & ~(poor | zero | from_prior | self.loose)).nonzero()[:, 0]
-        for entry in doubtful[relative[doubtful].argsort(descending=True)][:_MOST_PROBES].tolist():
-            poor[entry] = any(self._best(entry, z) > self._peak - _FALLEN for z in (_FAR, -_FAR))
+        wide, bounded = relative > _POOR, torch.zeros_like(self.loose)
+        for entry in (wide & ~self.loose).nonzero()[:, 0].tolist():
+            lower, upper = self.limits(entry)
+            bounded[entry] = not lower < 0 < upper
+        poor, zero = wide & bounded, ~bounded & (relative > 1 / 1.96)
+        settled = poor | zero | from_prior | self.loose | self.at_bound
+        doubtful = ((relative > _PROBED) & ~settled).nonzero()[:, 0]
+        probed = doubtful[relative[doubtful].argsort(descending=True)][:_MOST_PROBES]
+        if len(probed):
+            poor[probed] = self._levels_off(probed.tolist())
         reasons = {
             "fixed": self.fixed,
+            "at its bound": self.at_bound,
             "not determined": self.loose,
             "set by its prior": from_prior,
             "poorly determined": poor,
@@ -148,39 +188,61 @@ class Uncertainty:
         }
         return [next((n for n, on in reasons.items() if on[i]), "") for i in range(len(poor))]
 
-    def _best(self, entry: int, z: float) -> float:
-        """A lower bound on the profile, `z` standard errors away.
+    def _levels_off(self, entries: list[int]) -> Tensor:
+        """Whether the profile of each is still high far to either side, by a lower bound on it.
 
         Where an entry's effect saturates, the others need to follow it only part of the way.
         """
-        step = self.trace(entry, z) - self.point.theta
-        others = step * (self.point.jacobian[entry] == 0)
+        theta, curvature = self.point.theta, self.curvature
+        steps = torch.stack([self.trace(e, z) - theta for e in entries for z in (_FAR, -_FAR)])
+        others = steps * (self.point.jacobian[entries] == 0).repeat_interleave(2, 0)
 
-        def height(share: float) -> float:
-            return self._height(self.point.theta + step - (1 - share) * others)
+        def falls(chosen: Tensor, share: Tensor | float) -> Tensor:
+            moves = (steps - (1 - share) * others)[chosen]
+            return self._peak - self._log_posteriors(theta + moves)
 
-        # Each height costs a pass over the data. The one half way usually settles it: by the
+        # Each value costs a pass over the data. The one half way usually settles it: by the
         # curvature, no other share can be higher by more than `slack`.
-        half, curvature = height(0.5), self.curvature
-        slack = float(torch.linalg.solve(curvature.axes, others).square() @ curvature.precision) / 8
-        if -math.inf < half < self._peak - 2 * _FALLEN - slack or half > self._peak - _FALLEN:
-            return half
-        none, whole = height(0.0), height(1.0)
-        bend = 2 * half - none - whole
-        share = 0.5 + (whole - none) / (4 * bend) if 0 < bend < math.inf else 1.0
-        heights = [none, half, whole, *([height(share)] if 0 < share < 1 else [])]
-        return max((h for h in heights if not math.isnan(h)), default=-math.inf)
+        half = falls(torch.ones_like(steps[:, 0], dtype=torch.bool), 0.5)
+        slack = torch.linalg.solve(curvature.axes, others.mT).square().mT @ curvature.precision / 8
+        least, unsure = (
+            half.clone(),
+            (half > _FALLEN) & ((half < 2 * _FALLEN + slack) | half.isinf()),
+        )
+        if unsure.any():
+            none, whole, share = falls(unsure, 0.0), falls(unsure, 1.0), torch.ones_like(half)
+            bend = none + whole - 2 * half[unsure]
+            share[unsure] = torch.where(bend > 0, 0.5 + (none - whole) / (4 * bend), 1.0)
+            least[unsure] = half[unsure].minimum(none.minimum(whole))
+            if (between := (share > 0) & (share < 1)).any():
+                least[between] = least[between].minimum(falls(between, share[:, None]))
+        return (least < _FALLEN).view(-1, 2).any(1)
 
     @cached_property
     def _peak(self) -> float:
-        return self._height(self.point.theta)
+        return self._log_posteriors(self.point.theta[None]).item()
 
-    def _height(self, theta: Tensor) -> float:
-        problem = self.point.problem
-        near = partial(problem.likelihood_near, anchor=self.point.values)
-        try:
-            with torch.no_grad():
-                likelihood = self.point.ask(near, theta, "likelihood")
-                return likelihood.value + float(problem.log_prior(self.point.at(theta)))
-        except (ValueError, torch.linalg.LinAlgError):
-            return -math.inf
+    @torch.no_grad()
+    def _log_posteriors(self, thetas: Tensor) -> Tensor:
+        def question(values: Values) -> Tensor:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", FitWarning)  # of values that the user never chose
+                return self.point.problem.log_posteriors_near(thetas, values)
+
+        return self.point.ask(question, self.point.theta, "likelihood")
+
+
+def _ends(estimate: float, reach: float, lower: float, upper: float, unknown: bool) -> list[float]:
+    """Wald's interval on the logarithmic or logit scale that keeps it between the limits."""
+    below, above = estimate - lower, upper - estimate
+    if unknown or not (below > 0 and above > 0):
+        return [lower, upper]
+    if below == above == math.inf:
+        return [estimate - reach, estimate + reach]
+    factor = math.exp(min(reach * (1 / below + 1 / above), 700))
+    if above == math.inf:
+        return [lower + below / factor, lower + below * factor]
+    if below == math.inf:
+        return [upper - above * factor, upper - above / factor]
+    odds = (below / above / factor, below / above * factor)
+    return [lower + (upper - lower) / (1 + 1 / each) for each in odds]

@@ -111,6 +111,10 @@ class Step(ABC):
     def constrain(self, free: Tensor) -> tuple[Tensor, Tensor]:
         """Map real vectors into the sites' supports; also return the log Jacobian."""
 
+    def constrained(self, free: Tensor) -> Tensor:
+        """The first of `constrain`."""
+        return self.constrain(free)[0]
+
     @abstractmethod
     def unconstrain(self, state: Tensor) -> Tensor:
         """The inverse of `constrain`."""

@@ -73,7 +73,7 @@ def trellis(densities: Densities, choices: Tensor, allowed: Tensor, live: Tensor
 
 def _distinct(known: Tensor, columns: list[Tensor]) -> tuple[Tensor, Tensor]:
     """The distinct rows of `known` and of `columns` side by side, and the place of the latter."""
-    shape = torch.broadcast_shapes((1, 1, 1), *(column.shape for column in columns))
+    shape = tuple(map(max, zip((1, 1, 1), *(column.shape for column in columns))))
     codes = known.new_zeros(len(known) + math.prod(shape), dtype=torch.long)
     found = known.new_zeros((1, 0))
     for old, new in zip(known.mT, columns):  # sorting whole rows would be far slower

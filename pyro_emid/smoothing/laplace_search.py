@@ -1,6 +1,7 @@
 """The search for the highest mode of the path, from starts of several kinds."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
 import torch
@@ -11,11 +12,14 @@ from pyro_emid.smoothing.chain import Densities
 from pyro_emid.smoothing.lanes import run_forward
 from pyro_emid.smoothing.laplace import SHORT, Laplace, approximate, climb, cooled
 from pyro_emid.smoothing.laplace_filter import filtered
-from pyro_emid.smoothing.laplace_start import heavy_tailed, read_terms, rough_path
+from pyro_emid.smoothing.laplace_start import heavy_tailed, is_concave, read_terms, rough_path
 
 
 def best_mode(densities: Densities) -> Laplace:
     """The best mode that the starts lead to. One that fits the data, or is found twice, ends it."""
+    with suppress(ModelError):
+        if not any(densities.layout.carried) and (only := _only_mode(densities)) is not None:
+            return only
     searches: list[Callable[[], Laplace]] = [partial(approximate, densities)]
     if any(densities.layout.carried):
         searches.insert(int(densities.layout.rows > SHORT), partial(_from_free_run, densities))
@@ -43,6 +47,15 @@ def best_mode(densities: Densities) -> Laplace:
         if not (heavy and _best(found).decrement < 1 and _fits(_best(found), normal_only=True)):
             settles(lambda: climb(terms, filtered(best, rough=True).mean[:, : terms.layout.width]))
     return _best(found)
+
+
+def _only_mode(densities: Densities) -> Laplace | None:
+    """By Newton steps alone, if the density is concave."""
+    terms = read_terms(densities, path := rough_path(densities))
+    if not is_concave(terms, path):
+        return None
+    found = climb(terms, path, iterations=25)
+    return found if found.decrement < 1e-6 and is_concave(terms, found.path) else None
 
 
 def _from_free_run(densities: Densities) -> Laplace:

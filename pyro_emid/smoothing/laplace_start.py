@@ -60,9 +60,7 @@ def _probed(densities: Densities, path: Tensor) -> Terms:
     layout, d = densities.layout, densities.layout.width
     everywhere = torch.ones_like(layout.measured)
     terms = Terms(densities, Form(everywhere, True, True, path.new_ones(d)))
-    # Off the path, where residuals are not zero; the same probe each time.
-    count = torch.arange(1, path.numel() + 1, dtype=path.dtype, device=path.device)
-    probe = path + 0.01 * (path.abs() + 0.1) * (2.4 * count).sin().reshape(path.shape)
+    probe = _nudged(path)
     with torch.no_grad():
         constrained = bool(((terms.step.constrain(probe)[0] != probe) & layout.sampled).any())
     terms.form = Form(everywhere, True, constrained, path.new_ones(d))
@@ -75,6 +73,26 @@ def _probed(densities: Densities, path: Tensor) -> Terms:
         emission = terms.step.log_emission(past, state)
         normal_emission = bool(_is_normal(emission, observed, window, window.shape[-1]).all())
     return terms.but(normal_rows=normal_rows, normal_emission=normal_emission)
+
+
+def _nudged(path: Tensor) -> Tensor:
+    """Off the path, where residuals are not zero; by the same amounts each time."""
+    count = torch.arange(1, path.numel() + 1, dtype=path.dtype, device=path.device)
+    return path + 0.01 * (path.abs() + 0.1) * (2.4 * count).sin().reshape(path.shape)
+
+
+def is_concave(terms: Terms, path: Tensor) -> bool:
+    """Whether every row's term is concave near `path`, as for counts of a linear log rate.
+
+    Where that holds at two distant paths, the density is taken to have one mode.
+    """
+    here = Expansion(terms, windows(_nudged(path), terms.layout.reach))
+    curvature = here.bend()
+    if here.general_curvature is not None:
+        curvature = curvature + here.general_curvature.detach()
+    scale = curvature.diagonal(dim1=-2, dim2=-1).abs() + 1e-6 * here.slopes.detach().square().sum(1)
+    margin = (1e-6 * scale + 1e-300).diag_embed()
+    return not torch.linalg.cholesky_ex(curvature + margin).info.any()
 
 
 def _is_normal(density: Tensor, residuals: Tensor, window: Tensor, columns: int) -> Tensor:

@@ -88,19 +88,29 @@ class Terms:
     def _other_step(self) -> Step:
         return self.densities.at(self.rows[self._others])
 
-    def states(self, window: Tensor) -> tuple[list[Tensor], Tensor, Tensor]:
+    def states(self, window: Tensor, jacobian: bool = True) -> tuple[list[Tensor], Tensor, Tensor]:
         """The past, the state, and the log Jacobian of the state's constraint."""
         parts = window.split(self.layout.width, dim=-1)
         log_jacobian = window.new_zeros(window.shape[:-1])
         if not self.form.constrained:
             return list(parts[1:]), parts[0], log_jacobian
-        (state, change), *past = (step.constrain(z) for step, z in zip(self._steps, parts))
-        state = torch.where(self.sampled, state, parts[0])
-        return [x for x, _ in past], state, change if self.form.with_jacobian else log_jacobian
+        if jacobian and self.form.with_jacobian:
+            state, log_jacobian = self.step.constrain(parts[0])
+        else:
+            state = self.step.constrained(parts[0])
+        past = [step.constrained(z) for step, z in zip(self._steps[1:], parts[1:])]
+        return past, torch.where(self.sampled, state, parts[0]), log_jacobian
+
+    def parts(self, window: Tensor) -> tuple[tuple[Tensor, Tensor], Tensor]:
+        """The `residuals`, and the part of each term that the normal ones leave out."""
+        states = self.states(window, jacobian=len(self._others) > 0)
+        return self._residuals(*states[:2]), self._general(*states)
 
     def residuals(self, window: Tensor) -> tuple[Tensor, Tensor]:
         """Those of the state, `(..., rows, width)`, and of the measurements."""
-        past, state, _ = self.states(window)
+        return self._residuals(*self.states(window, jacobian=False)[:2])
+
+    def _residuals(self, past: list[Tensor], state: Tensor) -> tuple[Tensor, Tensor]:
         latent, observed = self.step.residuals(past, state)
         if self._tied:
             latent = torch.where(self.sampled, latent, self._ties(past, state))
@@ -114,12 +124,8 @@ class Terms:
         observed = self.sampled.new_full(outputs, self.form.normal_emission)
         return torch.cat([self._normal[:, None] | ~self.sampled, observed], dim=-1)
 
-    def general(self, window: Tensor) -> Tensor:
-        """`(..., rows)`: the part of each term that the normal residuals leave out."""
-        total = window.new_zeros(window.shape[:-1])
-        if self.all_normal:
-            return total
-        past, state, log_jacobian = self.states(window)
+    def _general(self, past: list[Tensor], state: Tensor, log_jacobian: Tensor) -> Tensor:
+        total = state.new_zeros(state.shape[:-1])
         if len(rows := self._others):
             density = self._other_step.log_transition(
                 [x[..., rows, :] for x in past], state[..., rows, :]
@@ -155,7 +161,8 @@ class Heights:
     """
 
     def __init__(self, terms: Terms, window: Tensor) -> None:
-        self._add_up(terms, window, torch.cat(terms.residuals(window), -1), terms.general(window))
+        parts, general = terms.parts(window)
+        self._add_up(terms, window, torch.cat(parts, -1), general)
 
     def _add_up(self, terms: Terms, window: Tensor, joined: Tensor, general: Tensor) -> None:
         self.window, self.general = window, general
@@ -188,7 +195,7 @@ class Expansion(Heights):
             window = window.detach().requires_grad_()
             count = self._width if self._width * len(window) <= _MOST_COPIED else 1
             self._copies = copies = window.expand(count, -1, -1)
-            parts, general = terms.residuals(copies), terms.general(copies)
+            parts, general = terms.parts(copies)
             self._joined = torch.cat(parts, dim=-1)
             self._add_up(terms, window, self._joined[0], general[0])
             self.slopes = torch.cat([jacobian(r, copies, graph) for r in parts], dim=-2)

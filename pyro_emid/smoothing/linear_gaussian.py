@@ -73,28 +73,40 @@ class Kalman:
         noisy = layout.sampled.any(0).nonzero()[:, 0]
         k, width = len(noisy), layout.width
         probes = live.new_zeros((n + k + 1, (layout.reach + 1) * width), dtype=torch.float64)
-        probes[torch.arange(n + k, device=live.device), torch.cat([live + width, noisy])] = _PROBE
+        self._inputs = torch.cat([live + width, noisy])
+        probes[torch.arange(n + k, device=live.device), self._inputs] = _PROBE
         noise, *past = probes[:, None, None].expand(-1, lanes, 1, -1).split(width, -1)
         state = self._step.draw(past, noise)
-        window = _linear(torch.cat([state, *(x.expand_as(state) for x in past)], -1))
+        self._sizes, self._probed = [n, k, 1], [state, *(x.expand_as(state) for x in past)]
         residuals = _linear(self._step.deviances(past, state))
-        self._prior = _Map(*window.split([n, k, 1], -1))
 
         # Condition the noise on the row's own measurements, by orthogonal projection.
-        identity = torch.eye(k, dtype=window.dtype, device=window.device)
-        columns = torch.cat([identity.expand(*window.shape[:2], k, k), residuals[..., n:-1]], -2)
-        basis = _orthonormal(columns)
-        rest = torch.cat([residuals[..., :n], residuals[..., -1:]], -1)
-        explained = product(basis[..., k:, :].mT, rest)
-        rest = torch.nn.functional.pad(rest, (0, 0, k, 0)) - product(basis, explained)
-        root = basis[..., :k, :]
+        of_past, of_noise, constant = residuals.split(self._sizes, -1)
+        identity = torch.eye(k, dtype=state.dtype, device=state.device)
+        basis = _orthonormal(torch.cat([identity.expand(*of_noise.shape[:2], k, k), of_noise], -2))
+        root, seen = basis.split([k, of_noise.shape[-2]], -2)
+        rest = torch.cat([of_past, constant], -1)
+        explained = product(seen.mT, rest)
         shift = -product(root, explained)
-        self._window = self._prior.given(_Map(shift[..., :n], root, shift[..., n:]))
+        rest = torch.cat([shift, rest - product(seen, explained)], -2)
+        of_past, constant = shift.split([n, 1], -1)
+        self._noise = _Map(of_past, root, constant)
         self._log_volume = root.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1)
-        self._slopes, self._misfit = rest[..., :n], rest[..., n:]
+        self._slopes, self._misfit = rest.split([n, 1], -1)
         self._information = product(self._slopes.mT, self._slopes)
         self._pull = -product(self._slopes.mT, self._misfit)
-        self._onward = self._window.entries(live)
+        onward = torch.cat(self._probed[:-1], -1).index_select(-1, live)
+        self._onward = _Map(*_linear(onward).split(self._sizes, -1)).given(self._noise)
+
+    @cached_property
+    def _prior(self) -> _Map:
+        """Each row's window, before its measurements."""
+        return _Map(*_linear(torch.cat(self._probed, -1)).split(self._sizes, -1))
+
+    @cached_property
+    def _window(self) -> _Map:
+        """Each row's window, given its own measurements."""
+        return self._prior.given(self._noise)
 
     def log_likelihood(self) -> Tensor:
         """`(lanes,)`, with every constant. Differentiable in the parameters."""
@@ -115,8 +127,17 @@ class Kalman:
         squares = squares + (pull * move).sum((-2, -1))
         log_shrink = shrink[..., 0, 0].log() if shrink.shape[-1] == 1 else shrink.logdet()
         # The measurements' normaliser, where their residuals are small enough to take off again.
-        window = plus_product(self._window.constant, self._window.of_past, mean + move).detach()
-        state, *past = window[..., 0].transpose(0, 1).split(self._layout.width, -1)
+        with torch.no_grad():
+            given = mean + move
+            free = torch.cat(
+                [given, plus_product(self._noise.constant, self._noise.of_past, given)], -2
+            )
+            window = given.new_zeros(
+                (*given.shape[:2], (self._layout.reach + 1) * self._layout.width)
+            )
+            window = window.index_copy_(-1, self._inputs, free[..., 0]).transpose(0, 1)
+            noise, *past = window.split(self._layout.width, -1)
+            state = self._step.draw(past, noise)
         squared = self._step.deviances(past, state).square().sum(-1)
         normaliser = self._step.log_emission(past, state) + squared / 2
         return self._log_volume + (log_shrink - squares) / 2 + normaliser.mT
@@ -186,8 +207,8 @@ class Kalman:
 
 def _linear(answers: Tensor) -> Tensor:
     """From `(probes, lanes, rows, size)` to `(rows, lanes, size, probes)`: slopes, and constant."""
-    slopes = (answers[:-1] - answers[-1:]) / _PROBE
-    return torch.cat([slopes, answers[-1:]]).permute(2, 1, 3, 0).contiguous()
+    probed, origin = answers.split([len(answers) - 1, 1])
+    return torch.cat([(probed - origin) / _PROBE, origin]).permute(2, 1, 3, 0).contiguous()
 
 
 def _orthonormal(columns: Tensor) -> Tensor:

@@ -8,6 +8,8 @@ dimensions follow, and the value before the first row is zero. All are different
 import torch
 from torch import Tensor
 
+_DENSE = 128
+
 
 def product(A: Tensor, B: Tensor) -> Tensor:
     """`A @ B`. A batch of outer products, as for scalar states, is far quicker by broadcasting."""
@@ -25,6 +27,8 @@ def affine(F: Tensor, b: Tensor) -> Tensor:
     """Solve `x[t] = F[t] @ x[t-1] + b[t]`, for `F` `(rows, ..., n, n)`, `b` `(rows, ..., n, k)`."""
     if len(b) == 1:
         return b
+    if b.dim() == F.dim() == 3 and 0 < b.shape[0] * b.shape[1] <= _DENSE and b.shape[2] <= _DENSE:
+        return _by_substitution(F, b)
     (F1, F2), (b1, b2) = _pairs(F), _pairs(b)
     odd = affine(product(F2, F1), plus_product(b2, F2, b1))
     return _weave(b, odd, plus_product(b[2::2], F[2::2], odd[: (len(b) - 1) // 2]))
@@ -72,8 +76,19 @@ def delayed(x: Tensor) -> Tensor:
     return torch.cat([torch.zeros_like(x[:1]), x[:-1]])
 
 
+def _by_substitution(F: Tensor, b: Tensor) -> Tensor:
+    """`affine` as one triangular system, which for few rows takes far fewer calls."""
+    rows, n, _ = b.shape
+    below = torch.diag_embed(-F[1:].permute(1, 2, 0), offset=-1).permute(2, 0, 3, 1)
+    matrix, right = below.reshape(rows * n, -1), b.reshape(rows * n, -1)
+    return torch.linalg.solve_triangular(matrix, right, upper=False, unitriangular=True).reshape(
+        b.shape
+    )
+
+
 def _pairs(x: Tensor) -> tuple[Tensor, Tensor]:
-    return x[0 : len(x) - 1 : 2], x[1::2]
+    first, second = (x[:-1] if len(x) % 2 else x).unflatten(0, (-1, 2)).unbind(1)
+    return first, second
 
 
 def _spread(F: Tensor, X: Tensor, S: Tensor) -> Tensor:

@@ -63,6 +63,9 @@ class _TiledStep(Step):
         state, log_jacobian = self._inner.constrain(self._split(free))
         return state.flatten(-3, -2), log_jacobian.flatten(-2)
 
+    def constrained(self, free: Tensor) -> Tensor:
+        return self._inner.constrained(self._split(free)).flatten(-3, -2)
+
     def unconstrain(self, state: Tensor) -> Tensor:
         return self._inner.unconstrain(self._split(state)).flatten(-3, -2)
 

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from pyro_emid.derivatives import gradient_of, hessian
 from pyro_emid.parameters import ParameterSpace
 from pyro_emid.smoothing.banded import BandedGaussian, Blocks, windows
 from pyro_emid.smoothing.chain import Chain
@@ -25,13 +26,10 @@ def gauss_newton(chain: Chain, space: ParameterSpace, theta: Tensor, laplace: La
     return left.flatten(0, 1).mT @ left.flatten(0, 1) + _of_prior(chain, space, theta)
 
 
-@torch.enable_grad()
-def _of_prior(chain: Chain, space: ParameterSpace, theta: Tensor) -> Tensor | float:
-    if not chain.log_prior(space.unpack(theta.clone().requires_grad_())).requires_grad:
-        return 0.0
-    hessian = torch.autograd.functional.hessian(lambda at: chain.log_prior(space.unpack(at)), theta)
-    concave = hessian.diagonal() < 0
-    return -hessian * concave * concave[:, None]
+def _of_prior(chain: Chain, space: ParameterSpace, theta: Tensor) -> Tensor:
+    found = -hessian(lambda at: chain.log_prior(space.unpack(at)), theta)
+    concave = found.diagonal() > 0
+    return found * concave * concave[:, None]
 
 
 @torch.enable_grad()
@@ -43,6 +41,5 @@ def _sensitivities(chain: Chain, space: ParameterSpace, theta: Tensor, laplace: 
     if not residuals.requires_grad:
         return residuals.new_zeros(*residuals.shape, len(theta))
     weights = torch.zeros_like(residuals, requires_grad=True)
-    (pulled,) = torch.autograd.grad(residuals, theta, weights, create_graph=True)
-    columns = [torch.autograd.grad(entry, weights, retain_graph=True)[0] for entry in pulled]
-    return torch.stack(columns, dim=-1)
+    pulled = gradient_of((residuals * weights).sum(), theta, create_graph=True)
+    return torch.stack([gradient_of(entry, weights) for entry in pulled], dim=-1)

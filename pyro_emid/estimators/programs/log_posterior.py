@@ -8,11 +8,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from pyro_emid.derivatives import gradient_of
 from pyro_emid.errors import ModelError
 from pyro_emid.estimators.programs.e_steps.base import Likelihoods, Pass
 from pyro_emid.estimators.programs.e_steps.laplace import LaplacePass
 from pyro_emid.estimators.programs.gauss_newton import gauss_newton
-from pyro_emid.estimators.programs.q_function import gradient_of
 from pyro_emid.optimising.differences import (
     coordinate_curvature,
     curvatures_along,

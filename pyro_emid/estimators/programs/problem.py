@@ -86,15 +86,18 @@ class BoundProgram(ProgramProblem):
             )
         return found
 
-    def likelihood_near(self, values: Values, anchor: Values) -> Likelihood:
-        if isinstance(e_step := self.e_steps.at(anchor), Particles):
-            result = e_step.passes(values).rough_likelihood()
-            return Likelihood(result.log_likelihood, math.sqrt(result.variance))
-        here, theta = self.evaluation(anchor), self.space.pack(values).to(self.device)
-        there = here.near(theta)
-        if here.laplace and not (there and there.laplace and there.laplace.decrement < 1):
-            there = here.near(theta, afresh=True)
-        return Likelihood(-math.inf if there is None else there.log_likelihood)
+    def log_posteriors_near(self, thetas: Tensor, anchor: Values) -> Tensor:
+        if not isinstance(self.e_steps.at(anchor), Particles):
+            here = self.evaluation(anchor)
+            return here.posterior.values(thetas, here.found)
+        fitting, found = self.fitting(), []
+        for theta in thetas:
+            try:
+                value = fitting.passes(theta).rough_likelihood().log_likelihood
+            except (ValueError, torch.linalg.LinAlgError):
+                value = -math.inf
+            found.append(value + fitting.log_prior(theta))
+        return thetas.new_tensor(found)
 
     def follow(self, coarse: Problem, values: Values) -> None:
         assert isinstance(coarse, BoundProgram)
@@ -141,7 +144,13 @@ class BoundProgram(ProgramProblem):
         if not (known and same_values(known[0], values) and known[1].posterior.space is self.space):
             posterior = self.fitting().smooth_posterior()
             assert posterior is not None
-            self._anchor = known = values, posterior.at(self.space.pack(values).to(self.device))
+            theta = self.space.pack(values).to(self.device)
+            here = self._plan and self._plan.ended_at(theta)
+            # Laplace's answers rest on a search from nothing, so that the values alone fix them.
+            self._anchor = known = (
+                values,
+                here if here and not here.laplace else posterior.at(theta),
+            )
         return known[1]
 
     def _shape(self, values: Values) -> LocalQuadratic:
@@ -161,13 +170,9 @@ class BoundProgram(ProgramProblem):
         return by_particles(self.fitting(), theta)
 
     def _mistrust(self, e_step: LaplaceEStep, values: Values) -> str | None:
-        laplace, climbed = e_step.mode(values), self._plan and self._plan.quasi_newton.latest
-        ended_here = climbed and same_values(climbed.posterior.space.unpack(climbed.theta), values)
-        if (
-            climbed
-            and ended_here
-            and (short := climbed.log_likelihood - laplace.log_likelihood()) > 1
-        ):
+        laplace, theta = e_step.mode(values), self.space.pack(values).to(self.device)
+        climbed = self._plan and self._plan.ended_at(theta)
+        if climbed and (short := climbed.log_likelihood - laplace.log_likelihood()) > 1:
             return (
                 "the path has several modes, and the answers rest on one that is "
                 f"{short:.3g} nats below that which the fit followed"

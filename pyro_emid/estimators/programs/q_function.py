@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
+from pyro_emid.derivatives import hessian
 from pyro_emid.lifting.blocks import Block, Question, take
 from pyro_emid.lifting.chain import ProgramChain
 from pyro_emid.lifting.structure import carries_parameters
@@ -56,13 +56,10 @@ class QFunction:
             states, self._taken = states._replace(state=self._paths_at(values, order)), {}
         return expected_log_density(self._chain, values, states, self._taken)
 
-    @torch.enable_grad()
     def curvature(self, theta: Tensor) -> Tensor:
         """Minus the Hessian: the information if the states had been measured."""
-        theta = theta.detach().requires_grad_()
-        slope = gradient_of(self(self._space.unpack(theta), order=2), theta, create_graph=True)
-        rows = torch.stack([gradient_of(entry, theta) for entry in slope])
-        return -(rows + rows.mT) / 2
+        found = hessian(lambda at: self(self._space.unpack(at), order=2), theta)
+        return -(found + found.mT) / 2
 
     def _paths_at(self, values: Values, order: int) -> Tensor:
         """A carried value that depends on the parameters moves with them, the draws being held."""
@@ -91,13 +88,6 @@ def expected_log_density(
             term = (weights * block.ask(question, values, given)[0]).sum()
         total = total + term
     return total
-
-
-def gradient_of(value: Any, wrt: Tensor, create_graph: bool = False) -> Tensor:
-    """Zero where `value` does not depend on `wrt`."""
-    if not value.requires_grad:
-        return torch.zeros_like(wrt)
-    return torch.autograd.grad(value, wrt, None, True, create_graph, materialize_grads=True)[0]
 
 
 def _terms(chain: ProgramChain) -> Iterator[tuple[Block, Question]]:

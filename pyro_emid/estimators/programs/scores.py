@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
+from pyro_emid.derivatives import gradient_of
 from pyro_emid.estimators.programs.q_function import (
     WeightedStates,
     expected_log_density,
-    gradient_of,
 )
 from pyro_emid.lifting.blocks import Block, Question, take
 from pyro_emid.lifting.chain import ProgramChain

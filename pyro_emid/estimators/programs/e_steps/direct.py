@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
+from pyro_emid.derivatives import gradient_of
 from pyro_emid.errors import ModelError
 from pyro_emid.estimators.programs.e_steps.base import Answers, Pass, SmoothEStep, detached
-from pyro_emid.estimators.programs.q_function import WeightedStates, gradient_of
+from pyro_emid.estimators.programs.q_function import WeightedStates
 from pyro_emid.lifting.chain import ProgramChain
 from pyro_emid.lifting.readout import Readout
 from pyro_emid.lifting.structure import carries_parameters

@@ -5,12 +5,12 @@ import math
 import torch
 from torch import Tensor
 
+from pyro_emid.derivatives import gradient_of
 from pyro_emid.errors import DataError, ModelError
 from pyro_emid.estimators.programs.e_steps.base import Answers, Pass, SmoothEStep, detached
 from pyro_emid.estimators.programs.q_function import (
     WeightedStates,
     expected_log_density,
-    gradient_of,
 )
 from pyro_emid.lifting.chain import ProgramChain
 from pyro_emid.lifting.readout import Readout

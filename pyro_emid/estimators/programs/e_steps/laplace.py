@@ -102,7 +102,8 @@ class LaplaceEStep(SmoothEStep):
             form = replace(form, normal_rows=form.normal_rows.repeat(lanes))
             start = near.path.repeat(lanes, 1)
             found = approximate(Tiled(fixed, lanes), start, iterations=_TILED_ITERATIONS, form=form)
-            if found.decrement < 1e-5 and not found.pinned:
+            wanted = any(value.requires_grad for value in values.values())  # a gradient, that is
+            if found.decrement < (1e-5 if wanted else 1e-2) and not found.pinned:
                 return LaplacePass(found, lanes, Tiled(tracked, lanes))
         raise ModelError("The lanes did not settle together.")
 

@@ -16,6 +16,7 @@ from pyro_emid.errors import ModelError
 from pyro_emid.estimators.programs import louis
 from pyro_emid.estimators.programs.e_steps.conditional_smc import Sampler
 from pyro_emid.estimators.programs.fitting import Fitting
+from pyro_emid.estimators.programs.log_posterior import Evaluation
 from pyro_emid.estimators.programs.m_step import DENSE
 from pyro_emid.estimators.programs.stages.averaging import Averaging, AveragingState
 from pyro_emid.estimators.programs.stages.climber import ClimberState
@@ -234,31 +235,36 @@ class Plan:
 
     def _search(self, progress: Progress, margin: float | None) -> Tensor | None:
         fitting, stage, start = self._fitting, progress.stage, progress.start
-        if start is None or self._plain:
-            return None
-        if isinstance(stage, QuasiNewtonState | CorrectionState):
-            posterior = self.quasi_newton.posterior
-            search = Search.of(fitting.chain, fitting.space, posterior.likelihoods)
-            if search is None or not search.short:
-                return None
-            curvature = self._stages[type(stage)].latest.rough_curvature
-
-            def measure(theta: Tensor) -> Likelihood:
-                return Likelihood(posterior.values(theta[None]).item())
-
-            return search.other_start(stage.theta, start, curvature, measure, margin)
-        search = Search.of(fitting.chain, fitting.space, None)
+        smooth = isinstance(stage, QuasiNewtonState | CorrectionState)
+        e_step = self.quasi_newton.posterior.likelihoods if smooth else None
+        search = Search.of(fitting.chain, fitting.space, e_step)
         # Small plain filters see nothing of a sharp sensor, and cost too much beside a simulator's.
         blind = isinstance(stage, ClimberState) and (stage.guided or fitting.chain.carries)
-        if search is None or blind or not (search.short or self._on_plateau(stage)):
+        if start is None or search is None or self._plain or blind:
             return None
-        paths = self._em.begin(start, fitting.passes(start)).paths[:8]
-        curvature = fitting.q(paths).curvature(start)
-        return search.other_start(stage.theta, start, curvature, fitting.by_pilot, margin)
+        if not (search.cheap or self._on_plateau(stage)):
+            return None
+        if not smooth:
+            paths = self._em.begin(start, fitting.passes(start)).paths[:8]
+            curvature = fitting.q(paths).curvature(start)
+            return search.other_start(stage.theta, start, curvature, fitting.by_pilot, margin)
+        here: Evaluation = self._stages[type(stage)].latest
+
+        def measure(theta: Tensor) -> Likelihood:
+            there = here if theta is stage.theta else here.near(theta, afresh=True)
+            return Likelihood(-math.inf if there is None else there.value)
+
+        return search.other_start(stage.theta, start, here.rough_curvature, measure, margin)
 
     def _on_plateau(self, stage: Stage) -> bool:
-        chain, space = self._fitting.chain, self._fitting.space
-        return isinstance(stage, EMState) and on_plateau(chain, space, stage.theta, stage.paths)
+        if isinstance(stage, QuasiNewtonState | CorrectionState):
+            here: Evaluation = self._stages[type(stage)].latest
+            path = here.laplace.states() if here.laplace else here.found.path
+            paths = None if path is None else path[None]
+        else:
+            paths = stage.paths if isinstance(stage, EMState) else None
+        values = self._fitting.space.unpack(stage.theta)
+        return paths is not None and on_plateau(self._fitting.chain, values, paths)
 
     def _finish(self, progress: Progress, report: Report) -> Report:
         """The second maximum only if it is clearly higher."""
@@ -280,3 +286,11 @@ class Plan:
         if e_steps.weighted is not None:
             weighted = isinstance(stage, CorrectionState)
             e_steps.choose(values, e_steps.weighted if weighted else self._fitting.particles)
+
+    def ended_at(self, theta: Tensor) -> Evaluation | None:
+        """The smooth log posterior there, if a stage has it at hand."""
+        for kind in (CorrectionState, QuasiNewtonState):
+            here = kind in self._stages and self._stages[kind].latest
+            if here and here.theta.shape == theta.shape and here.theta.allclose(theta, 1e-13, 0):
+                return here
+        return None

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from pyro_emid.estimators.programs.log_posterior import Evaluation
 
-_RUNGS = 20
+_DOUBLINGS = 6
+_TRIES = 12
 
 
 def promise(here: Evaluation, axes: Tensor) -> float:
@@ -40,30 +41,40 @@ def probe(here: Evaluation, j: int, start: Tensor, tol: float) -> Evaluation | N
     """A promising point far along flat coordinate `j`, if there is one.
 
     A noise scale near zero, a probability near one, or a gain far under the data's units has
-    almost no slope even where much is to be gained. So walk both ways until the log posterior
-    falls or levels off, and back to where the fit started.
+    almost no slope even where much is to be gained. So go both ways, by doubling and halving, to
+    where the log posterior begins to change; and go back to where the fit started.
     """
-    axis, own = torch.zeros_like(here.theta), float(here.theta[j])
-    axis[j] = 1
-    if here.posterior.space.is_real(axis.device)[j]:
-        ladder = [float(here.scale[j]) * 4.0**k for k in range(_RUNGS)]
-    else:
-        ladder = [1.0, *(2.0 * k for k in range(1, _RUNGS))]
-    walks = [ladder, [-length for length in ladder]]
-    if abs(own) > ladder[-1]:  # so far out that only its middle range has any effect
-        walks.append([math.copysign(size, own) - own for size in (16, 12, 8, 6, 4, 2, 1, 0)])
-    if abs(way := float(start) - own) > 0.3 * here.scale[j]:
-        walks.append([way * share for share in (0.5, 0.75, 1.0)])
+    axis, own, slope = torch.zeros_like(here.theta), float(here.theta[j]), float(here.gradient[j])
+    axis[j], real = 1, bool(here.posterior.space.is_real(axis.device)[j])
     # The others may have to follow, so count what they would gain.
     others = here.axes(reach=1 - axis * (1 - 1e-9))
-    best, record = None, here.value + promise(here, others) + tol
-    for walk in walks:
-        slope = abs(float(here.gradient[j])) * (abs(float(here.gradient[j])) > 1e-9)
-        for move in walk:
-            found = here.near(here.theta + move * axis)
-            value = found.value + promise(found, others) if found else -math.inf
-            if value > record:
-                best, record = found, value
-            elif not (found and value > record - 1) or abs(found.gradient[j]) < slope / 10:
+    level, seen = here.value + promise(here, others), list[tuple[float, Evaluation]]()
+
+    def change(move: float) -> float:
+        if (found := here.near(here.theta + move * axis)) is None:
+            return -math.inf
+        seen.append((found.value + promise(found, others) - level, found))
+        return seen[-1][0]
+
+    for sign in (1.0, -1.0) if slope >= 0 else (-1.0, 1.0):
+        # A logarithm or logit may be saturated by hundreds; a plain value moves by factors.
+        furthest = 2.0**_DOUBLINGS + (0 if real or sign * own > 0 else abs(own))
+        flat, fallen, reach = 0.0, math.inf, 2.0
+        for _ in range(_TRIES + int(furthest).bit_length()):
+            gained = change(
+                sign * (float(here.scale[j]) * math.expm1(reach / 2) if real else reach)
+            )
+            if gained > 1 or -1 < gained < -10 * tol:
                 break
-    return best
+            if gained > -1 and reach >= furthest:
+                break
+            if gained > -1 and 1e-10 < sign * slope > 10 * abs(seen[-1][1].gradient[j]):
+                break  # it levels off, towards a maximum on the boundary
+            flat, fallen = (reach, fallen) if gained > -1 else (flat, reach)
+            if fallen - flat <= 1:
+                break
+            reach = min(2 * reach, furthest) if fallen == math.inf else (flat + fallen) / 2
+    if abs(way := float(start) - own) > 0.3 * here.scale[j]:
+        change(way)
+    gained, best = max(seen, key=lambda pair: pair[0], default=(0.0, None))
+    return best if gained > 2 * tol else None

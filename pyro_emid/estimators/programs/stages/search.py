@@ -17,24 +17,26 @@ from pyro_emid.estimators.programs.log_posterior import LogPosterior
 from pyro_emid.lifting.chain import ProgramChain
 from pyro_emid.lifting.structure import has_states
 from pyro_emid.optimising.evolution import evolve
-from pyro_emid.parameters import ParameterSpace
+from pyro_emid.parameters import ParameterSpace, Values
 from pyro_emid.results.problem import Likelihood
 from pyro_emid.smoothing.chain import lagged
 
 _MOST_PARAMETERS = 12
 _SHORT = 256  # rows
+_OPERATIONS = 12_000  # of one run of the model
 _ROWS = 128  # of the record, that a filter scores the candidates on
 _PARTICLES = 32
 _POPULATION, _FEWEST = 256, 24
 _GENERATIONS = 12
+_TELLING = 1.5  # times the squared residuals, under the states of other rows
 
 
 class Search(NamedTuple):
-    """`short` says whether the record is so short that other maxima are always looked for."""
+    """One that is `cheap` is made even if nothing seems amiss with the first maximum."""
 
     posterior: LogPosterior
     population: int
-    short: bool
+    cheap: bool
 
     @classmethod
     def of(
@@ -42,16 +44,17 @@ class Search(NamedTuple):
     ) -> "Search | None":
         """None if it cannot be afforded. `smooth` is the E-step that the climb has used."""
         scorer: Likelihoods = Filters(chain, _PARTICLES, rows=_ROWS)
-        population, short = _POPULATION, chain.layout.rows <= _SHORT
+        operations = sum(len(block.template.code) * len(block.rows) for block in chain.blocks())
+        population, cheap = _POPULATION, chain.layout.rows <= _SHORT and operations < _OPERATIONS
         if chain.carries and not has_states(chain):
-            scorer, short = Filters(chain, 1, rows=_ROWS), True
+            scorer = Filters(chain, 1, rows=_ROWS)
         elif isinstance(smooth, LaplaceEStep):
-            population //= 4
+            scorer, population = Filters(chain, _PARTICLES // 2, rows=_ROWS), population // 4
         elif smooth is not None:
-            scorer, population, short = smooth, min(smooth.lanes // 4, population // 4), True
+            scorer, population, cheap = smooth, min(smooth.lanes // 4, population // 4), True
         if space.size > _MOST_PARAMETERS or population < _FEWEST:
             return None
-        return cls(LogPosterior(chain, space, scorer), population, short)
+        return cls(LogPosterior(chain, space, scorer), population, cheap)
 
     def other_start(
         self,
@@ -70,14 +73,19 @@ class Search(NamedTuple):
             start: What the search spreads around. `curvature` gives it units.
             measure: The log posterior, more precisely than the search scores it.
         """
-        here = measure(theta)
+        here, space = measure(theta), self.posterior.space
         for other in self._explore(start, curvature, roughly=margin is None):
             there = measure(other).value
             if there > here.value + 1 + 2 * here.error:
                 return other
-            near = margin is not None and there > here.value - margin
-            if near and measure((theta + other) / 2).value < there - 1 - 2 * here.error:
-                return other
+            if margin is not None and there > here.value - margin:
+                # Half way in the parameters' own units, since a logarithm may be minus infinity.
+                ends = space.unpack(torch.stack([theta, other]))
+                between = space.pack({name: value.mean(0) for name, value in ends.items()})
+                if measure(between).value < there - 1 - 2 * here.error:
+                    return other
+                if not here.error:
+                    break  # the best candidate is on the same hill
         return None
 
     def _explore(self, start: Tensor, curvature: Tensor, roughly: bool) -> Tensor:
@@ -98,9 +106,15 @@ class Search(NamedTuple):
         return start + evolve(score, points.flatten(0, 1), _GENERATIONS, settled)[0][:3] * scales
 
 
-def on_plateau(chain: ProgramChain, space: ParameterSpace, theta: Tensor, paths: Tensor) -> bool:
-    """Whether the measurements hardly tell states apart, as when noise explains them all."""
-    layout = chain.layout
-    step = chain.bind(space.unpack(theta)).at(torch.arange(layout.rows, device=theta.device))
-    terms = step.log_emission(lagged(paths, layout.reach), paths)[:, layout.measured]
-    return float(terms.var(0).mean()) < 0.05
+@torch.no_grad()
+def on_plateau(chain: ProgramChain, values: Values, paths: Tensor) -> bool:
+    """Whether noise explains most of the spread of some measured channel, along smoothed `paths`.
+
+    That is how a fit ends when it has missed a frequency or a phase.
+    """
+    layout, whole = chain.layout, torch.arange(chain.layout.rows, device=paths.device)
+    step, other = chain.bind(values).at(whole), paths.roll(layout.rows // 3, 1).flip(1)
+    own, shuffled = (
+        step.deviances(lagged(x, layout.reach), x).square().nanmean((0, 1)) for x in (paths, other)
+    )
+    return bool((shuffled < _TELLING * own).any())
