@@ -6,7 +6,9 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import torch
+from pyro.distributions import BetaBinomial, GammaPoisson
 from torch import Tensor
+from torch import distributions as td
 
 from pyro_emid.errors import ModelError
 from pyro_emid.lifting import questions
@@ -15,6 +17,7 @@ from pyro_emid.lifting.chain import ProgramChain
 from pyro_emid.lifting.sites import Site
 
 _MOST_CHOICES = 4096
+_COUNTS = (td.Binomial, td.Multinomial, td.NegativeBinomial, td.Poisson, BetaBinomial, GammaPoisson)
 
 
 def has_states(chain: ProgramChain) -> bool:
@@ -27,6 +30,13 @@ def carries_parameters(chain: ProgramChain) -> bool:
     return chain.carries and any(
         block.reads_parameters(questions.carry) for block in chain.transitions
     )
+
+
+def operations(chain: ProgramChain) -> int:
+    """Roughly the work of running one particle through all the rows."""
+    each = sum(len(block.template.code) * len(block.rows) for block in chain.blocks())
+    outputs = sum(size for _, size in chain.wiring.measurements)
+    return max(each, 4 * chain.layout.rows * (chain.layout.width + outputs), 1)
 
 
 def live_entries(chain: ProgramChain, outputs: Sequence[Block]) -> Tensor:
@@ -54,9 +64,16 @@ def is_linear_gaussian(chain: ProgramChain) -> bool:
     return True
 
 
-def pointed_site(chain: ProgramChain, kinds: tuple[type, ...]) -> tuple[str, type] | None:
+def has_counts(chain: ProgramChain) -> bool:
+    """Whether some states are counts, as in a population or an epidemic."""
+    return series_of_kind(chain, _COUNTS, chain.transitions) is not None
+
+
+def series_of_kind(
+    chain: ProgramChain, kinds: tuple[type, ...], blocks: Sequence[Block]
+) -> tuple[str, type] | None:
     """A series whose distribution is one of `kinds`. One such initial state does not count."""
-    for block in chain.blocks():
+    for block in blocks:
         for site, (_, form, *_) in enumerate(block.template.instructions("site")):
             if issubclass(form[0], kinds) and len(block.rows) > len(chain.layout.lengths):
                 return block.name(0, site), form[0]

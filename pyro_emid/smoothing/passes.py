@@ -112,14 +112,6 @@ class Passes:
         checked = math.hypot(error * math.sqrt(ratio if ratio > 2.6 else 1), _excess(result, runs))
         return Estimate(value, checked, checked > max(1.5 * error, 2.0))
 
-    def rough_likelihood(self) -> ParticleFilter:
-        """A filter, run, whose error is about a nat at most."""
-        pilot = self.choose(look_ahead=True)
-        count = min(math.ceil(pilot.count * pilot.variance), self._most(pilot.proposal))
-        if count <= pilot.count:
-            return pilot
-        return ParticleFilter(self.densities, count, pilot.proposal, quiet=True).run()
-
     def smoothed_paths(self, count: int) -> Tensor:
         """About `count` paths by backward simulation, from several passes if one is not diverse."""
         first = self.filter(look_ahead=True, most=storable(self.layout))

@@ -26,7 +26,7 @@ def by_particles(fitting: Fitting, theta: Tensor) -> LocalQuadratic:
     chain, space, passes = fitting.chain, fitting.space, fitting.passes(theta)
     layout, sampler = chain.layout, fitting.particles.first_sampler(passes)
     paths = sampler.begin(passes.filter())  # a pilot may slip a mode, where a path then sticks
-    dear = chain.carries or fitting.particles.is_hopeless(passes)
+    dear = fitting.particles.sticks or fitting.particles.is_hopeless(passes)
     for _ in range(1 if dear else 4):
         found = louis.sweep(chain, space, theta, paths, sampler, (2, 3))
         paths = found.paths[: len(paths)]

@@ -12,12 +12,12 @@ from pyro_emid.errors import warn
 from pyro_emid.estimators.program import ProgramProblem
 from pyro_emid.estimators.programs.e_steps.base import Answers, same_values
 from pyro_emid.estimators.programs.e_steps.choice import ESteps
-from pyro_emid.estimators.programs.e_steps.importance import WeightedLaplace
+from pyro_emid.estimators.programs.e_steps.filters import Filters
 from pyro_emid.estimators.programs.e_steps.laplace import LaplaceEStep
 from pyro_emid.estimators.programs.e_steps.particles import Particles
 from pyro_emid.estimators.programs.fitting import Fitting
 from pyro_emid.estimators.programs.information import by_particles, is_precise
-from pyro_emid.estimators.programs.log_posterior import Evaluation
+from pyro_emid.estimators.programs.log_posterior import Evaluation, LogPosterior
 from pyro_emid.estimators.programs.m_step import MStep
 from pyro_emid.estimators.programs.stages.correction import corrected
 from pyro_emid.estimators.programs.stages.plan import Plan
@@ -28,6 +28,8 @@ from pyro_emid.parameters import Values
 from pyro_emid.results.problem import Blur, Likelihood, Problem
 from pyro_emid.smoothing.laplace_check import doubt
 from pyro_emid.smoothing.passes import check_memory
+
+_ROUGH_WORK = 10**6  # particles times rows
 
 
 class BoundProgram(ProgramProblem):
@@ -87,17 +89,13 @@ class BoundProgram(ProgramProblem):
         return found
 
     def log_posteriors_near(self, thetas: Tensor, anchor: Values) -> Tensor:
-        if not isinstance(self.e_steps.at(anchor), Particles):
+        if self._is_smooth(anchor):
             here = self.evaluation(anchor)
             return here.posterior.values(thetas, here.found)
-        fitting, found = self.fitting(), []
-        for theta in thetas:
-            try:
-                value = fitting.passes(theta).rough_likelihood().log_likelihood
-            except (ValueError, torch.linalg.LinAlgError):
-                value = -math.inf
-            found.append(value + fitting.log_prior(theta))
-        return thetas.new_tensor(found)
+        pilot = self.fitting().particles.passes(anchor).choose(look_ahead=False)
+        count = min(math.ceil(pilot.count * pilot.variance), _ROUGH_WORK // self.chain.layout.rows)
+        filters = Filters(self.chain, max(count, pilot.count), pilot.proposal)
+        return LogPosterior(self.chain, self.space, filters).values(thetas)
 
     def follow(self, coarse: Problem, values: Values) -> None:
         assert isinstance(coarse, BoundProgram)
@@ -153,6 +151,17 @@ class BoundProgram(ProgramProblem):
             )
         return known[1]
 
+    def _is_smooth(self, values: Values) -> bool:
+        """Whether the shape of the log posterior can be read without particles.
+
+        That serves a user who has asked for them too, where they would be lost.
+        """
+        e_steps = self.e_steps
+        if not isinstance(particles := e_steps.at(values), Particles):
+            return True
+        lost = e_steps.insists and particles.is_hopeless(particles.passes(values))
+        return lost and e_steps.trial(values).holds
+
     def _shape(self, values: Values) -> LocalQuadratic:
         if self._measured_shape is None or not same_values(self._measured_shape[0], values):
             self._measured_shape = values, self._measure_shape(values)
@@ -160,13 +169,11 @@ class BoundProgram(ProgramProblem):
 
     def _measure_shape(self, values: Values) -> LocalQuadratic:
         theta = self.space.pack(values).to(self.device)
-        if isinstance(e_step := self.e_steps.at(values), WeightedLaplace):
-            return corrected(self.evaluation(values), e_step)[0]
+        if self.e_steps.weighted is not None and self._is_smooth(values):
+            return corrected(self.evaluation(values), self.e_steps.weighted)[0]
         climber = self._plan and self._plan.climber
         if climber and climber.latest and climber.ended_at(theta) and is_precise(climber.latest):
             return climber.latest
-        if self.e_steps.insists and self.e_steps.weighted and self.e_steps.trial(values).holds:
-            return corrected(self.evaluation(values), self.e_steps.weighted)[0]
         return by_particles(self.fitting(), theta)
 
     def _mistrust(self, e_step: LaplaceEStep, values: Values) -> str | None:

@@ -24,7 +24,9 @@ from pyro_emid.smoothing.particle_filter import ParticleFilter
 from pyro_emid.smoothing.proposals import Proposal
 
 _EFFICIENCY = 0.1  # the least share of effective draws at which weights are trusted
-_CHECK_CELLS = 2 * 10**5  # of the filter that looks for mass away from the mode
+_CHECK_WORK = (
+    2 * 10**6
+)  # particles times operations, of the filter that looks for mass away from the mode
 _SURELY = 5.0  # nats: an unbiased estimate is that much too high less than once in 100 runs
 
 
@@ -118,12 +120,11 @@ class ESteps:
             return Trial()
         try:
             laplace = laplace or weighted.laplace.mode(values)
-            correction = weighted.correction(laplace, weighted.noise())
+            correction = weighted.correction(laplace, weighted.noise(2))
         except (ModelError, torch.linalg.LinAlgError):
             return Trial()
         estimate = laplace.log_likelihood() + float(correction.value)
-        layout = weighted.layout
-        count = min(max(_CHECK_CELLS // (layout.rows * layout.width), 128), 4096)
+        count = min(max(_CHECK_WORK // structure.operations(weighted.chain), 64), 4096)
         try:
             check = ParticleFilter(weighted.chain.bind(values), count, Proposal(), quiet=True).run()
             excess, variance = check.log_likelihood - estimate, check.variance

@@ -15,9 +15,11 @@ _CHUNK = 8
 
 
 class Filters:
-    """Unbiased estimates of the likelihood of the first `rows`, by default of all.
+    """Estimates of the likelihood of the first `rows`, by default of all.
 
-    A lane whose filter fails gets minus infinity, and leaves the others alone.
+    The log of an unbiased estimate is low by half its variance, which would draw a fit towards
+    noisy sensors. So unless it must be `unbiased`, half of each row's variance is added back. A
+    lane whose filter fails gets minus infinity, and leaves the others alone.
     """
 
     def __init__(
@@ -26,9 +28,10 @@ class Filters:
         particles: int,
         proposal: Proposal | None = None,
         rows: int | None = None,
+        unbiased: bool = False,
     ) -> None:
         self._chain, self._particles, self._proposal = chain, particles, proposal or Proposal()
-        self._measured = chain.layout.measured[:rows].tolist()
+        self._measured, self._unbiased = chain.layout.measured[:rows].tolist(), unbiased
         self.lanes = max(_CELLS // (particles * max(chain.layout.width, 1)), 1)
 
     def run(self, values: Values, lanes: int, near: Pass | None) -> Pass:
@@ -41,4 +44,6 @@ class Filters:
             front, found = filter_rows(self._proposal, plan[first : first + _CHUNK], front, True)
             peaks = never_nan(found.log_weights).amax(-1)
             total = total + (peaks - (found.weights.amax(-1) * self._particles).log()).sum(0)
+            if not self._unbiased:
+                total = total + (found.weights.square().sum(-1) - 1 / self._particles).sum(0) / 2
         return Pass(total.nan_to_num(-math.inf, -math.inf, -math.inf))

@@ -9,6 +9,7 @@ from pyro_emid.estimators.programs.e_steps.base import Answers, EStep
 from pyro_emid.estimators.programs.e_steps.laplace import LaplaceEStep
 from pyro_emid.estimators.programs.e_steps.particles import Particles
 from pyro_emid.estimators.programs.q_function import WeightedStates
+from pyro_emid.lifting.structure import operations
 from pyro_emid.parameters import Values
 from pyro_emid.results.problem import Likelihood
 from pyro_emid.smoothing import importance
@@ -19,8 +20,8 @@ from pyro_emid.smoothing.lanes import run_forward
 from pyro_emid.smoothing.laplace import Laplace
 from pyro_emid.smoothing.resampling import systematic
 
-_CHEAP = 10**5  # draws times rows times columns, that cost too little to save
-_HELD = 10**7  # and that may be held at once
+_CHEAP = 3 * 10**5  # draws times operations, that cost too little to save
+_HELD = 10**7  # draws times rows times columns, that may be held at once
 _VARIANCE = 0.06  # of the log-likelihood
 _MOMENT_DRAWS = 8000
 
@@ -37,7 +38,7 @@ class WeightedLaplace(EStep):
 
     def noise(self, times: float = 1.0) -> Tensor:
         """For so many `times` the draws that are cheap."""
-        pairs = times * min(max(_CHEAP // (2 * self._cells), 32), 512)
+        pairs = times * min(max(_CHEAP // (2 * operations(self.chain)), 16), 512)
         return importance.antithetic_noise(self.layout, self._affordable(pairs))
 
     def correction(self, laplace: Laplace, noise: Tensor) -> Correction:
@@ -48,10 +49,10 @@ class WeightedLaplace(EStep):
 
     def likelihood(self, values: Values) -> Likelihood:
         laplace = self.laplace.mode(values)
-        log_weights = importance.draw(laplace, self.noise(2)).log_weights
+        log_weights = importance.draw(laplace, self.noise(4)).log_weights
         found = self._weighing.correction(log_weights)
         if (shortfall := float(found.variance) / _VARIANCE - 1) > 0:
-            more = importance.draw(laplace, self.noise(2 * min(shortfall + 0.5, 8))).log_weights
+            more = importance.draw(laplace, self.noise(4 * min(shortfall + 0.5, 8))).log_weights
             found = self._weighing.correction(torch.cat([log_weights, more]))
         return Likelihood(laplace.log_likelihood() + float(found.value), math.sqrt(found.variance))
 
@@ -94,7 +95,7 @@ class WeightedLaplace(EStep):
         return self.laplace.most_probable(values)
 
     def _affordable(self, pairs: float) -> int:
-        return max(int(min(pairs, _HELD / (2 * self._cells))), 16)
+        return max(int(min(pairs, _HELD / (2 * self._cells))), 8)
 
     def _drawn(self, values: Values, noise: Tensor) -> WeightedStates:
         laplace = self.laplace.mode(values)

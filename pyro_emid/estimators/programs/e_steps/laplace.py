@@ -20,7 +20,7 @@ from pyro_emid.estimators.programs.e_steps.gaussian_marginals import marginals
 from pyro_emid.estimators.programs.q_function import WeightedStates
 from pyro_emid.lifting.chain import ProgramChain
 from pyro_emid.lifting.readout import Readout
-from pyro_emid.lifting.structure import pointed_site
+from pyro_emid.lifting.structure import series_of_kind
 from pyro_emid.parameters import Values
 from pyro_emid.results.problem import Likelihood
 from pyro_emid.smoothing import importance, laplace_filter
@@ -58,7 +58,7 @@ class LaplaceEStep(SmoothEStep):
     def __init__(self, chain: ProgramChain, readout: Readout) -> None:
         super().__init__(chain, readout)
         check_continuous(layout := self.layout)
-        if (pointed := pointed_site(chain, _POINTED)) is not None:
+        if (pointed := series_of_kind(chain, _POINTED, chain.blocks())) is not None:
             raise ModelError(
                 f"Site {pointed[0]!r} has double exponential noise ({pointed[1].__name__}), whose "
                 "density has a corner at its peak, and ABEM needs a curvature there. Use "

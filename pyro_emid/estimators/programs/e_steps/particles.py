@@ -12,6 +12,7 @@ from pyro_emid.estimators.programs.e_steps.conditional_smc import Sampler, block
 from pyro_emid.estimators.programs.q_function import WeightedStates
 from pyro_emid.lifting.chain import ProgramChain
 from pyro_emid.lifting.readout import Readout
+from pyro_emid.lifting.structure import has_counts
 from pyro_emid.parameters import Values
 from pyro_emid.results.problem import Likelihood
 from pyro_emid.smoothing.clouds import filtered, of_paths, predicted
@@ -35,7 +36,9 @@ class Particles(EStep):
     ) -> None:
         super().__init__(chain, readout)
         self.count, self.smoother, layout = count, smoother, self.layout
-        plain = "particle filters" if chain.carries else "blocked conditional SMC"
+        self.sticks = chain.carries or has_counts(chain)
+        """Whether each state all but fixes the next, so that no part of a path can be redrawn."""
+        plain = "particle filters" if self.sticks else "blocked conditional SMC"
         self.method = _METHODS.get(smoother, plain)
         check_memory(layout, count)
         if smoother != "auto" and any(layout.carried):

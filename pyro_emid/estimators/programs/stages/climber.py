@@ -25,10 +25,11 @@ MOST_PARAMETERS = 16
 
 _REPLICATES = 6  # at the centre, which show the filter's noise apart from the quadratic's misfit
 _FEWEST, _MOST = 200, 4096  # particles
-_CHEAP, _DEAR = 10**6, 8 * 10**6  # particles times rows in one round
+_CHEAP, _DEAR = 10**6, 5 * 10**6  # particles times rows in one round
 _KEPT = 12  # rounds
 _PATIENCE = 30
 _FLATTEST = 0.1
+_WIDE = 0.2  # in a logarithm or logit
 
 
 @dataclass(frozen=True)
@@ -69,11 +70,13 @@ class Climber:
     def most_particles(self, guided: bool) -> int:
         return self._given or min(max(_DEAR // (self._work * (1 + 3 * guided)), _FEWEST), _MOST)
 
-    def begin(self, theta: Tensor, axes: Tensor, guided: bool) -> ClimberState:
-        """`axes` are a guess at one standard error each."""
+    def begin(self, theta: Tensor, axes: Tensor, guided: bool, vague: bool = False) -> ClimberState:
+        """`axes` are a guess at one standard error each; if `vague`, one that may be far short."""
         count = min(max(_CHEAP // self._work, _FEWEST), self.most_particles(guided))
         samples = theta.new_zeros((0, len(theta) + 2))
-        axes = self._bounded(axes, theta, 0.3)
+        # Too wide a Gaussian shows its fault at once, and too narrow a one shows only noise.
+        least = torch.where(self._space.is_real(theta.device), 0.0, _WIDE * vague).to(theta).diag()
+        axes = self._bounded(torch.linalg.qr(torch.cat([axes, least], 1).mT).R.mT, theta, 0.3)
         return ClimberState(theta, axes, guided, self._given or count, samples, theta)
 
     def advance(self, state: ClimberState, move: bool = True) -> tuple[ClimberState, Report]:
@@ -95,7 +98,7 @@ class Climber:
         settled = bool(resized < 0.6 and (step.norm() < 1.5 or not move))
         near_rounds = state.near_rounds + (signal < 2 * self._tol + size * spread / 2)
         particles = state.particles
-        if near_rounds and noise > 1:
+        if near_rounds and noise > 1 and step.norm() < 1.5:
             particles = min(2 * particles, self.most_particles(state.guided))
         gain = signal + hidden if settled and particles == state.particles else math.inf
         if self._tol * min(max(near_rounds / 8, 0.2), 1) < gain < self._tol or near_rounds < 3:

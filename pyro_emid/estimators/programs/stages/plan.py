@@ -166,12 +166,12 @@ class Plan:
             return self._averaging.begin(theta, passes)
         stage = self._em.begin(theta, passes)
         if self.climber is None or not (
-            fitting.chain.carries or fitting.particles.is_hopeless(passes)
+            fitting.particles.sticks or fitting.particles.is_hopeless(passes)
         ):
             return stage
-        if axes is None:
-            axes = 3 * whitener(fitting.q(stage.paths[:8]).curvature(theta))
-        return self.climber.begin(theta, axes, stage.sampler.kind != "bootstrap")
+        if vague := axes is None:
+            axes = 5 * whitener(fitting.q(stage.paths[:8]).curvature(theta))
+        return self.climber.begin(theta, axes, stage.sampler.kind != "bootstrap", vague)
 
     def _following(self, progress: Progress, ended: bool, report: Report) -> Progress | None:
         """The next stage towards the same maximum, if it is time for one."""
@@ -239,7 +239,7 @@ class Plan:
         e_step = self.quasi_newton.posterior.likelihoods if smooth else None
         search = Search.of(fitting.chain, fitting.space, e_step)
         # Small plain filters see nothing of a sharp sensor, and cost too much beside a simulator's.
-        blind = isinstance(stage, ClimberState) and (stage.guided or fitting.chain.carries)
+        blind = isinstance(stage, ClimberState) and (stage.guided or fitting.particles.sticks)
         if start is None or search is None or self._plain or blind:
             return None
         if not (search.cheap or self._on_plateau(stage)):

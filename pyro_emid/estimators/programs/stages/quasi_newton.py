@@ -30,6 +30,7 @@ from pyro_emid.results.problem import Report
 from pyro_emid.smoothing.laplace_check import doubt
 
 _STEPS = 4
+_NEAR = 3.0  # the reach near the top, where a parameter may have far to go to its boundary
 _ROUGHNESS = 0.25  # nats: on a jagged log posterior, smaller gains are only its jumps
 _CREEPING = 5  # iterations in a row that gain less
 
@@ -83,7 +84,7 @@ class QuasiNewton:
         here = self._round(before, reach=state.reach)
         gained, laplace = here.value - before.value, here.laplace
         pressed = (here.theta - before.theta).abs() > 1.5 * state.reach * before.scale
-        reach = torch.where(pressed & (gained > 1), 2 * state.reach, 1.0)
+        reach = torch.where(pressed & (gained > 1), 2 * state.reach, 1.0 if gained > 1 else _NEAR)
         idle = state.idle + 1 if gained < _ROUGHNESS else 0
         # Near a second mode of the path, too, the log posterior has folds that no step can follow.
         jagged = bool(laplace and (laplace.pinned or (idle >= _CREEPING and doubt(laplace))))
@@ -145,7 +146,7 @@ class QuasiNewton:
         curvature = here.curvature if smooth and rough else here.rough_curvature
         positive = made_positive(curvature, here.scale)
         gain = promise(here, here.axes(positive, reach=10.0))
-        best = self._round(here, positive) if gain >= tol and smooth else here
+        best = self._round(here, positive, _NEAR) if gain >= tol and smooth else here
         if best.value > min(enough, here.value + gain / 4):
             return best, max(gain, tol), None
         for candidate in self._candidates(best, start, None if jagged else curvature, gain >= tol):

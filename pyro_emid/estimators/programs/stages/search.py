@@ -15,7 +15,7 @@ from pyro_emid.estimators.programs.e_steps.filters import Filters
 from pyro_emid.estimators.programs.e_steps.laplace import LaplaceEStep
 from pyro_emid.estimators.programs.log_posterior import LogPosterior
 from pyro_emid.lifting.chain import ProgramChain
-from pyro_emid.lifting.structure import has_states
+from pyro_emid.lifting.structure import has_states, operations
 from pyro_emid.optimising.evolution import evolve
 from pyro_emid.parameters import ParameterSpace, Values
 from pyro_emid.results.problem import Likelihood
@@ -44,8 +44,10 @@ class Search(NamedTuple):
     ) -> "Search | None":
         """None if it cannot be afforded. `smooth` is the E-step that the climb has used."""
         scorer: Likelihoods = Filters(chain, _PARTICLES, rows=_ROWS)
-        operations = sum(len(block.template.code) * len(block.rows) for block in chain.blocks())
-        population, cheap = _POPULATION, chain.layout.rows <= _SHORT and operations < _OPERATIONS
+        population, cheap = (
+            _POPULATION,
+            chain.layout.rows <= _SHORT and operations(chain) < _OPERATIONS,
+        )
         if chain.carries and not has_states(chain):
             scorer = Filters(chain, 1, rows=_ROWS)
         elif isinstance(smooth, LaplaceEStep):
