@@ -75,7 +75,7 @@ def series_of_kind(
     """A series whose distribution is one of `kinds`. One such initial state does not count."""
     for block in blocks:
         for site, (_, form, *_) in enumerate(block.template.instructions("site")):
-            if issubclass(form[0], kinds) and len(block.rows) > len(chain.layout.lengths):
+            if form and issubclass(form[0], kinds) and len(block.rows) > len(chain.layout.lengths):
                 return block.name(0, site), form[0]
     return None
 

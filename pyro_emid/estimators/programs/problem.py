@@ -121,9 +121,8 @@ class BoundProgram(ProgramProblem):
     def effective_sample_size(self, values: Values) -> list[Tensor]:
         if (particles := self.e_steps.particles) is None:
             return super().effective_sample_size(values)
-        sizes, places = particles.passes(values).filter().run().sample_sizes[:-1], self.chain.places
-        parts = zip(sizes.split(places.lengths), places.steps)
-        return [part if steps is None else part[steps] for part, steps in parts]
+        sizes = particles.passes(values).filter().run().sample_sizes[:-1]
+        return self.chain.places.per_record(sizes)
 
     def information(self, values: Values) -> Tensor:
         if self.e_steps.smooth is not None:

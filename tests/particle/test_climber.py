@@ -1,42 +1,36 @@
-"""The quadratic that is fitted to noisy heights, and the errors that come from it."""
+"""The quadratic that is fitted to noisy values, and the errors that come from it."""
 
 import numpy as np
 import pyro
 import pyro.distributions as dist
-import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from pyro_emid.estimators.particle import plan
-from pyro_emid.estimators.particle.surface import Surface
 
 import pyro_emid as emid
+from pyro_emid.optimising.regression import fit_quadratic
 from tests.oracles import cases
 from tests.particle.test_kernels import bound
 
 
 @given(st.integers(1, 6), st.integers(0, 1000))
-def test_an_exact_quadratic_is_recovered(size, seed):
+def test_a_quadratic_is_recovered_despite_outliers_and_failures(size, seed):
     torch.manual_seed(seed)
-    root, axes = torch.randn(2, size, size).double()
-    slope, theta = torch.randn(2, size).double()
-
-    def meter(at):
-        return float(3 + slope @ (at - theta) - (root @ (at - theta)).square().sum() / 2), 0.1
-
-    found = Surface.around(meter, theta, axes)
-    assert found.height == pytest.approx(3)
-    torch.testing.assert_close(found.slope, slope @ axes)
-    torch.testing.assert_close(found.curvature, axes.mT @ root.mT @ root @ axes)
+    root, slope = torch.randn(size, size).double(), torch.randn(size).double()
+    axes = torch.randn(size, size).double() / 4 + 2 * torch.eye(size)
+    moves, groups = torch.randn(400, size).double() @ axes.mT, torch.arange(400) % 2
+    values = 3 * groups + moves @ slope - (moves @ root.mT).square().sum(1) / 2
+    values[:4] -= torch.tensor([5.0, 20.0, 50.0, torch.inf])
+    found = fit_quadratic(moves, values + 1e-3 * torch.randn(400), groups, axes, 0.0)
+    torch.testing.assert_close(found.slope, slope @ found.axes, rtol=0, atol=2e-3)
+    torch.testing.assert_close(found.information(), root.mT @ root, rtol=0, atol=2e-3)
 
 
-def test_the_surface_alone_reaches_the_maximum(monkeypatch):
-    monkeypatch.setattr(plan, "laplace_start", lambda *_: None)
-    monkeypatch.setattr(plan, "other_hill", lambda *_, **__: None)
+def test_the_noisy_climb_alone_reaches_the_maximum():
     case = cases.tracker_case(1, rows=100)
-    fit = emid.ParticleEM(case.model, seed=0).fit(*case.args)
+    fit = emid.ParticleEM(case.model, num_particles=500, seed=0).fit(*case.args)
     assert fit.converged and case.shortfall(fit) < 0.5
-    assert fit.history["sweeps"].isna().iloc[-1]
+    assert set(fit.history["stage"]) == {"noisy climb"}
 
 
 def test_a_carried_value_gets_its_maximum_and_its_errors():
