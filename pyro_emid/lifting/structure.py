@@ -93,7 +93,7 @@ def discrete_choices(chain: ProgramChain, most_cells: int) -> Choices | None:
     if carries_parameters(chain):
         return None
     for block in chain.transitions:
-        if (table := _joint_support(block)) is None or len(table) * layout.rows > most_cells:
+        if (table := joint_support(block)) is None or len(table) * layout.rows > most_cells:
             return None
         tables.append(table)
     values = chain.setting.state.new_zeros((max(map(len, tables)), layout.rows, layout.width))
@@ -105,8 +105,8 @@ def discrete_choices(chain: ProgramChain, most_cells: int) -> Choices | None:
     return Choices(values, allowed)
 
 
-def _joint_support(block: Block) -> Tensor | None:
-    """`(choices, width)`."""
+def joint_support(block: Block) -> Tensor | None:
+    """`(choices, width)`: the joint values of a block's sites, if they are few and fixed."""
     setting, sites = block.setting, list[Site]()
     if not all(site.discrete for site in block.template.sites()):
         return None

@@ -139,7 +139,7 @@ class Weighing:
         for length in layout.lengths:
             count = 1 if any(layout.carried) else max(length // _BLOCK, 1)
             ends = [first + length * i // count for i in range(count + 1)]
-            spans += [(*pair, 1) for pair in zip(ends, ends[2:])] or [(*ends, 1)]
+            spans += [(*pair, 1) for pair in zip(ends, ends[2:])] or [(first, ends[1], 1)]
             spans += [(*pair, -1) for pair in itertools.pairwise(ends[1:-1])]
             own += [(first, first + length)] * length
             first += length

@@ -37,7 +37,7 @@ class Fitting:
     def smooth_posterior(self) -> LogPosterior | None:
         """By the exact E-step, or else by Laplace's; None if there is neither."""
         smooth, weighted = self.e_steps.smooth, self.e_steps.weighted
-        found = smooth or (weighted and weighted.laplace)
+        found = smooth if weighted is None else weighted.laplace
         return None if found is None else LogPosterior(self.chain, self.space, found)
 
     def climber(self) -> Climber | None:

@@ -50,7 +50,7 @@ def by_particles(fitting: Fitting, theta: Tensor) -> LocalQuadratic:
     def sweep(at: Tensor) -> louis.Sweeps:
         return louis.sweep(chain, space, at, paths, sampler, (_SWEEPS // 3, _SWEEPS))
 
-    surveys = []
+    surveys: list[louis.Survey] = []
     for _ in range(min(rounds // 4, 4)):
         found = sweep(theta)
         surveys, paths = [*surveys, found.survey], found.paths[: len(paths)]

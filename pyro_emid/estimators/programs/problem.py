@@ -12,8 +12,11 @@ from pyro_emid.errors import warn
 from pyro_emid.estimators.program import ProgramProblem
 from pyro_emid.estimators.programs.e_steps.base import Answers, same_values
 from pyro_emid.estimators.programs.e_steps.choice import ESteps
+from pyro_emid.estimators.programs.e_steps.discrete import Discrete
 from pyro_emid.estimators.programs.e_steps.filters import Filters
+from pyro_emid.estimators.programs.e_steps.kalman import LinearGaussian
 from pyro_emid.estimators.programs.e_steps.laplace import LaplaceEStep
+from pyro_emid.estimators.programs.e_steps.live import ForwardFilter, KalmanFilter
 from pyro_emid.estimators.programs.e_steps.particles import Particles
 from pyro_emid.estimators.programs.fitting import Fitting
 from pyro_emid.estimators.programs.information import by_particles, is_precise
@@ -21,6 +24,7 @@ from pyro_emid.estimators.programs.log_posterior import Evaluation, LogPosterior
 from pyro_emid.estimators.programs.m_step import MStep
 from pyro_emid.estimators.programs.stages.correction import corrected
 from pyro_emid.estimators.programs.stages.plan import Plan
+from pyro_emid.estimators.sensor import ChainFilter
 from pyro_emid.lifting.lift import Program
 from pyro_emid.lifting.readout import Readout
 from pyro_emid.optimising.quadratic import LocalQuadratic
@@ -29,6 +33,7 @@ from pyro_emid.results.problem import Blur, Likelihood, Problem
 from pyro_emid.smoothing.laplace_check import doubt
 from pyro_emid.smoothing.passes import check_memory
 
+_MOST_LIVE = 1024  # joint values that a soft sensor keeps
 _ROUGH_WORK = 10**6  # particles times rows
 
 
@@ -117,6 +122,14 @@ class BoundProgram(ProgramProblem):
 
     def best_chain(self, values: Values) -> Tensor:
         return self.e_steps.at(values).most_probable(values)
+
+    def chain_filter(self, values: Values) -> ChainFilter:
+        e_step, reach = self.e_steps.smooth, self.chain.layout.reach
+        if isinstance(e_step, LinearGaussian):
+            return KalmanFilter(reach)
+        if isinstance(e_step, Discrete) and len(e_step.trellis.allowed) ** reach <= _MOST_LIVE:
+            return ForwardFilter(reach)
+        return super().chain_filter(values)
 
     def effective_sample_size(self, values: Values) -> list[Tensor]:
         if (particles := self.e_steps.particles) is None:

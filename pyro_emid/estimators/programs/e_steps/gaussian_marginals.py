@@ -29,7 +29,7 @@ def marginals(
     states: Callable[[Tensor], tuple[Past, Tensor]],
 ) -> list[dict[str, Marginals]]:
     """Integrate each series over `belief`, exactly if it is linear in the `states` of a window."""
-    nodes = _nodes(belief.mean)
+    nodes = normal_nodes(belief.mean)
     past, state = states(belief.mean + torch.tensordot(nodes, belief.axes(), 1))
     draws = None
     answers: list[dict[str, Marginals]] = []
@@ -50,7 +50,7 @@ def marginals(
     return answers
 
 
-def _nodes(like: Tensor) -> Tensor:
+def normal_nodes(like: Tensor) -> Tensor:
     """`(points, size)`: fixed quasi-random normal points, with exact moments up to the third."""
     size = like.shape[-1]
     pairs = max(min(_ENTRIES // like.numel(), _MOST_POINTS) // 2, 4 * size, 16)

@@ -93,7 +93,7 @@ class LaplaceEStep(SmoothEStep):
                 raise ModelError("A search from nothing takes one lane.")
             return LaplacePass(self.mode(values), 1, tracked)
         known = near.laplace if isinstance(near, LaplacePass) else None
-        form = known and known.terms.form
+        form = None if known is None else known.terms.form
         if lanes == 1:
             found = approximate(fixed, near.path, iterations=_TRIAL_ITERATIONS, form=form)
             return LaplacePass(found, 1, tracked)

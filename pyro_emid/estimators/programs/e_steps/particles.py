@@ -112,7 +112,7 @@ class Particles(EStep):
         return self.readout.marginals(passes.densities, predicted(passes.filter(), horizon, keep))
 
     def paths(self, values: Values, count: int) -> Tensor:
-        parts, passes = [], self.passes(values)
+        parts, passes = list[Tensor](), self.passes(values)
         while (left := count - sum(map(len, parts))) > 0:
             parts.append(self._paths(passes, left))
         paths = torch.cat(parts)

@@ -105,8 +105,8 @@ class Climber:
             gain = math.inf  # go on while precision is cheap
         hopeless = near_rounds > _PATIENCE or state.rounds > 3 * _PATIENCE
         abort = _TOO_NOISY.format(signal + hidden) if hopeless and gain >= self._tol else None
-        changes = {"last": state.theta, "level": level - 2 * noise, "near_rounds": near_rounds}
-        state = replace(state, theta=theta, axes=axes, particles=particles, **changes)
+        state = replace(state, last=state.theta, level=level - 2 * noise, near_rounds=near_rounds)
+        state = replace(state, theta=theta, axes=axes, particles=particles)
         return state, Report(self._space.unpack(theta), -level, gain, None, abort, diagnostics)
 
     def _sample(self, state: ClimberState) -> tuple[ClimberState, float, float]:

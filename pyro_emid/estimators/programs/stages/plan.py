@@ -191,10 +191,9 @@ class Plan:
         trial = fitting.e_steps.trial(fitting.space.unpack(here.theta), here.laplace)
         if not ended and trial.covers:
             return None
-        progress = replace(progress, iterations=0)
+        back, progress = progress.before_laplace, replace(progress, iterations=0)
         if trial.holds and not fitting.e_steps.insists:
             return replace(progress, stage=self._correction.begin(here), before_laplace=None)
-        back = progress.before_laplace
         there, before = fitting.by_pilot(here.theta), fitting.by_pilot(back)
         better = there.value > before.value - 2 * there.error
         stage = self._by_particles(here.theta, here.axes()) if better else self._by_particles(back)
