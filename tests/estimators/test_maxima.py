@@ -1,0 +1,73 @@
+"""Maxima on a boundary, starts on one, and maxima that are only local."""
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from statsmodels.tools.numdiff import approx_hess
+
+import pyro_emid as emid
+from tests.oracles import cases, families
+from tests.oracles.cases import param, positive
+
+BOTH = pytest.mark.parametrize("estimator", [emid.ParticleEM, emid.ABEM])
+
+
+@BOTH
+def test_a_noise_of_zero_is_an_ordinary_maximum(estimator):
+    case = cases.first_order_case(2, rows=150, q=0.0)
+    fit = estimator(case.model, seed=0).fit(*case.args)
+    table = fit.summary().table
+    assert fit.converged and case.shortfall(fit) < 0.01
+    assert table.note["q"] == "at its bound" and table.lower["q"] == 0
+    rest = table.loc[list("abr")]
+    hessian = approx_hess(rest.estimate, lambda z: case.exact(dict(zip("abrq", [*z, 0.0]))))
+    np.testing.assert_allclose(rest.std_error, np.diag(np.linalg.inv(-hessian)) ** 0.5, rtol=0.03)
+
+
+@pytest.mark.parametrize(
+    ("start", "unit"), [({"a": 0.0}, 1.0), ({"q": 1e-12}, 1.0), ({}, 1e9), ({}, 1e-9)]
+)
+def test_a_start_on_a_boundary_or_in_other_units_reaches_the_maximum(start, unit):
+    def model(y, u):
+        a, b = param("a", start.get("a", 0.5), families.share), param("b", 0.5)
+        q, r = param("q", start.get("q", 1.0), positive), param("r", 1.0, positive)
+        first = dist.Normal(0.0, unit)
+        emid.state_space(
+            first, lambda x, u: dist.Normal(a * x + b * u, q), lambda x, u: dist.Normal(x, r), y, u
+        )
+
+    case = cases.first_order_case(0, rows=120, q=0.5)
+    fit = emid.ABEM(model).fit(unit * case.args[0], case.args[1])
+    found = {
+        name: value.item() / (1 if name == "a" else unit) for name, value in fit.params.items()
+    }
+    assert fit.converged and case.exact(found) > case.maximum(case.truth) - 0.01
+
+
+def test_a_start_at_which_two_regimes_are_alike_is_left():
+    case = cases.switching_case(0, rows=200)
+    fit = emid.ParticleEM(case.model, init={"level": 0.0}, seed=0).fit(*case.args)
+    assert case.shortfall(fit) < 0.01
+
+
+@BOTH
+def test_the_search_finds_the_frequency(estimator):
+    case = families.oscillator_case(0)
+    fit = estimator(case.model, init={"turn": 0.25, "decay": 0.99}, seed=0).fit(*case.args)
+    assert case.shortfall(fit) < 0.01
+
+
+def test_a_filter_that_has_lost_track_says_so():
+    def model(y):
+        level = pyro.sample("level_0", dist.Normal(torch.zeros(6), 10.0).to_event(1))
+        for t in range(len(y)):
+            level = pyro.sample(f"level_{t + 1}", dist.Laplace(level, 1e-4).to_event(1))
+            emid.observe(f"y_{t}", dist.Normal(level, 3.0).to_event(1), y[t])
+
+    y = 3 * torch.randn(60, 6).double()
+    exact = dist.MultivariateNormal(torch.zeros(60), 100 + 9 * torch.eye(60)).log_prob(y.T.float())
+    with pytest.warns(emid.FitWarning, match="lost track"):
+        fit = emid.ParticleEM(model, num_particles=2000, seed=0).evaluate(y)
+    assert 5 < exact.sum() - fit.log_likelihood < 5 * fit.log_likelihood_error
