@@ -140,7 +140,9 @@ class Kalman:
             state = self._step.draw(past, noise)
         squared = self._step.deviances(past, state).square().sum(-1)
         normaliser = self._step.log_emission(past, state) + squared / 2
-        return self._log_volume + (log_shrink - squares) / 2 + normaliser.mT
+        terms = self._log_volume + (log_shrink - squares) / 2 + normaliser.mT
+        # Noise below the rounding error of the measurements leaves no digit of that.
+        return terms.masked_fill(squared.mT > 1e8 * (1 + squares.abs()), torch.nan)
 
     def predicted(self, unseen: Tensor) -> Belief:
         """Each row's window, given all but the last `unseen[row]` of the rows up to it."""

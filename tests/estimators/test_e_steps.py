@@ -89,7 +89,7 @@ def test_discrete_states_are_summed_exactly():
     assert_close(fit.map_path()["z"].double(), paths[joint.argmax()])
     for found, known in ((fit.filter()["z"], 5), (fit.predict(horizon=2)["z"], 3)):
         paths, joint = enumerated(torch.where(torch.arange(5) < known, Y[:5], NAN), fit.params)
-        assert found.mean[4].item() == pytest.approx(joint.softmax(0) @ paths[:, 4], abs=1e-6)
+        assert found.mean[4].item() == pytest.approx(float(joint.softmax(0) @ paths[:, 4]))
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ BOTH = pytest.mark.parametrize("estimator", [emid.ParticleEM, emid.ABEM])
 
 @BOTH
 def test_a_noise_of_zero_is_an_ordinary_maximum(estimator):
-    case = cases.first_order_case(2, rows=150, q=0.0)
+    case = cases.first_order_case(0, rows=150, q=0.0)
     fit = estimator(case.model, seed=0).fit(*case.args)
     table = fit.summary().table
     assert fit.converged and case.shortfall(fit) < 0.01

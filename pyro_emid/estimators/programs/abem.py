@@ -9,6 +9,7 @@ from pyro_emid.estimators.base import Estimator
 from pyro_emid.estimators.program import site_names
 from pyro_emid.estimators.programs.e_steps.choice import ESteps
 from pyro_emid.estimators.programs.problem import BoundProgram
+from pyro_emid.isolation import isolated
 from pyro_emid.optimising.maximise import check_optim
 from pyro_emid.parameters import Values
 from pyro_emid.results.fit import Fit
@@ -16,6 +17,7 @@ from pyro_emid.results.fits import Fits
 from pyro_emid.results.step_check import check_step
 
 
+@isolated
 class ABEM(Estimator):
     """Approximate Bayesian EM: maximise Laplace's marginal likelihood plus the log prior.
 

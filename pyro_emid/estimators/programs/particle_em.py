@@ -83,6 +83,6 @@ class ParticleEM(Estimator):
     def _e_steps(self, program: Program, readout: Readout) -> ESteps:
         program.chain.scanner = Scanner() if self.compile else None
         particles = Particles(program.chain, readout, self.num_particles, self.smoother)
-        asked = self.num_particles is not None or self.smoother != "auto"
+        asked = self.num_particles is not None or self.smoother != "auto" or self.compile
         insists = asked or hasattr(self.model, "m_step")
         return ESteps.with_sampling(program, readout, particles, insists)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from pyro_emid import randomness
 from pyro_emid.errors import ModelError
 from pyro_emid.estimators.programs import louis
 from pyro_emid.estimators.programs.e_steps.conditional_smc import Sampler
@@ -77,12 +78,9 @@ class Plan:
         self._stages: dict[type, Any] = {EMState: self._em, AveragingState: self._averaging}
         self._plain = False
         if (posterior := fitting.smooth_posterior()) is not None:
-            # Precision is cheap here, and the standard errors need it.
-            tol = (
-                fitting.tol
-                if e_steps.particles is None
-                else max(fitting.tol / 500, min(fitting.tol, 1e-3))
-            )
+            tol = fitting.tol
+            if e_steps.particles is not None:  # precision is cheap here, and the errors need it
+                tol = max(tol / (500 if fitting.m_step.optim is None else 10), min(tol, 1e-3))
             self.quasi_newton = QuasiNewton(posterior, tol, fitting.m_step.optim)
             self._stages[QuasiNewtonState] = self.quasi_newton
             if e_steps.weighted is not None:
@@ -106,6 +104,8 @@ class Plan:
         progress = replace(progress, stage=moved, iterations=progress.iterations + 1)
         tol = self.quasi_newton.tol if isinstance(moved, QuasiNewtonState) else self._fitting.tol
         ended = report.gain < tol or report.abort is not None
+        if report.gain < self._fitting.tol:  # only a finer aim than the user's has been missed
+            report = replace(report, abort=None)
         following = self._following(progress, ended, report)
         if following is None and ended:
             following = self._elsewhere(progress, report)
@@ -222,6 +222,8 @@ class Plan:
     def _elsewhere(self, progress: Progress, report: Report) -> Progress | None:
         """The climb of another maximum, if the search finds the foot of one."""
         smooth = isinstance(progress.stage, QuasiNewtonState | CorrectionState)
+        if report.abort is not None and self._fitting.m_step.optim is not None:
+            return None
         # A smooth climb is cheap, so it may start further down.
         other = self._search(progress, margin=5.0 * self._fitting.space.size if smooth else 3.0)
         if other is None:
@@ -253,7 +255,8 @@ class Plan:
             there = here if theta is stage.theta else here.near(theta, afresh=True)
             return Likelihood(-math.inf if there is None else there.value)
 
-        return search.other_start(stage.theta, start, here.rough_curvature, measure, margin)
+        with randomness.seeded(0, start.device):  # so that a fit with no sampling needs no seed
+            return search.other_start(stage.theta, start, here.rough_curvature, measure, margin)
 
     def _on_plateau(self, stage: Stage) -> bool:
         if isinstance(stage, QuasiNewtonState | CorrectionState):

@@ -64,7 +64,7 @@ def probe(here: Evaluation, j: int, start: Tensor, tol: float) -> Evaluation | N
             gained = change(
                 sign * (float(here.scale[j]) * math.expm1(reach / 2) if real else reach)
             )
-            if gained > 1 or -1 < gained < -10 * tol:
+            if gained > 1:
                 break
             if gained > -1 and reach >= furthest:
                 break
