@@ -12,13 +12,10 @@ from pyro_emid.estimators.programs.e_steps.particles import Particles
 from pyro_emid.estimators.programs.log_posterior import LogPosterior
 from pyro_emid.estimators.programs.m_step import MStep
 from pyro_emid.estimators.programs.q_function import QFunction, WeightedStates
-from pyro_emid.estimators.programs.stages.climber import MOST_PARAMETERS, Climber
 from pyro_emid.lifting.chain import ProgramChain
 from pyro_emid.parameters import ParameterSpace
 from pyro_emid.results.problem import Likelihood
 from pyro_emid.smoothing.passes import Passes
-
-_NOISIEST = 6.0  # the variance of a filter near the top, beyond which its values teach nothing
 
 
 @dataclass(frozen=True)
@@ -39,20 +36,6 @@ class Fitting:
         smooth, weighted = self.e_steps.smooth, self.e_steps.weighted
         found = smooth if weighted is None else weighted.laplace
         return None if found is None else LogPosterior(self.chain, self.space, found)
-
-    def climber(self) -> Climber | None:
-        """None if there are too many parameters for it."""
-        if self.space.size > MOST_PARAMETERS:
-            return None
-        return Climber(self.chain, self.space, self.particles.count, self.tol)
-
-    def filters_suffice(self, passes: Passes) -> bool:
-        """Whether the filters that the climber can afford are precise enough here."""
-        if (climber := self.climber()) is None:
-            return False
-        pilot = passes.choose(look_ahead=False)
-        most = climber.most_particles(bool(pilot.proposal.guided))
-        return pilot.count * pilot.variance < _NOISIEST * most
 
     def passes(self, theta: Tensor) -> Passes:
         return self.particles.passes(self.space.unpack(theta))

@@ -8,6 +8,7 @@ from torch import Tensor
 from pyro_emid.errors import warn
 from pyro_emid.estimators.programs import louis
 from pyro_emid.estimators.programs.fitting import Fitting
+from pyro_emid.estimators.programs.stages.climber import Climber, ClimberState
 from pyro_emid.optimising.quadratic import LocalQuadratic
 
 _PRECISION = 0.06  # of each curvature, so half that of its standard error
@@ -34,10 +35,10 @@ def by_particles(fitting: Fitting, theta: Tensor) -> LocalQuadratic:
     shape = louis.pool([found.survey], layout.rows)
     # Paths that stick agree with any parameters, which would pass for precise knowledge of them.
     stuck = found.renewal.share < 0.35 or found.survey.persistence > 0.85
-    if (stuck or dear or shape.curvature.min() < 0.02) and fitting.filters_suffice(passes):
-        axes = shape.axes * shape.safe_curvature().clamp_min(0.01).rsqrt()
-        guided = bool(passes.choose(look_ahead=False).proposal.guided)
-        if (measured := _by_values(fitting, theta, axes, guided)) is not None:
+    climber = Climber.of(fitting) if stuck or dear or shape.curvature.min() < 0.02 else None
+    if climber is not None and climber.can_see(passes):
+        measured = _by_values(climber, climber.after_em(theta, shape, passes))
+        if measured is not None:
             return measured
     if stuck:
         warn(
@@ -81,13 +82,8 @@ def is_precise(shape: LocalQuadratic) -> bool:
     return bool((errors < 3 * _PRECISION * shape.curvature.max()).all())
 
 
-def _by_values(
-    fitting: Fitting, theta: Tensor, axes: Tensor, guided: bool
-) -> LocalQuadratic | None:
+def _by_values(climber: Climber, state: ClimberState) -> LocalQuadratic | None:
     """By rounds of the noisy climb that stay where they are."""
-    climber = fitting.climber()
-    assert climber is not None
-    state = climber.begin(theta, axes, guided)
     for _ in range(_ROUNDS):
         state, report = climber.advance(state, move=False)
         if math.isfinite(report.gain) and climber.latest and is_precise(climber.latest):

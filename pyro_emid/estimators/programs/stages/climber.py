@@ -12,17 +12,16 @@ import torch
 from torch import Tensor
 
 from pyro_emid.estimators.programs.e_steps.filters import Filters
+from pyro_emid.estimators.programs.fitting import Fitting
 from pyro_emid.estimators.programs.log_posterior import LogPosterior
-from pyro_emid.lifting.chain import ProgramChain
 from pyro_emid.optimising.quadratic import LocalQuadratic
 from pyro_emid.optimising.regression import coefficients, fit_quadratic
-from pyro_emid.parameters import ParameterSpace
 from pyro_emid.results.problem import Report
+from pyro_emid.smoothing.passes import Passes
 from pyro_emid.smoothing.proposals import Proposal
 
-MOST_PARAMETERS = 16
-"""A round takes values in proportion to the square of their number."""
-
+_MOST_PARAMETERS = 16  # a round takes values in proportion to the square of their number
+_NOISIEST = 6.0  # the variance of a filter near the top, beyond which its values teach nothing
 _REPLICATES = 6  # at the centre, which show the filter's noise apart from the quadratic's misfit
 _FEWEST, _MOST = 200, 4096  # particles
 _CHEAP, _DEAR = 10**6, 5 * 10**6  # particles times rows in one round
@@ -54,15 +53,30 @@ class ClimberState:
 class Climber:
     name = "noisy climb"
 
-    def __init__(
-        self, chain: ProgramChain, space: ParameterSpace, particles: int | None, tol: float
-    ) -> None:
-        self._chain, self._space, self._given, self._tol = chain, space, particles, tol
+    def __init__(self, fitting: Fitting) -> None:
+        chain, space = self._chain, self._space = fitting.chain, fitting.space
+        self._given, self._tol = fitting.particles.count, fitting.tol
         self._pairs = max(coefficients(space.size) * 3 // 4 + 2, 10)
         self._work = (2 * self._pairs + _REPLICATES) * chain.layout.rows
         self.latest: LocalQuadratic | None = None
         """The quadratic of the last round."""
         self._theta: Tensor | None = None
+
+    @classmethod
+    def of(cls, fitting: Fitting) -> "Climber | None":
+        """None if there are too many parameters."""
+        return cls(fitting) if fitting.space.size <= _MOST_PARAMETERS else None
+
+    def can_see(self, passes: Passes) -> bool:
+        """Whether the filters that it can afford are precise enough here."""
+        pilot = passes.choose(look_ahead=False)
+        most = self.most_particles(bool(pilot.proposal.guided))
+        return pilot.count * pilot.variance < _NOISIEST * most
+
+    def after_em(self, theta: Tensor, shape: LocalQuadratic, passes: Passes) -> ClimberState:
+        """Begin with the axes of Louis' curvature."""
+        axes = shape.axes * shape.safe_curvature().clamp_min(0.01).rsqrt()
+        return self.begin(theta, axes, bool(passes.choose(look_ahead=False).proposal.guided))
 
     def ended_at(self, theta: Tensor) -> bool:
         return self._theta is not None and self._theta.allclose(theta)

@@ -20,7 +20,7 @@ from pyro_emid.estimators.programs.fitting import Fitting
 from pyro_emid.estimators.programs.log_posterior import Evaluation
 from pyro_emid.estimators.programs.m_step import DENSE
 from pyro_emid.estimators.programs.stages.averaging import Averaging, AveragingState
-from pyro_emid.estimators.programs.stages.climber import ClimberState
+from pyro_emid.estimators.programs.stages.climber import Climber, ClimberState
 from pyro_emid.estimators.programs.stages.correction import Correction, CorrectionState
 from pyro_emid.estimators.programs.stages.em import EM, EMState, Pace
 from pyro_emid.estimators.programs.stages.plain import from_plain, to_plain
@@ -91,7 +91,7 @@ class Plan:
             self._plain = own or smoother == "marginal" or fitting.space.size > DENSE
             # The user's own smoother or optimiser is for EM to use.
             if smoother == "auto" and fitting.m_step.optim is None and not self._plain:
-                self._stages[ClimberState] = self.climber = fitting.climber()
+                self._stages[ClimberState] = self.climber = Climber.of(fitting)
 
     def begin(self, values: Values) -> State:
         theta = self._fitting.space.pack(values)
@@ -212,12 +212,10 @@ class Plan:
         if progress.laplace_left and (smooth := self._by_laplace(theta)) is not None:
             return replace(progress, stage=smooth, iterations=0, before_laplace=theta)
         passes = fitting.passes(theta)
-        if self.climber is None or not stage.surveys or not fitting.filters_suffice(passes):
+        if self.climber is None or not stage.surveys or not self.climber.can_see(passes):
             return None
         shape = louis.pool(stage.surveys, fitting.chain.layout.rows)
-        axes = shape.axes * shape.safe_curvature().clamp_min(0.01).rsqrt()
-        guided = bool(passes.choose(look_ahead=False).proposal.guided)
-        return replace(progress, stage=self.climber.begin(theta, axes, guided), iterations=0)
+        return replace(progress, stage=self.climber.after_em(theta, shape, passes), iterations=0)
 
     def _elsewhere(self, progress: Progress, report: Report) -> Progress | None:
         """The climb of another maximum, if the search finds the foot of one."""

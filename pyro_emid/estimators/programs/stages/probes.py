@@ -48,12 +48,14 @@ def probe(here: Evaluation, j: int, start: Tensor, tol: float) -> Evaluation | N
     axis[j], real = 1, bool(here.posterior.space.is_real(axis.device)[j])
     # The others may have to follow, so count what they would gain.
     others = here.axes(reach=1 - axis * (1 - 1e-9))
-    level, seen = here.value + promise(here, others), list[tuple[float, Evaluation]]()
+    base, seen = promise(here, others), list[tuple[float, Evaluation]]()
 
     def change(move: float) -> float:
         if (found := here.near(here.theta + move * axis)) is None:
             return -math.inf
-        seen.append((found.value + promise(found, others) - level, found))
+        gained = found.value - here.value
+        # Where a noise all but vanishes, so do the gradient's digits.
+        seen.append((gained + min(promise(found, others) - base, 3 * abs(gained)), found))
         return seen[-1][0]
 
     for sign in (1.0, -1.0) if slope >= 0 else (-1.0, 1.0):
@@ -65,7 +67,7 @@ def probe(here: Evaluation, j: int, start: Tensor, tol: float) -> Evaluation | N
                 sign * (float(here.scale[j]) * math.expm1(reach / 2) if real else reach)
             )
             if gained > 1:
-                break
+                return seen[-1][1]
             if gained > -1 and reach >= furthest:
                 break
             if gained > -1 and 1e-10 < sign * slope > 10 * abs(seen[-1][1].gradient[j]):
