@@ -8,9 +8,9 @@ import pytest
 ROOT = Path(__file__).parents[1] / "pyro_emid"
 LAYERS = [
     {"isolation"},
-    {"errors", "randomness"},
+    {"derivatives", "errors", "randomness"},
     {"archive", "data", "parameters", "variables", "workers"},
-    {"modelling", "quasi_newton", "smoothing"},
+    {"modelling", "optimising", "quasi_newton", "smoothing"},
     {"structures"},
     {"results"},
     {"lifting"},

@@ -27,7 +27,6 @@ from pyro_emid.parameters import Values
 from pyro_emid.results.problem import Problem
 from pyro_emid.results.sensor import RowFilter
 from pyro_emid.smoothing.chain import Densities, lagged
-from pyro_emid.smoothing.compiled import Scanner
 from pyro_emid.smoothing.lanes import run_forward
 from pyro_emid.smoothing.passes import Passes
 from pyro_emid.structures.base import Structure
@@ -115,7 +114,6 @@ class ProgramProblem(Problem):
         other = copy.copy(self)
         with refined(1, apart=True), torch.inference_mode(False), torch.enable_grad():
             other._adopt(self._lift(self.start))
-        other.chain.scanner = self.chain.scanner and Scanner()
         return other
 
     def live(self) -> Problem:

@@ -7,6 +7,7 @@ stream (`randomness.seeded`) around every call, so implementations simply draw f
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
@@ -54,6 +55,8 @@ class Report:
     """Why no further iteration can help, if the fit must end unconverged."""
     diagnostics: Mapping[str, float] = field(default_factory=dict)
     """More columns for `Fit.history`."""
+    stage: str | None = None
+    """Its name, if the fit has several."""
 
 
 class Blur(NamedTuple):
@@ -101,6 +104,12 @@ class Problem(ABC):
     """Their values when the problem was bound."""
     method: str
     """See `Fit.method`."""
+    searches = True
+    """Whether a fit looks for other maxima. One that starts at an estimate does not."""
+
+    def method_at(self, values: Values) -> str:
+        """`method`, where it depends on the parameters."""
+        return self.method
 
     def facts(self) -> dict[str, str]:
         """More lines for the head of `Fit.summary`, by title."""
@@ -174,9 +183,17 @@ class Problem(ABC):
     def resample(self, values: Values) -> list[Record]:
         """The records with outputs drawn from the model, and the same gaps."""
 
-    def likelihood_near(self, values: Values, anchor: Values) -> Likelihood:
-        """As `likelihood`; but a search may start from where that at `anchor` ended."""
-        return self.likelihood(values)
+    def log_posteriors_near(self, thetas: Tensor, anchor: Values) -> Tensor:
+        """Roughly, at `(count, size)` coordinates; minus infinity where the model fails.
+
+        A search may start from where that at `anchor` ended.
+        """
+        found = thetas.new_full(thetas.shape[:1], -math.inf)
+        for i, theta in enumerate(thetas):
+            with suppress(ValueError, torch.linalg.LinAlgError):
+                values = anchor | self.space.unpack(theta)
+                found[i] = self.likelihood(values).value + float(self.log_prior(values))
+        return found.nan_to_num(-math.inf, -math.inf, -math.inf)
 
     def angles(self) -> Collection[str]:
         """The series that are angles, in radians."""
@@ -255,7 +272,7 @@ class Refit:
             params |= {name: mean for name, (mean, _) in effects_at(problem, values, seed).items()}
         likelihood = likelihood or likelihood_at(problem, values, seed)
         log_prior = float(problem.log_prior(values).detach())
-        return cls(outcome, params, likelihood, log_prior, problem.method)
+        return cls(outcome, params, likelihood, log_prior, problem.method_at(values))
 
     @property
     def height(self) -> float:

@@ -1,0 +1,82 @@
+"""Points away from a seeming maximum, where more may be gained than its derivatives show."""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from pyro_emid.estimators.programs.log_posterior import Evaluation
+
+_DOUBLINGS = 6
+_TRIES = 12
+
+
+def promise(here: Evaluation, axes: Tensor) -> float:
+    """The gain of a Newton step, with unit curvature along `axes`."""
+    return here.quadratic(axes).gain()[0]
+
+
+def poll(here: Evaluation) -> Iterator[Evaluation]:
+    """Along the Newton step and along each axis, far enough to clear a kink."""
+    axes = here.axes()
+    newton = axes @ here.quadratic(axes).step()
+    moves = [length * newton for length in (1.0, 0.5, 2.0, 0.2)]
+    for axis in axes.mT:
+        uphill = axis * (axis @ here.gradient).sign()
+        moves += [uphill, 0.3 * uphill, -0.5 * uphill]
+    return (found for move in moves if (found := here.near(here.theta + move)))
+
+
+def off_saddle(here: Evaluation, curvature: Tensor) -> Iterator[Evaluation]:
+    """Along a direction that curves upwards, as from a start at which two regimes are alike."""
+    axes = here.axes()
+    values, vectors = torch.linalg.eigh((axes.mT @ curvature @ axes).nan_to_num(0.0, 0.0, 0.0))
+    for length in (1.0, -1.0, 0.3, -0.3) if values[0] < -0.05 else ():
+        if found := here.near(here.theta + length * axes @ vectors[:, 0]):
+            yield found
+
+
+def probe(here: Evaluation, j: int, start: Tensor, tol: float) -> Evaluation | None:
+    """A promising point far along flat coordinate `j`, if there is one.
+
+    A noise scale near zero, a probability near one, or a gain far under the data's units has
+    almost no slope even where much is to be gained. So go both ways, by doubling and halving, to
+    where the log posterior begins to change; and go back to where the fit started.
+    """
+    axis, own, slope = torch.zeros_like(here.theta), float(here.theta[j]), float(here.gradient[j])
+    axis[j], real = 1, bool(here.posterior.space.is_real(axis.device)[j])
+    # The others may have to follow, so count what they would gain.
+    others = here.axes(reach=1 - axis * (1 - 1e-9))
+    base, seen = promise(here, others), list[tuple[float, Evaluation]]()
+
+    def change(move: float) -> float:
+        if (found := here.near(here.theta + move * axis)) is None:
+            return -math.inf
+        gained = found.value - here.value
+        # Where a noise all but vanishes, so do the gradient's digits.
+        seen.append((gained + min(promise(found, others) - base, 3 * abs(gained)), found))
+        return seen[-1][0]
+
+    for sign in (1.0, -1.0) if slope >= 0 else (-1.0, 1.0):
+        # A logarithm or logit may be saturated by hundreds; a plain value moves by factors.
+        furthest = 2.0**_DOUBLINGS + (0 if real or sign * own > 0 else abs(own))
+        flat, fallen, reach = 0.0, math.inf, 2.0
+        for _ in range(_TRIES + int(furthest).bit_length()):
+            gained = change(
+                sign * (float(here.scale[j]) * math.expm1(reach / 2) if real else reach)
+            )
+            if gained > 1:
+                return seen[-1][1]
+            if gained > -1 and reach >= furthest:
+                break
+            if gained > -1 and 1e-10 < sign * slope > 10 * abs(seen[-1][1].gradient[j]):
+                break  # it levels off, towards a maximum on the boundary
+            flat, fallen = (reach, fallen) if gained > -1 else (flat, reach)
+            if fallen - flat <= 1:
+                break
+            reach = min(2 * reach, furthest) if fallen == math.inf else (flat + fallen) / 2
+    if abs(way := float(start) - own) > 0.3 * here.scale[j]:
+        change(way)
+    gained, best = max(seen, key=lambda pair: pair[0], default=(0.0, None))
+    return best if gained > 2 * tol else None
