@@ -8,7 +8,7 @@ import pytest
 ROOT = Path(__file__).parents[1] / "pyro_emid"
 LAYERS = [
     {"isolation"},
-    {"derivatives", "errors", "randomness"},
+    {"derivatives", "errors", "memory", "randomness"},
     {"archive", "data", "parameters", "variables", "workers"},
     {"modelling", "optimising", "quasi_newton", "smoothing"},
     {"structures"},

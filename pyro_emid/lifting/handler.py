@@ -60,7 +60,7 @@ class Handler(Messenger):
         try:
             tape, habits = self.tape or _NOTHING, Habits() if self.care is Care.HABITS else _NOTHING
             with (
-                reading(self._take),
+                reading(self._take, self.tape.paused if self.tape else nullcontext),
                 self,
                 torch.no_grad(),
                 pyro.validation_enabled(False),

@@ -39,7 +39,8 @@ def runge_kutta(
     return x
 
 
-def _rate(drift: Drift, x: Tensor, u: Any) -> Tensor:
+def checked_rate(drift: Drift, x: Tensor, u: Any) -> Tensor:
+    """`drift(x, u)`, unless that is no tensor in the shape of `x`."""
     rate = drift(x, u)
     if not isinstance(rate, Tensor) or rate.shape != x.shape:
         given = f"shape {tuple(rate.shape)}" if isinstance(rate, Tensor) else type(rate).__name__
@@ -51,10 +52,10 @@ def _rate(drift: Drift, x: Tensor, u: Any) -> Tensor:
 
 
 def _classical(drift: Drift, x: Tensor, u: Any, h: float | Tensor) -> Tensor:
-    k1 = _rate(drift, x, u)
-    k2 = _rate(drift, x + h / 2 * k1, u)
-    k3 = _rate(drift, x + h / 2 * k2, u)
-    k4 = _rate(drift, x + h * k3, u)
+    k1 = checked_rate(drift, x, u)
+    k2 = checked_rate(drift, x + h / 2 * k1, u)
+    k3 = checked_rate(drift, x + h / 2 * k2, u)
+    k4 = checked_rate(drift, x + h * k3, u)
     return x + h / 6 * (k1 + 2 * (k2 + k3) + k4)
 
 
@@ -71,7 +72,7 @@ class ExponentialStep:
 
     def __init__(self, drift: Drift, x: Tensor, u: Any, h: float | Tensor) -> None:
         def flat(state: Tensor) -> Tensor:
-            return _rate(drift, state.reshape(x.shape), u).reshape(-1)
+            return checked_rate(drift, state.reshape(x.shape), u).reshape(-1)
 
         start = x.reshape(-1)
         slope, rate = torch.func.jacrev(lambda state: (flat(state),) * 2, has_aux=True)(start)
@@ -100,9 +101,14 @@ class ExponentialStep:
         self.end = x + change.reshape(x.shape)
 
     def covariance(self, intensity: Tensor) -> Tensor:
-        """What white noise with this `(n, n)` intensity adds over the step."""
+        """What white noise with this `(n, n)` intensity adds to the first n states.
+
+        No noise may reach the others.
+        """
+        n = len(intensity)
 
         def spread(matrix: Tensor, covariance: Tensor) -> Tensor:
+            matrix = matrix if len(matrix) == n else matrix[:n, :n]
             return self._times(self._times(matrix, covariance), matrix.mT)
 
         # This start keeps the stationary covariance exact, however stiff the drift.

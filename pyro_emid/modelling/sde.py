@@ -2,23 +2,30 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
+import numpy as np
 import pyro.distributions as dist
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from pyro_emid.data.records import as_tensor
 from pyro_emid.errors import DataError, ModelError
-from pyro_emid.modelling.integrators import Drift, ExponentialStep, runge_kutta
-from pyro_emid.modelling.series import Series, run_series, series_data
+from pyro_emid.memory import memory_limit
+from pyro_emid.modelling.integrators import Drift, ExponentialStep, checked_rate, runge_kutta
+from pyro_emid.modelling.paths import row_of
+from pyro_emid.modelling.series import Series, being_read, run_series, series_data, unrecorded
+from pyro_emid.modelling.signals import step_inputs
 
 _METHODS = ("exponential", "rk4")
+_HOLDS = ("constant", "linear")
 _MOST_STEPS = 10**7
+_BYTES = 600  # that a fit needs for each step, times (states + 1)²: the least that was measured
 
 
 def sde(
@@ -32,6 +39,8 @@ def sde(
     times: Tensor,
     max_step: float | None = None,
     method: str = "exponential",
+    hold: str = "constant",
+    delay: Tensor | float | None = None,
 ) -> Tensor | None:
     """A series that follows dx = drift(x, u) dt + diffusion dW, in Itô's sense.
 
@@ -46,38 +55,46 @@ def sde(
             allowed.
         emission: `(x, u)` to the distribution of the measurement.
         y: The measurements, `(T,)` or `(T, outputs)`; NaN where an output was not measured.
-        u: The inputs, with `T` rows, each held until the next row.
+        u: The inputs, with `T` rows.
         times: `(T,)`, non-decreasing. Rows that share a time measure one state.
         max_step: Longer intervals are cut into equal steps. By default it is 1.5 times the median
             interval, or a quarter of the mean if that is more. `check_step` tests it.
         method: `"exponential"` is exact for linear equations and stable for stiff ones. `"rk4"`
             is several times cheaper, but explicit, and adds each step's noise at its end.
+        hold: `"constant"` holds each input until the next row, as a controller does. `"linear"`
+            interpolates it, which suits a smooth signal that was sampled.
+        delay: The time by which the inputs, or each of them, reach `drift` and `diffusion` late.
+            It may be a parameter. Before the record an input stands at its first value.
 
     Returns:
         The measurements, simulated if they were all NaN.
     """
     if method not in _METHODS:
         raise ValueError(f"method must be one of {_METHODS}; got {method!r}.")
+    if hold not in _HOLDS:
+        raise ValueError(f"hold must be one of {_HOLDS}; got {hold!r}.")
     y, u = series_data(y, u)
+    late = _delays(delay, hold, u)
     intervals = _intervals(times, y)
     refinement = _refinement.get()
     counts = (refinement.cut if refinement and refinement.cut else step_counts)(intervals, max_step)
     if refinement is not None:
         counts = (counts * refinement.factor).clamp_min(int(refinement.apart))
         refinement.steps.append(int(counts.sum()))
-    rows = torch.repeat_interleave(counts)
+    _check_memory(int(counts.sum()), initial)
 
-    def transition(x: Tensor, h: Tensor, u: Any) -> Any:
-        h = h.to(x.dtype)
-        if method == "rk4":
-            mean = runge_kutta(drift, x, u, h)
-            covariance = h * _intensity(diffusion, (x + mean) / 2, u)
-        else:
-            step = ExponentialStep(drift, x, u, h)
-            mean, covariance = step.end, step.covariance(_intensity(diffusion, step.middle, u))
-        return _normal(mean, covariance)
+    def moments(x: Tensor, h: Tensor, u: Any, slope: Tensor | None) -> tuple[Tensor, Tensor]:
+        return _moments(drift, diffusion, method, x, h.to(x.dtype), u, slope)
 
-    inputs = ((intervals / counts)[rows], None if u is None else u[rows])
+    def transition(x: Tensor, *row: Any) -> Any:
+        return _normal(*moments(x, *row), pinned)
+
+    given = (None, None) if u is None else step_inputs(u, intervals, counts, hold == "linear", late)
+    inputs = ((intervals / counts).repeat_interleave(counts), *given)
+    # A variance that reads the state would hide a linear equation from the Kalman smoother.
+    pinned = (
+        not being_read() or callable(diffusion) or not _noise_reaches_all(moments, initial, inputs)
+    )
     steps = torch.cat([counts.new_zeros(1), counts.cumsum(0)])
     return run_series(Series(initial, transition, emission, y, inputs, (u,), steps))
 
@@ -161,6 +178,65 @@ def step_counts(intervals: Tensor, max_step: float | None) -> Tensor:
     return counts.long()
 
 
+def _check_memory(steps: int, initial: Any) -> None:
+    states = math.prod(getattr(initial, "batch_shape", ()) + getattr(initial, "event_shape", ()))
+    if (needed := _BYTES * steps * (states + 1) ** 2) > (limit := memory_limit()):
+        raise DataError(
+            f"The sde takes {steps:,} steps of {states} state(s), too many to hold: they need over "
+            f"{needed / 1e9:.3g} GB, and there are {limit / 1e9:.3g} GB. Raise max_step, check "
+            "that it is in the unit of times, or fit a part of the record."
+        )
+
+
+def _delays(delay: Any, hold: str, u: Tensor | None) -> Tensor | None:
+    """`delay` as a tensor, checked against the inputs."""
+    if u is None and (delay is not None or hold != "constant"):
+        raise ModelError("hold and delay act on the inputs, and u is not given.")
+    if u is None or delay is None:
+        return None
+    if not isinstance(delay, Tensor) and np.any(np.less(delay, 0)):
+        raise ModelError(f"delay must not be negative; got {delay!r}.")
+    late = torch.as_tensor(delay, dtype=torch.float64, device=u.device)
+    if late.numel() != 1 and late.shape != u.shape[1:]:
+        raise ModelError(
+            f"delay has shape {tuple(late.shape)}. Give one number, or one for each input: "
+            f"{tuple(u.shape[1:])}."
+        )
+    return late
+
+
+def _moments(
+    drift: Drift, diffusion: Any, method: str, x: Tensor, h: Tensor, u: Any, slope: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """The mean and covariance a step later. With a `slope` of the input, time is one more state."""
+    n, start, flow, midway = x.numel(), x, drift, u
+    if slope is not None:
+
+        def flow(z: Tensor, u: Tensor) -> Tensor:
+            rate = checked_rate(drift, z[:n].reshape(x.shape), u + z[n] * slope)
+            return pad(rate.reshape(-1), (0, 1), value=1.0)
+
+        start, midway = pad(x.reshape(-1), (0, 1)), u + h / 2 * slope
+
+    def own(z: Tensor) -> Tensor:
+        return z if slope is None else z[:n].reshape(x.shape)
+
+    if method == "rk4":
+        mean = own(runge_kutta(flow, start, u, h))
+        return mean, h * _intensity(diffusion, (x + mean) / 2, midway)
+    step = ExponentialStep(flow, start, u, h)
+    return own(step.end), step.covariance(_intensity(diffusion, own(step.middle), midway))
+
+
+def _noise_reaches_all(moments: Callable[..., Any], initial: Any, inputs: Any) -> bool:
+    """Whether every step has a length, and the first leaves no state without variance."""
+    with unrecorded(), suppress(AttributeError, NotImplementedError):
+        if len(inputs[0]) and bool((inputs[0] > 0).all()):
+            covariance = moments(initial.mean.double(), *row_of(inputs, 0))[1]
+            return bool((covariance.diagonal() > 0).all())
+    return False
+
+
 def _intensity(diffusion: Any, x: Tensor, u: Any) -> Tensor:
     """The `(n, n)` covariance that the noise adds in unit time."""
     scale = diffusion(x, u) if callable(diffusion) else diffusion
@@ -180,11 +256,14 @@ def _intensity(diffusion: Any, x: Tensor, u: Any) -> Tensor:
     )
 
 
-def _normal(mean: Tensor, covariance: Tensor) -> Any:
-    """The step's distribution, given a trace of noise in any direction that has none."""
+def _normal(mean: Tensor, covariance: Tensor, pinned: bool) -> Any:
+    """The step's distribution, given a trace of noise in any direction that has none.
+
+    If some state may be `pinned` to its past, its trace goes by its size.
+    """
     variance = covariance.diagonal()
     precision = torch.finfo(mean.dtype).eps
-    size = mean.detach().reshape(-1).square() + 1e-4
+    size = mean.detach().reshape(-1).square() + 1e-4 if pinned else 1e-4
     trace = torch.where(variance > 0, precision**0.6 * variance, precision * size)
     if mean.dim() == 0:
         return dist.Normal(mean, (variance + trace)[0].sqrt(), validate_args=False)

@@ -1,7 +1,7 @@
 """`state_space`: a whole series in one call."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +15,7 @@ from pyro_emid.errors import DataError
 from pyro_emid.modelling.paths import Emissions, MarkovPath
 
 _reader: ContextVar[Callable[["Series"], Tensor] | None] = ContextVar("reader", default=None)
+_pause: ContextVar[Callable[[], Any]] = ContextVar("pause", default=nullcontext)
 
 
 def being_read() -> bool:
@@ -22,14 +23,22 @@ def being_read() -> bool:
     return _reader.get() is not None
 
 
+def unrecorded() -> Any:
+    """A context in which values can be looked at without the reader's knowledge."""
+    return _pause.get()()
+
+
 @contextmanager
-def reading(take: Callable[["Series"], Tensor]) -> Iterator[None]:
+def reading(
+    take: Callable[["Series"], Tensor], pause: Callable[[], Any] = nullcontext
+) -> Iterator[None]:
     """Inside, `being_read` is true, and a series goes to `take`, which returns its outputs."""
-    token = _reader.set(take)
+    token, paused = _reader.set(take), _pause.set(pause)
     try:
         yield
     finally:
         _reader.reset(token)
+        _pause.reset(paused)
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,15 @@
 import math
+import sys
 from functools import partial
 
+import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
 import torch
 from pyro.infer import SVI, Predictive, Trace_ELBO
 from pyro.infer.autoguide import AutoNormal
+from scipy.signal import lsim
 from torch.testing import assert_close
 
 import pyro_emid as emid
@@ -196,3 +199,64 @@ def test_a_record_with_one_time_is_ordinary(times):
     y, times = torch.ones(len(times)).double(), tensor(times)
     fit = emid.ABEM(ou_model).evaluate(y, times)
     assert fit.log_likelihood == pytest.approx(ou_log_likelihood(y, times, 0.5).item())
+
+
+def oscillator(y, u, times, **options):
+    drift = lambda x, u: torch.stack([x[1], u - 0.5 * x[0] - 0.07 * x[1]])  # noqa: E731
+    initial = dist.Normal(torch.zeros(2), 0.1).to_event(1)
+    diffusion = pyro.param("q", tensor(0.1)) * tensor([0.0, 1.0])
+    emid.sde(
+        initial, drift, diffusion, lambda x, u: measured(x[0], u), y, u, times=times, **options
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "tol"),
+    [
+        ({"hold": "linear"}, 1e-7),
+        ({"hold": "linear", "method": "rk4", "max_step": 0.2}, 1e-4),
+        ({"hold": "linear", "delay": 1.3, "max_step": 0.1}, 1e-7),
+        ({"hold": "linear", "delay": 1.37, "max_step": 0.25}, 2e-3),
+        ({"delay": 1.3, "max_step": 0.1}, 1e-7),
+    ],
+)
+def test_an_interpolated_or_late_input_drives_the_exact_solution(options, tol):
+    times = np.array([0, 0.5, 2, 2.4, 3.5, 5, 5.3, 7])
+    u, fine = np.random.default_rng(0).normal(size=8), np.arange(701) / 100
+    late, linear = fine - options.get("delay", 0), "hold" in options
+    held = u[(np.searchsorted(times, late + 1e-9) - 1).clip(0)]
+    signal = np.interp(late, times, u) if linear else held
+    exact = lsim(([1], [1, 0.07, 0.5]), signal, fine, interp=linear)[1][
+        (100 * times).round().astype(int)
+    ]
+    fit = emid.ABEM(partial(oscillator, **options)).evaluate(exact, u, times)
+    np.testing.assert_allclose(fit.simulate()["y"], exact, atol=tol)
+
+
+def test_a_linear_sde_is_smoothed_exactly_and_its_sensor_interpolates():
+    assert emid.ParticleEM(ou_model).evaluate(*ou_record(10)).method == "Kalman smoother (exact)"
+    (y, u), times = np.random.default_rng(0).normal(size=(2, 12)), np.arange(12.0)
+    fit = emid.ParticleEM(partial(oscillator, hold="linear")).evaluate(y, u, times)
+    assert fit.method == "Kalman smoother (exact)"
+    sensor = fit.soft_sensor()
+    live = [sensor.update(*row, time=t)["y"].mean for *row, t in zip(y[:5], u, times)]
+    assert_close(torch.stack(live), fit.filter()["y"].mean[:5], atol=1e-6, rtol=0)
+
+
+def test_a_dead_time_is_estimated():
+    def lag(y, u, times):
+        rate, late = pyro.param("rate", tensor(0.2)), pyro.param("late", tensor(3.5))
+        drift = lambda x, u: rate * (u - x)  # noqa: E731
+        emid.sde(dist.Normal(0.0, 0.1), drift, 0.01, measured, y, u, times=times, delay=late)
+
+    rng, fine = np.random.default_rng(0), np.arange(1500) / 10
+    u = np.r_[0, 0, rng.choice([0.0, 5.0], 13)].repeat(100)
+    y = lsim(([1], [10, 1]), np.r_[np.zeros(64), u[:-64]], fine, interp=False)[1]
+    fit = emid.ABEM(lag).fit(y[::10] + 0.1 * rng.normal(size=150), u[::10], fine[::10])
+    assert abs(fit.params["late"] - 6.4) < 3 * fit.std_errors["late"] < 0.5
+
+
+def test_steps_that_memory_cannot_hold_are_refused(monkeypatch):
+    monkeypatch.setattr(sys.modules[emid.sde.__module__], "memory_limit", lambda: 1e9)
+    with pytest.raises(emid.DataError, match=r"1,000,000 steps of 2 state.*max_step"):
+        emid.ABEM(partial(oscillator, max_step=1e-3)).fit(*np.zeros((2, 1001)), np.arange(1001.0))

@@ -170,7 +170,9 @@ def test_the_bode_plot_and_the_zeros_are_the_transfer_functions():
     w = gain.get_xdata()
     expected = scipy.signal.freqz([0, 1, -0.5], [1, -1.2, 0.45], w)[1]
     np.testing.assert_allclose(gain.get_ydata(), abs(expected))
-    np.testing.assert_allclose(np.radians(phase.get_ydata()), np.unwrap(np.angle(expected)) - 30 * w)
+    np.testing.assert_allclose(
+        np.radians(phase.get_ydata()), np.unwrap(np.angle(expected)) - 30 * w
+    )
     ax = drawn(plots.pole_zero(fit))
     np.testing.assert_allclose(line(ax, "poles").get_xydata(), [[0.6, 0.3], [0.6, -0.3]])
     np.testing.assert_allclose(line(ax, "zeros, u → y").get_xydata(), [[0.5, 0]])
@@ -178,7 +180,9 @@ def test_the_bode_plot_and_the_zeros_are_the_transfer_functions():
 
 def test_responses_of_a_linear_model_and_of_a_program(fit):
     ((ax,),) = drawn(plots.responses(fit, 12))
-    np.testing.assert_allclose(ax.lines[1].get_ydata(), fit.model.step_response(12).detach()[:, 0, 0])
+    np.testing.assert_allclose(
+        ax.lines[1].get_ydata(), fit.model.step_response(12).detach()[:, 0, 0]
+    )
     assert len(ax.collections) == len(drawn(plots.bode(fit))[0, 0].collections) == 1
 
     def program(y, u):
@@ -188,6 +192,8 @@ def test_responses_of_a_linear_model_and_of_a_program(fit):
 
     rng = np.random.default_rng(0)
     fitted = emid.ABEM(program).fit(rng.normal(size=40), rng.normal(size=(40, 2)) * [1, 100])
-    for ax, b in zip(drawn(plots.responses(fitted, 6))[0], fitted.params["b"].tolist(), strict=True):
+    for ax, b in zip(
+        drawn(plots.responses(fitted, 6))[0], fitted.params["b"].tolist(), strict=True
+    ):
         np.testing.assert_allclose(ax.lines[1].get_ydata(), 2 * b * (1 - 0.5 ** np.arange(6)))
         assert len(ax.collections) == 1

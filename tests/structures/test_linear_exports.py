@@ -14,7 +14,11 @@ def random_model(seed):
     n = rng.integers(1, 6)
     A = rng.normal(size=(n, n))
     A *= 0.95 / np.abs(np.linalg.eigvals(A)).max()
-    B, C, D = rng.normal(size=(n, 3)) * [1, 1, 1e4], rng.normal(size=(2, n)), rng.normal(size=(2, 3))
+    B, C, D = (
+        rng.normal(size=(n, 3)) * [1, 1, 1e4],
+        rng.normal(size=(2, n)),
+        rng.normal(size=(2, 3)),
+    )
     return emid.LinearModel(A, B, C, 1.0, 1.0, D=D, delays=[(0, 3), 2])
 
 
@@ -22,7 +26,7 @@ def random_model(seed):
 def test_sampling_the_continuous_form_gives_the_model_back(seed):
     model = random_model(seed)
     form = model.to_continuous(0.5)
-    negative = (np.isreal(model.poles().detach()) & (model.poles().real < 0).numpy()).sum()
+    negative = ((model.poles().imag == 0) & (model.poles().real < 0)).sum()
     assert len(form.A) == len(model.A) + negative
     A, B, C, D, _ = signal.cont2discrete(form[:4], 0.5)
     assert form.inputs.tolist() == [0, 0, 1] and form.dead_times.tolist() == [0, 1.5, 1]
@@ -76,7 +80,11 @@ def test_the_summary_has_gains_and_times_in_the_units_of_the_index():
     free = emid.KalmanEM(emid.LinearModel.from_data(*data, order=1, delays=[2])).fit(*data)
     summary = free.summary()
     assert summary.facts["Dead times"] == "steam: 10 min" and "<T>" not in summary._repr_html_()
-    assert "not determined" not in summary and "A[0,0]" not in summary and "A[0,0]" in summary.table.index
+    assert (
+        "not determined" not in summary
+        and "B[0,0]" not in summary
+        and "B[0,0]" in summary.table.index
+    )
     assert f"{emid.percent_fit(y, free.free_run()['y']):.1f}%" in summary.facts["Fit, free run"]
     assert pickle.loads(pickle.dumps(summary)) == summary
 

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch import Tensor
 
+from pyro_emid.derivatives import hessian
 from pyro_emid.optimising.maximise import maximise, whitener
 from pyro_emid.parameters import ParameterSpace, Values
 from pyro_emid.structures.linear.layout import Layout
@@ -20,6 +20,6 @@ def optimise(layout: Layout, optim: Any, q: Callable[[Values], Tensor], values: 
         return q(values | space.unpack(theta))
 
     theta = space.pack(values)
-    curvature = -torch.autograd.functional.hessian(height, theta, vectorize=True)
+    curvature = -hessian(height, theta)
     theta, _ = maximise(height, theta, whitener(curvature), optim=optim, tol=1e-12)
     return values | space.unpack(theta)
