@@ -25,7 +25,7 @@ from pyro_emid.modelling.signals import step_inputs
 _METHODS = ("exponential", "rk4")
 _HOLDS = ("constant", "linear")
 _MOST_STEPS = 10**7
-_BYTES = 600  # that a fit needs for each step, times (states + 1)²: the least that was measured
+_BYTES = 1000  # that a fit needs for each step, times (states + 1)²: the least that was measured
 
 
 def sde(

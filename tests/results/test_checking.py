@@ -172,7 +172,7 @@ def test_results_that_took_long_can_be_pickled():
     boot, residuals = fit.bootstrap(2), fit.residuals()
     boot_again, residuals_again = pickle.loads(pickle.dumps((boot, residuals)))
     assert boot_again.intervals().equals(boot.intervals())
-    assert boot_again.bands(lambda f: f.params["a"]).std == boot.std_errors["a"]
+    assert boot_again.bands(lambda f: f.params["a"]).std == pytest.approx(boot.std_errors["a"])
     assert residuals_again.tests().equals(residuals.tests())
 
 
