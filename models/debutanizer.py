@@ -28,8 +28,7 @@ def identify(table: pd.DataFrame, order: int | None = None) -> tuple[emid.Fit, p
     """The fit to the first half, and for the second its predictions one row ahead."""
     u, split = table.drop(columns="y"), len(table) // 2
     y = table["y"].where(np.arange(len(table)) % EVERY == 0)
-    model = emid.LinearModel.from_data(y[:split], u[:split], order)
-    fit = emid.KalmanEM(model).fit(y[:split], u[:split])
+    fit = emid.identify(y[:split], u[:split], order)
     predicted = fit.predict(y, u)["y"]
     low, high = predicted.quantile([0.025, 0.975])
     columns = {"true": table["y"], "sampled": y, "held": y.ffill().shift()}

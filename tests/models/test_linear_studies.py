@@ -21,7 +21,7 @@ def test_the_underdamped_example():
 def test_the_debutanizer(public_data):
     _, test = debutanizer.identify(read_debutanizer(public_data("debutanizer.txt")))
     assert test.index[0] == 1197
-    assert emid.rmse(test["true"], test["predicted"]) < 0.042
+    assert emid.rmse(test["true"], test["predicted"]) < 0.039
     assert len(debutanizer.plot(test).axes[0].lines) == 3
 
 

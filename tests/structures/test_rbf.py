@@ -173,3 +173,18 @@ def test_bad_input_is_refused(fitted):
     for name, value in {"num_basis": 0, "shrinkage": -1.0, "noise_floor": 0.0}.items():
         with pytest.raises(ValueError, match=name):
             start(y, u, **{name: value})
+
+
+def test_a_polynomial_basis_recovers_a_cubic_plant(tmp_path):
+    torch.manual_seed(0)
+    u, x = 2 * torch.rand(300).double() - 1, torch.zeros(300).double()
+    for t in range(299):
+        x[t + 1] = 0.8 * x[t] - 0.3 * x[t] ** 3 + 0.6 * u[t]
+    y = (x + 0.005 * torch.randn(300))[:150].masked_fill(torch.rand(150) < 0.2, torch.nan)
+    model = emid.RBFModel.from_data(y, u[:150], order=1, degree=3, noise_floor=0.005)
+    fit = emid.ParticleEM(model, seed=0).fit(y, u[:150])
+    fit.save(tmp_path / "fit")
+    run = emid.load(tmp_path / "fit").free_run(x[150:], u[150:])["y"]
+    assert emid.percent_fit(x[150:], run) > 98 and "x_centres" not in fit.params
+    with pytest.raises(emid.ModelError, match="Leave num_basis out"):
+        emid.RBFModel.from_data(y, u[:150], num_basis=5, degree=3)

@@ -132,3 +132,16 @@ def test_the_climb_ends_at_the_maximum_of_a_linear_plant():
     total = dense_likelihood(Plant(*moved, found.x0), rows)
     total = total - sum(prior.penalty(e) for prior, e in zip(priors, moved))
     assert max(slope.abs().max() for slope in torch.autograd.grad(total, leaves)) < 0.02
+
+
+def test_a_polynomial_basis_has_every_monomial_and_the_right_derivatives():
+    torch.manual_seed(0)
+    linear, weights, s = (torch.randn(*shape).double() for shape in ((2, 3), (2, 7), (5, 2)))
+    equation = Equation(linear, weights, s[:0], s[0, :0], torch.eye(2).double())
+    a, b = s.T
+    expected = torch.stack([a * a, a * b, b * b, a**3, a * a * b, a * b * b, b**3], 1)
+    torch.testing.assert_close(equation.basis(s), expected)
+    slope = torch.func.vmap(torch.func.jacrev(equation.mean))(s)
+    torch.testing.assert_close(equation.slope(s), slope)
+    jacobian = torch.func.jacrev(lambda vector: equation.moved(vector).mean(s))(equation.vector())
+    torch.testing.assert_close(equation.jacobian(s), jacobian)

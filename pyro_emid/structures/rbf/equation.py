@@ -3,8 +3,11 @@
 An equation maps `s`, the state and the input side by side, to a normal distribution with mean
 
     linear @ (s, 1) + weights @ exp(−‖(s − centres) / widths‖² / 2).
+
+Without centres and widths, the basis is instead the monomials of `s`, from the squares up.
 """
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -30,6 +33,8 @@ class Equation(NamedTuple):
 
     def basis(self, s: Tensor) -> Tensor:
         """`(..., d)` to `(..., K)`, with no `(..., K, d)` array on the way."""
+        if not len(self.centres):
+            return math.prod(self._factors(s)[1])  # type: ignore[return-value]
         s, centres = s / self.widths, self.centres / self.widths
         lengths = s.square().sum(-1, keepdim=True) + centres.square().sum(-1)
         return (s @ centres.mT - 0.5 * lengths).exp()
@@ -49,13 +54,23 @@ class Equation(NamedTuple):
 
     def moved(self, vector: Tensor) -> "Equation":
         """The inverse of `vector`, with this covariance."""
-        (k, size), (count, d) = self.linear.shape, self.centres.shape
-        coefficients, centres, log_widths = vector.split([k * (size + count), count * d, d])
+        (k, size), count = self.linear.shape, self.weights.shape[1]
+        sizes = [k * (size + count), self.centres.numel(), len(self.widths)]
+        coefficients, centres, log_widths = vector.split(sizes)
         linear, weights = coefficients.view(k, -1).split([size, count], 1)
-        return Equation(linear, weights, centres.view(count, d), log_widths.exp(), self.covariance)
+        centres = centres.view(self.centres.shape)
+        return Equation(linear, weights, centres, log_widths.exp(), self.covariance)
 
     def slope(self, s: Tensor) -> Tensor:
         """`(rows, k, d)`: the derivative of the mean in `s`."""
+        if not len(self.centres):
+            index, factors = self._factors(s)
+            slope = self.linear[:, :-1]
+            for i, which in enumerate(index):
+                others = math.prod(factors[:i] + factors[i + 1 :])
+                picks = torch.nn.functional.one_hot(which, s.shape[1] + 1)[:, :-1].to(s)
+                slope = slope + (others[:, None] * self.weights) @ picks  # type: ignore[index]
+            return slope
         basis, scaled = self.basis(s), self.widths.square()
         moments = (self.weights[:, :, None] * self.centres).transpose(0, 1).flatten(1)
         pull = (basis @ moments).view(len(s), len(self.weights), -1)
@@ -66,15 +81,32 @@ class Equation(NamedTuple):
 
     def jacobian(self, s: Tensor) -> Tensor:
         """`(rows, k, size)`: the derivative of the mean in `vector`."""
-        features, offsets = self.features(s), s[:, None] - self.centres
-        pull = features[:, s.shape[1] + 1 :, None] * offsets / self.widths.square()
+        features = self.features(s)
         eye = torch.eye(len(self.weights), dtype=s.dtype, device=s.device)
-        parts = [
-            (eye[:, :, None] * features[:, None, None]).flatten(2),
-            (self.weights[:, :, None] * pull[:, None]).flatten(2),
-            self.weights @ (pull * offsets),
-        ]
+        parts = [(eye[:, :, None] * features[:, None, None]).flatten(2)]
+        if len(self.centres):
+            offsets = s[:, None] - self.centres
+            pull = features[:, s.shape[1] + 1 :, None] * offsets / self.widths.square()
+            parts.append((self.weights[:, :, None] * pull[:, None]).flatten(2))
+            parts.append(self.weights @ (pull * offsets))
         return torch.cat(parts, 2)
+
+    def _factors(self, s: Tensor) -> tuple[Tensor, list[Tensor]]:
+        """Each monomial is a product of entries of (s, 1): their indices, and their values."""
+        d, count = s.shape[-1], self.weights.shape[1]
+        degree = next(k for k in itertools.count(2) if len(monomials(d, k)) >= count)
+        index = torch.tensor(monomials(d, degree), device=s.device).mT
+        padded = torch.nn.functional.pad(s, (0, 1), value=1.0)
+        return index, [padded.index_select(-1, which) for which in index]
+
+
+def monomials(d: int, degree: int) -> list[tuple[int, ...]]:
+    """Of `d` variables, from the squares up, as the indices of their factors; index `d` is a 1."""
+    return [
+        factors + (d,) * (degree - power)
+        for power in range(2, degree + 1)
+        for factors in itertools.combinations_with_replacement(range(d), power)
+    ]
 
 
 class Prior(NamedTuple):
@@ -139,6 +171,8 @@ def maximise(equation: Equation, prior: Prior, draws: Sample, path: Sample) -> E
     """
     draws, hidden = _completed(equation, draws)
     equation, height = _linear_step(equation, prior, draws, hidden)
+    if not len(equation.centres):
+        return equation
     trial, trial_height = _linear_step(_nonlinear_step(equation, prior, path), prior, draws, hidden)
     return trial if trial_height >= height else equation
 

@@ -73,6 +73,7 @@ class RBFModel(Structure):
         shrinkage: float = 1.0,
         noise_floor: float = 0.02,
         head_start: bool = True,
+        degree: int | None = None,
     ) -> Self:
         """A starting model, grown from the linear fit to data with gaps.
 
@@ -87,8 +88,14 @@ class RBFModel(Structure):
                 deviation. The process noise has a floor in proportion. A particle filter loses
                 track of a plant that its model claims to know exactly.
             head_start: Whether to fit the free run first. Without it the weights start at zero.
+            degree: If given, the basis is the monomials of the state and the standardised input,
+                from the squares up to this degree, and there are no centres or widths.
         """
         require_count("num_basis", num_basis)
+        if degree is not None:
+            require_count("degree", degree, least=2)
+            if num_basis != 10:
+                raise ModelError("degree sets the number of basis functions. Leave num_basis out.")
         if not 0 <= shrinkage < math.inf:
             raise ModelError(f"shrinkage must be a number from 0 up; got {shrinkage!r}.")
         if not 1e-6 <= noise_floor < 1:
@@ -96,15 +103,16 @@ class RBFModel(Structure):
         records = signal_records(y, u)
         device = device_of(records)
         rows, scaling = read_rows(read_signals(records, device))
-        settings = Settings(int(num_basis), shrinkage, noise_floor, head_start)
+        settings = Settings(int(num_basis), shrinkage, noise_floor, head_start, degree)
         with randomness.seeded(randomness.resolve(seed), device):
             plant, priors = find_start(rows, order, settings)
         size, measured = len(plant.vector()), int((~rows.y.isnan()).sum())
         if size > measured:
+            name, value = ("degree", degree) if degree else ("num_basis", num_basis)
             warn(
-                f"num_basis={num_basis} is more basis functions than the data supports: the model "
+                f"{name}={value} is more basis functions than the data supports: the model "
                 f"has {size} parameters for {measured} measurements, so its priors decide much of "
-                "the fit. Lower num_basis, or add data."
+                f"the fit. Lower {name}, or add data."
             )
         return cls(to_sites(plant, priors), priors, scaling, max(_TOL * measured, 1.0))
 

@@ -16,7 +16,7 @@ Priors = tuple[Prior, Prior]
 
 
 def to_sites(plant: Plant, priors: Priors) -> Values:
-    """The site of a covariance is its excess over the floor. Without inputs there is no B or D."""
+    """The site of a covariance is its excess over the floor. Empty parts have no site."""
     values: Values = {}
     n = len(plant.x0)
     for names, (linear, *basis, covariance), prior in zip(_NAMES, plant[:2], priors):
@@ -31,11 +31,9 @@ def to_plant(values: Values, priors: Priors) -> Plant:
     for (state, inputs, offset, weights, centres, widths, noise), prior in zip(_NAMES, priors):
         linear = [values[state], values.get(inputs, values[state][:, :0]), values[offset][:, None]]
         covariance = values[noise] + prior.floor * _identity(values[noise])
-        equations.append(
-            Equation(
-                torch.cat(linear, 1), values[weights], values[centres], values[widths], covariance
-            )
-        )
+        joined = torch.cat(linear, 1)
+        shapes = values.get(centres, joined[:0, :-1]), values.get(widths, joined[0, :0])
+        equations.append(Equation(joined, values[weights], *shapes, covariance))
     return Plant(equations[0], equations[1], values["x0"])
 
 
@@ -48,7 +46,8 @@ def site_priors(plant: Plant, priors: Priors) -> dict[str, Tensor]:
     modes, precisions = sites([p.mean for p in priors]), sites([p.precision for p in priors])
     result = {}
     for names, prior in zip(_NAMES, priors):
-        precisions[names[5]] = prior.precision[-len(modes[names[5]]) :]  # `moved` took it for a log
+        if names[5] in modes:  # `moved` took the precision of the widths for a log
+            precisions[names[5]] = prior.precision[-len(modes[names[5]]) :]
         for name in names[:-1]:
             if name in modes and precisions[name].all():
                 result[name] = torch.stack([modes[name], precisions[name].rsqrt()])

@@ -20,11 +20,11 @@ from pyro_emid.structures.linear.model import LinearModel
 from pyro_emid.structures.linear.moments import Moments
 from pyro_emid.structures.linear.rows import Rows as LinearRows
 from pyro_emid.structures.rbf.data import independent
-from pyro_emid.structures.rbf.equation import Equation, Prior
+from pyro_emid.structures.rbf.equation import Equation, Prior, monomials
 from pyro_emid.structures.rbf.laplace import Laplace, Plant, Rows, climb, laplace
 
 _ROWS = 4000  # the head start and the centres use no more than this
-_STRETCHES = 8
+_STRETCHES, _SHARPENINGS = 8, 3
 _LINEAR_ITERATIONS, _SETTLED = 60, 0.1  # the second in nats
 _CLEARANCE = 1.1  # a variance starts at no less than this times its floor
 
@@ -51,6 +51,7 @@ class _Basis(NamedTuple):
 
 _NARROW = _Basis(1.0, 1.0, 2.0, 0.5, 0.3)  # follows kinks, and fades outside the data
 _WIDE = _Basis(3.0, 10.0, 40.0, 1.0, 0.1)  # like a polynomial of low degree: it extrapolates
+_POLYNOMIAL = _Basis(0.0, 1.0, 0.5, 1.0, 1.0)  # it has no width, and no centres
 
 
 class Start(NamedTuple):
@@ -67,6 +68,7 @@ class Settings(NamedTuple):
     shrinkage: float
     noise_floor: float
     head_start: bool
+    degree: int | None = None
 
 
 def find_start(rows: Rows, order: int | None, settings: Settings) -> Start:
@@ -74,7 +76,7 @@ def find_start(rows: Rows, order: int | None, settings: Settings) -> Start:
     plant = _linear_fit(rows, order, settings.noise_floor)
     rows = _stretches(rows)
     linear = _standardised(laplace(plant, rows, rows.y.new_zeros(len(rows.y), len(plant.x0))), rows)
-    plain = _with_basis(linear, rows, settings, _NARROW)
+    plain = _with_basis(linear, rows, settings, _POLYNOMIAL if settings.degree else _NARROW)
     if not (settings.head_start and rows.u.any()):
         return plain
     ahead = _fit_free_run(linear, rows, settings)
@@ -149,7 +151,10 @@ def _standardised(here: Laplace, rows: Rows) -> Laplace:
 def _with_basis(linear: Laplace, rows: Rows, settings: Settings, basis: _Basis) -> Start:
     """Give a standardised linear model its basis functions, all of weight zero, and its priors."""
     count, pace = settings.num_basis, _pace(linear, rows)
-    centres = _centres(torch.cat([linear.path, rows.u], 1), count)
+    points = torch.cat([linear.path, rows.u], 1)
+    if settings.degree:
+        count = len(monomials(points.shape[1], settings.degree))
+    centres = points[:0] if settings.degree else _centres(points, count)
     process_floor = settings.noise_floor * min(0.5, 5 * pace)  # less for a slow plant
     strength = settings.shrinkage * count
     scales = [
@@ -159,6 +164,9 @@ def _with_basis(linear: Laplace, rows: Rows, settings: Settings, basis: _Basis) 
     equations, priors = [], []
     for old, (linear_scale, weight_scale, least) in zip(linear.plant[:2], scales):
         equation = _blank(old.linear, _raised(old.covariance, least**2), centres, basis.width)
+        if settings.degree:
+            weights = old.linear.new_zeros(len(old.linear), count)
+            equation = equation._replace(weights=weights, widths=equation.widths[:0])
         precision = _precision(
             equation,
             linear_scale**-2,
@@ -189,16 +197,34 @@ def _fit_free_run(linear: Laplace, rows: Rows, settings: Settings) -> tuple[Star
     priors = linear_only(linear.plant.transition), linear_only(linear.plant.emission)
     here = _standardised(climb(held(linear.plant, linear), priors, rows, steps=15), rows)
     fits = []
-    for basis in (_WIDE, _NARROW):
+    for basis in (_POLYNOMIAL,) if settings.degree else (_WIDE, _NARROW):
         plant, priors = _with_basis(here, rows, settings, basis)
         found = climb(held(plant, here), priors, rows, steps=40)
-        error = rows.y - found.plant.emission.mean(torch.cat([found.path, rows.u], 1))
-        fits.append((float(error.square().nanmean().sqrt()), found, priors))
+        fits.append((_error(found, rows), found, priors))
         if fits[-1][0] < _CLOSE:
             break
     _, here, priors = min(fits, key=lambda fit: fit[0])
+    if settings.degree:
+        here = _sharpened(here, rows, priors)
     here = _fit_noise(here, rows, priors)
     return Start(here.plant, priors), here.path
+
+
+def _error(here: Laplace, rows: Rows) -> float:
+    error = rows.y - here.plant.emission.mean(torch.cat([here.path, rows.u], 1))
+    return float(error.square().nanmean().sqrt())
+
+
+def _sharpened(here: Laplace, rows: Rows, priors: tuple[Prior, Prior]) -> Laplace:
+    """Fit again with both noises lowered toward the errors, which they would otherwise hide."""
+    for _ in range(_SHARPENINGS):
+        Q, R = (equation.covariance for equation in here.plant[:2])
+        share = max(_error(here, rows) ** 2 / float(R.diagonal().mean()), 0.02)
+        if share > 0.25:
+            break
+        lower = laplace(here.plant.with_noise(Q * share, R * share), rows, here.path)
+        here = climb(lower, priors, rows, steps=15)
+    return here
 
 
 def _fit_noise(here: Laplace, rows: Rows, priors: tuple[Prior, Prior]) -> Laplace:
@@ -260,7 +286,7 @@ def _centres(points: Tensor, count: int) -> Tensor:
 
 
 def _blank(linear: Tensor, covariance: Tensor, centres: Tensor, width: float = 1.0) -> Equation:
-    widths = torch.full_like(centres[0], width * centres.shape[1] ** 0.5)
+    widths = centres.new_full(centres.shape[1:], width * centres.shape[1] ** 0.5)
     return Equation(
         linear, linear.new_zeros(len(linear), len(centres)), centres, widths, covariance
     )
