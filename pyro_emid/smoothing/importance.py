@@ -19,7 +19,8 @@ from pyro_emid.smoothing.laplace_terms import Expansion
 _CELLS = 2**20  # of the windows of all draws that are held at once
 _BENDS = 16
 _SETTLED = 0.02  # standard deviations
-_BLOCK = 256  # rows
+_SHORTEST = 16  # rows in a block
+_FORGOTTEN = 0.2  # a correlation of states; that of log weights is about its cube
 _NONE = -1e4  # a log weight that stands for none, and still lets running sums be subtracted
 
 
@@ -125,51 +126,69 @@ class Correction(NamedTuple):
         return self.influence.square().sum(0)
 
 
-class Weighing:
-    """Turns log weights into weights, in blocks of rows.
+@torch.no_grad()
+def memory(laplace: Laplace) -> int:
+    """A number of rows over which Laplace's Gaussian all but forgets."""
+    layout, gaussian = laplace.terms.layout, laplace.gaussian
+    longest, span = max(layout.lengths), _SHORTEST
+    if longest <= 2 * span:
+        return longest
+    draws = max(min(2 * 10**4 // layout.rows, 64), 4)
+    paths = gaussian.run(gaussian.innovations(antithetic_noise(layout, draws)[::2]))
+    paths = (paths / paths.square().mean((0, 1)).sqrt()).nan_to_num(0.0)
+    while 2 * span < longest:
+        lagged = [
+            paths[:, lag:].flatten(0, 1).mT @ paths[:, :-lag].flatten(0, 1)
+            for lag in (span, span + 5)
+        ]
+        if torch.stack(lagged).abs().max() < _FORGOTTEN * draws * (
+            layout.rows - span * len(layout.lengths)
+        ):
+            return span
+        span *= 2
+    return longest
 
-    Weights on whole records are unbiased, but fade with their length. So a long record is cut into
+
+class Weighing:
+    """Turns log weights into weights, in blocks of so many rows.
+
+    Weights on whole records are unbiased, but fade with their length. So a record is cut into
     blocks, of which only neighbours are taken to depend on each other: the log of the mean weight
-    is then a sum over pairs of blocks, less one over single blocks (Kikuchi's approximation). A
-    carried value may remember for ever, so with one every record stays whole.
+    is then a sum over pairs of blocks, less one over single blocks (Kikuchi's approximation).
     """
 
-    def __init__(self, layout: Layout) -> None:
-        spans, own, first = [], [], 0
+    def __init__(self, layout: Layout, block: int) -> None:
+        spans, first = [], 0
         for length in layout.lengths:
-            count = 1 if any(layout.carried) else max(length // _BLOCK, 1)
+            count = max(length // block, 1)
             ends = [first + length * i // count for i in range(count + 1)]
             spans += [(*pair, 1) for pair in zip(ends, ends[2:])] or [(first, ends[1], 1)]
             spans += [(*pair, -1) for pair in itertools.pairwise(ends[1:-1])]
-            own += [(first, first + length)] * length
             first += length
         device = layout.measured.device
         self._low, self._high, self._sign = torch.tensor(spans, device=device).mT
-        rows, (begins, stops) = (
+        rows, lengths = (
             torch.arange(first, device=device),
-            torch.tensor(own, device=device).mT,
+            torch.tensor(layout.lengths, device=device),
         )
-        reach = first if any(layout.carried) else _BLOCK
-        self._around = (rows - reach).maximum(begins), (rows + reach).minimum(stops)
+        stops = lengths.cumsum(0).repeat_interleave(lengths)
+        begins = stops - lengths.repeat_interleave(lengths)
+        self._around = (rows - block).maximum(begins), (rows + block + 1).minimum(stops)
 
     def correction(self, log_weights: Tensor, lanes: int = 1) -> Correction:
         """From `(draws, lanes * rows)` antithetic log weights."""
         draws = len(log_weights)
         blocks = _sums(log_weights.view(draws, lanes, -1), self._low, self._high)
         weights, sign = blocks.softmax(0), self._sign.to(blocks.dtype)
-        influence = (weights.unflatten(0, (-1, 2)).sum(1) - 2 / draws) @ sign
+        errors = weights.unflatten(0, (-1, 2)).sum(1) - 2 / draws
         waste = (draws * weights.square().sum(0)).masked_fill(blocks.amax(0) < _NONE / 2, math.inf)
-        value = (blocks.logsumexp(0) - math.log(draws)) @ sign
-        return Correction(value, influence, 1 / waste.mean().item())
+        # The log of an unbiased estimate is low by half its variance.
+        value = (blocks.logsumexp(0) - math.log(draws) + errors.square().sum(0) / 2) @ sign
+        return Correction(value, errors @ sign, 1 / waste.mean().item())
 
     def by_row(self, log_weights: Tensor) -> Tensor:
         """`(draws, rows)`: the weight of each draw at each row, by the rows around it."""
         return _sums(log_weights, *self._around).softmax(0)
-
-    @property
-    def whole(self) -> bool:
-        """Whether each record is one block."""
-        return bool((self._sign > 0).all())
 
 
 def _sums(log_weights: Tensor, low: Tensor, high: Tensor) -> Tensor:

@@ -19,11 +19,15 @@ from pyro_emid.lifting import structure
 from pyro_emid.lifting.lift import Program
 from pyro_emid.lifting.readout import Readout
 from pyro_emid.parameters import Values
+from pyro_emid.smoothing.chain import Cloud, Densities
+from pyro_emid.smoothing.clouds import filtered, thinned
 from pyro_emid.smoothing.laplace import Laplace
 from pyro_emid.smoothing.particle_filter import ParticleFilter
+from pyro_emid.smoothing.passes import collapses
 from pyro_emid.smoothing.proposals import Proposal
 
-_EFFICIENCY = 0.1  # the least share of effective draws at which weights are trusted
+_PAIRS, _FOLDED = 8, 0.005  # of particles at each row, and the share of them that a fold may part
+_EFFICIENCY = 0.2  # the least share of effective draws at which weights are trusted
 _CHECK_WORK = (
     2 * 10**6
 )  # particles times operations, of the filter that looks for mass away from the mode
@@ -118,18 +122,35 @@ class ESteps:
         """The one test that is made at run time. `laplace` is the mode, if it is at hand."""
         if (weighted := self.weighted) is None:
             return Trial()
+        count = min(max(_CHECK_WORK // structure.operations(weighted.chain), 64), 4096)
+        check = ParticleFilter(weighted.chain.bind(values), count, Proposal(), quiet=True)
+        try:
+            clouds = [thinned(cloud, 2 * _PAIRS) for cloud in filtered(check)]
+            if _folds(check.densities, clouds) and not collapses(check):
+                return Trial()  # which saves a long search for a mode
+            found, variance = check.log_likelihood, check.variance
+        except (DataError, ModelError):
+            found, variance = -math.inf, 0.0
         try:
             laplace = laplace or weighted.laplace.mode(values)
-            correction = weighted.correction(laplace, weighted.noise(2))
+            correction = weighted.correction(laplace, weighted.noise(2), weighted.weighing(laplace))
         except (ModelError, torch.linalg.LinAlgError):
             return Trial()
         estimate = laplace.log_likelihood() + float(correction.value)
-        count = min(max(_CHECK_WORK // structure.operations(weighted.chain), 64), 4096)
-        try:
-            check = ParticleFilter(weighted.chain.bind(values), count, Proposal(), quiet=True).run()
-            excess, variance = check.log_likelihood - estimate, check.variance
-        except (DataError, ModelError):
-            excess, variance = -math.inf, 0.0
         allowed = min(0.05 + 3 * math.sqrt(variance + float(correction.variance)), _SURELY)
-        covers = math.isfinite(estimate) and excess < allowed
+        covers = math.isfinite(estimate) and found < estimate + allowed
         return Trial(covers, correction.efficiency > _EFFICIENCY and laplace.decrement < 1)
+
+
+def _folds(densities: Densities, clouds: list[Cloud]) -> bool:
+    """Whether particles often lie on both sides of a fold of a sensor, such as a square's.
+
+    The residual half way between two of them then lies well outside theirs.
+    """
+    folded = measured = 0
+    for rows, past, state, _ in clouds:
+        *past, state = (torch.stack([*x.chunk(2), sum(x.chunk(2)) / 2]) for x in (*past, state))
+        first, second, middle = densities.at(rows).deviances(past, state)
+        outside = (middle - (first + second) / 2).abs() - 0.75 * (first - second).abs()
+        folded, measured = folded + int((outside > 0.05).sum()), measured + int((middle != 0).sum())
+    return folded > _FOLDED * measured

@@ -22,7 +22,7 @@ from pyro_emid.smoothing.resampling import systematic
 
 _CHEAP = 3 * 10**5  # draws times operations, that cost too little to save
 _HELD = 10**7  # draws times rows times columns, that may be held at once
-_VARIANCE = 0.06  # of the log-likelihood
+_VARIANCE = 0.01  # of the log-likelihood
 _MOMENT_DRAWS = 8000
 
 
@@ -33,7 +33,7 @@ class WeightedLaplace(EStep):
 
     def __init__(self, laplace: LaplaceEStep, particles: Particles) -> None:
         super().__init__(laplace.chain, laplace.readout)
-        self.laplace, self._particles, self._weighing = laplace, particles, Weighing(self.layout)
+        self.laplace, self._particles = laplace, particles
         self._cells = self.layout.rows * self.layout.width
 
     def noise(self, times: float = 1.0) -> Tensor:
@@ -41,19 +41,23 @@ class WeightedLaplace(EStep):
         pairs = times * min(max(_CHEAP // (2 * operations(self.chain)), 16), 512)
         return importance.antithetic_noise(self.layout, self._affordable(pairs))
 
-    def correction(self, laplace: Laplace, noise: Tensor) -> Correction:
+    def weighing(self, laplace: Laplace) -> Weighing:
+        """In blocks as long as the memory of the states."""
+        return Weighing(self.layout, importance.memory(laplace))
+
+    def correction(self, laplace: Laplace, noise: Tensor, weighing: Weighing) -> Correction:
         """Of each lane of `laplace`, all by the same `noise`."""
         lanes = len(laplace.path) // self.layout.rows
         log_weights = importance.draw(laplace, noise.repeat(1, lanes, 1)).log_weights
-        return self._weighing.correction(log_weights, lanes)
+        return weighing.correction(log_weights, lanes)
 
     def likelihood(self, values: Values) -> Likelihood:
         laplace = self.laplace.mode(values)
         log_weights = importance.draw(laplace, self.noise(4)).log_weights
-        found = self._weighing.correction(log_weights)
+        found = (weighing := self.weighing(laplace)).correction(log_weights)
         if (shortfall := float(found.variance) / _VARIANCE - 1) > 0:
             more = importance.draw(laplace, self.noise(4 * min(shortfall + 0.5, 8))).log_weights
-            found = self._weighing.correction(torch.cat([log_weights, more]))
+            found = weighing.correction(torch.cat([log_weights, more]))
         return Likelihood(laplace.log_likelihood() + float(found.value), math.sqrt(found.variance))
 
     def weighted_states(self, values: Values) -> WeightedStates:
@@ -81,12 +85,14 @@ class WeightedLaplace(EStep):
         return self.readout.marginals(densities, [cloud])
 
     def paths(self, values: Values, count: int) -> Tensor:
-        if not self._weighing.whole:  # weights in blocks cannot choose a whole path
-            return self._particles.paths(values, count)
         noise = importance.antithetic_noise(self.layout, self._affordable(max(4 * count, 500)))
-        paths, weights, _ = self._drawn(values, noise)
+        paths, weights, _ = self._drawn(values, noise, Weighing(self.layout, self.layout.rows))
         lengths = torch.tensor(self.layout.lengths, device=paths.device)
-        chosen = systematic(weights[:, lengths.cumsum(0) - 1].mT, count)
+        weights = weights[:, lengths.cumsum(0) - 1].mT
+        # Weights in blocks cannot choose a whole path, and those of a long one may have faded.
+        if lengths.max() > 1 and count * weights.square().sum(1).mean() > 2:
+            return self._particles.paths(values, count)
+        chosen = systematic(weights, count)
         # Systematic draws come sorted, which would tie the records to each other.
         chosen = chosen.gather(1, torch.rand(chosen.shape, device=paths.device).argsort(1))
         return paths.take_along_dim(chosen.repeat_interleave(lengths, 0).mT[..., None], 0)
@@ -97,8 +103,10 @@ class WeightedLaplace(EStep):
     def _affordable(self, pairs: float) -> int:
         return max(int(min(pairs, _HELD / (2 * self._cells))), 8)
 
-    def _drawn(self, values: Values, noise: Tensor) -> WeightedStates:
+    def _drawn(
+        self, values: Values, noise: Tensor, weighing: Weighing | None = None
+    ) -> WeightedStates:
         laplace = self.laplace.mode(values)
         paths, log_weights = importance.draw(laplace, noise)
         paths = importance.constrained(laplace, paths.where(paths.isfinite(), laplace.path))
-        return WeightedStates(paths, self._weighing.by_row(log_weights))
+        return WeightedStates(paths, (weighing or self.weighing(laplace)).by_row(log_weights))

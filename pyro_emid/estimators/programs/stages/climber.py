@@ -14,6 +14,7 @@ from torch import Tensor
 from pyro_emid.estimators.programs.e_steps.filters import Filters
 from pyro_emid.estimators.programs.fitting import Fitting
 from pyro_emid.estimators.programs.log_posterior import LogPosterior
+from pyro_emid.lifting.structure import has_counts
 from pyro_emid.optimising.quadratic import LocalQuadratic
 from pyro_emid.optimising.regression import coefficients, fit_quadratic
 from pyro_emid.results.problem import Report
@@ -24,7 +25,10 @@ _MOST_PARAMETERS = 16  # a round takes values in proportion to the square of the
 _NOISIEST = 6.0  # the variance of a filter near the top, beyond which its values teach nothing
 _REPLICATES = 6  # at the centre, which show the filter's noise apart from the quadratic's misfit
 _FEWEST, _MOST = 200, 4096  # particles
-_CHEAP, _DEAR = 10**6, 5 * 10**6  # particles times rows in one round
+# Work is counted in moves of one particle with normal noise, by one row.
+_CHEAP, _DEAR = 5 * 10**6, 4 * 10**7  # in one round
+_BUDGET = 5 * 10**8  # and in all, over which the aim relaxes to the whole of `tol`
+_GUIDED, _COUNTS = 4, 12  # what a move costs with a guide, or with counts to draw
 _KEPT = 12  # rounds
 _PATIENCE = 30
 _FLATTEST = 0.1
@@ -58,6 +62,7 @@ class Climber:
         self._given, self._tol = fitting.particles.count, fitting.tol
         self._pairs = max(coefficients(space.size) * 3 // 4 + 2, 10)
         self._work = (2 * self._pairs + _REPLICATES) * chain.layout.rows
+        self._work *= _COUNTS if has_counts(chain) else 1
         self.latest: LocalQuadratic | None = None
         """The quadratic of the last round."""
         self._theta: Tensor | None = None
@@ -70,19 +75,26 @@ class Climber:
     def can_see(self, passes: Passes) -> bool:
         """Whether the filters that it can afford are precise enough here."""
         pilot = passes.choose(look_ahead=False)
-        most = self.most_particles(bool(pilot.proposal.guided))
+        most = self.most_particles(bool(pilot.proposal.guided), _NOISIEST)
         return pilot.count * pilot.variance < _NOISIEST * most
 
     def after_em(self, theta: Tensor, shape: LocalQuadratic, passes: Passes) -> ClimberState:
         """Begin with the axes of Louis' curvature."""
         axes = shape.axes * shape.safe_curvature().clamp_min(0.01).rsqrt()
-        return self.begin(theta, axes, bool(passes.choose(look_ahead=False).proposal.guided))
+        guided = bool((pilot := passes.choose(look_ahead=False)).proposal.guided)
+        state = self.begin(theta, axes, guided)
+        needed = min(
+            2 * pilot.count * pilot.variance / _NOISIEST, self.most_particles(guided, _NOISIEST)
+        )
+        return replace(state, particles=max(state.particles, int(needed)))
 
     def ended_at(self, theta: Tensor) -> bool:
         return self._theta is not None and self._theta.allclose(theta)
 
-    def most_particles(self, guided: bool) -> int:
-        return self._given or min(max(_DEAR // (self._work * (1 + 3 * guided)), _FEWEST), _MOST)
+    def most_particles(self, guided: bool, variance: float = 0.0) -> int:
+        """More for a filter with a large `variance`, which would otherwise teach little."""
+        work = _DEAR * (2 if variance >= _NOISIEST else 1)
+        return self._given or min(max(work // (self._work * _GUIDED**guided), _FEWEST), _MOST)
 
     def begin(self, theta: Tensor, axes: Tensor, guided: bool, vague: bool = False) -> ClimberState:
         """`axes` are a guess at one standard error each; if `vague`, one that may be far short."""
@@ -113,9 +125,12 @@ class Climber:
         near_rounds = state.near_rounds + (signal < 2 * self._tol + size * spread / 2)
         particles = state.particles
         if near_rounds and noise > 1 and step.norm() < 1.5:
-            particles = min(2 * particles, self.most_particles(state.guided))
+            particles = max(
+                min(2 * particles, self.most_particles(state.guided, noise**2)), particles
+            )
         gain = signal + hidden if settled and particles == state.particles else math.inf
-        if self._tol * min(max(near_rounds / 8, 0.2), 1) < gain < self._tol or near_rounds < 3:
+        spent = state.rounds * self._work * particles * _GUIDED**state.guided / _BUDGET
+        if self._tol * max(spent, 0.04) < gain < self._tol or near_rounds < 3:
             gain = math.inf  # go on while precision is cheap
         hopeless = near_rounds > _PATIENCE or state.rounds > 3 * _PATIENCE
         abort = _TOO_NOISY.format(signal + hidden) if hopeless and gain >= self._tol else None

@@ -80,10 +80,11 @@ def corrected(
     axes = here.axes(made_positive(curvature, here.scale))
     moves = _SPAN * torch.stack([axes.mT, -axes.mT], 1).flatten(0, 1)
     thetas, noise = here.theta + torch.cat([moves, 0 * moves[:1]]), weighted.noise(effort / 2)
-    parts = []
+    assert here.laplace is not None
+    parts, weighing = [], weighted.weighing(here.laplace)
     for batch in here.posterior.batches(thetas, here.found):
         if batch is not None and isinstance(batch.found, LaplacePass):
-            found = weighted.correction(batch.found.laplace, noise)
+            found = weighted.correction(batch.found.laplace, noise, weighing)
             parts.append(torch.cat([found.value[None], found.influence]))
         else:
             parts.append(thetas.new_full((1 + len(noise) // 2, 1), math.nan))

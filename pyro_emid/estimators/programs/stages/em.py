@@ -90,7 +90,8 @@ class EMState:
     def crawls(self) -> bool:
         """Whether nearly all the information is missing, or the paths stick."""
         long = self.spent > _SLOW or self.iterations > 30
-        slow = (long and self.rate > 0.96) or self.spent > 6 * _SLOW
+        slow = self.rate > (0.96 if long else 0.975 if self.pace.sweeps >= 8 else 1)
+        slow = slow or self.spent > 6 * _SLOW
         return len(self.surveys) > 1 and (slow or self.sampler.cost() >= _DEAR)
 
 

@@ -34,9 +34,15 @@ from pyro_emid.smoothing.laplace_check import doubt
 Stage = QuasiNewtonState | CorrectionState | EMState | AveragingState | ClimberState
 
 _EARLY = 5  # the iteration of EM at which a plateau is looked for
-_FLAT = 0.92  # a rate of EM at which a gain can hide from the scores, as when a noise vanishes
+_FLAT = 0.96  # a rate of EM at which a gain can hide from the scores, as when a noise vanishes
+_BLIND = 0.99  # and one at which the scores say nothing of the distance left
 _CLEARLY = 0.25  # nats, by which a second maximum must beat the one nearer to the start
 _LAPLACE_ITERATIONS = 40
+_UNSEEN = (
+    "EM has slowed to a halt along a direction in which nearly all the information is missing, "
+    "and cannot tell how much is left there; leave smoother, num_particles and optim at their "
+    "defaults, or give the parameters priors, and check the estimates with `profile`"
+)
 
 
 class Rival(NamedTuple):
@@ -106,7 +112,7 @@ class Plan:
         ended = report.gain < tol or report.abort is not None
         if report.gain < self._fitting.tol:  # only a finer aim than the user's has been missed
             report = replace(report, abort=None)
-        following = self._following(progress, ended, report)
+        following = self._following(progress, ended)
         if following is None and ended:
             following = self._elsewhere(progress, report)
         if following is None and ended:
@@ -173,13 +179,13 @@ class Plan:
             axes = 5 * whitener(fitting.q(stage.paths[:8]).curvature(theta))
         return self.climber.begin(theta, axes, stage.sampler.kind != "bootstrap", vague)
 
-    def _following(self, progress: Progress, ended: bool, report: Report) -> Progress | None:
+    def _following(self, progress: Progress, ended: bool) -> Progress | None:
         """The next stage towards the same maximum, if it is time for one."""
         stage = progress.stage
         if isinstance(stage, QuasiNewtonState) and progress.before_laplace is not None:
             return self._after_laplace(progress, ended)
         if isinstance(stage, EMState):
-            return self._after_em(progress, stage, ended, report)
+            return self._after_em(progress, stage, ended)
         return None
 
     def _after_laplace(self, progress: Progress, ended: bool) -> Progress | None:
@@ -199,21 +205,19 @@ class Plan:
         stage = self._by_particles(here.theta, here.axes()) if better else self._by_particles(back)
         return replace(progress, stage=stage, before_laplace=None, laplace_left=False)
 
-    def _after_em(
-        self, progress: Progress, stage: EMState, ended: bool, report: Report
-    ) -> Progress | None:
+    def _after_em(self, progress: Progress, stage: EMState, ended: bool) -> Progress | None:
         fitting, theta = self._fitting, stage.theta
         stranded = progress.iterations == _EARLY and self._on_plateau(stage)
         if stranded and (other := self._search(progress, margin=None)) is not None:
             return replace(progress, stage=self._by_particles(other), iterations=0)
-        flat = ended and report.diagnostics.get("em_rate", 0) > _FLAT
-        if not (flat or (stage.crawls() and (ended or progress.iterations % _EARLY == 1))):
+        hides = ended and stage.rate > _FLAT
+        if not (hides or (stage.crawls() and (ended or progress.iterations % 2))):
             return None
         if progress.laplace_left and (smooth := self._by_laplace(theta)) is not None:
             return replace(progress, stage=smooth, iterations=0, before_laplace=theta)
         passes = fitting.passes(theta)
         if self.climber is None or not stage.surveys or not self.climber.can_see(passes):
-            return None
+            return None if ended else replace(progress, laplace_left=False)
         shape = louis.pool(stage.surveys, fitting.chain.layout.rows)
         return replace(progress, stage=self.climber.after_em(theta, shape, passes), iterations=0)
 
@@ -272,6 +276,8 @@ class Plan:
         if rival is not None and not self._value(stage) > self._value(rival.stage) + _CLEARLY:
             stage, values = rival.stage, fitting.space.unpack(rival.stage.theta)
             report = Report(values, report.loss, rival.gain, None, rival.abort, report.diagnostics)
+        if isinstance(stage, EMState) and stage.rate > _BLIND:
+            report = replace(report, abort=report.abort or _UNSEEN)
         self._record(stage, report.values)
         return report
 
