@@ -2,7 +2,9 @@
 except that a signature may gain a keyword with a default."""
 
 import dataclasses
-import runpy
+import inspect
+import pkgutil
+import re
 from pathlib import Path
 
 import pandas as pd
@@ -14,8 +16,36 @@ from tests.fixtures import make
 from tests.results import cases
 
 HERE = Path(__file__).parent
-REFERENCE = runpy.run_path(str(HERE.parent / "docs" / "reference.py"))
-ENTRIES = [entry for title in REFERENCE["CHAPTERS"] for entry in REFERENCE["entries"](title)]
+LISTED = re.findall(r"^::: pyro_emid\.(\S+)", (HERE.parent / "docs/api.md").read_text(), re.M)
+NOT_CONSTRUCTED = (emid.Fit, emid.RBFModel, Exception)
+
+
+def signature(item):
+    given = inspect.signature(item).parameters.values()
+    plain = [p.replace(annotation=p.empty) for p in given if p.name not in ("self", "unknown")]
+    return re.sub(r"<function (\w+) at \w+>", r"\1", str(inspect.Signature(plain)))
+
+
+def entries(path):
+    """The name, object and signature of what the reference lists at `path`, and of its members."""
+    module, _, short = path.rpartition(".")
+    item = pkgutil.resolve_name(f"pyro_emid.{path}")
+    if module in ("", "plots"):
+        name = f"emid.{path}"
+        called = not (isinstance(item, type) and issubclass(item, NOT_CONSTRUCTED))
+    else:
+        name, called = short, short == "Estimator"
+    yield name, item, signature(item) if called else ""
+    for member, value in vars(item).items() if isinstance(item, type) else ():
+        getter = getattr(value, "fget", None) or getattr(value, "func", None)
+        if member.startswith("_") or not (getter or inspect.isroutine(value)):
+            continue
+        method = getter or getattr(item, member)
+        if method.__doc__ or not hasattr(item.__base__, member):  # not a mere override
+            yield f"{short}.{member}", method, "" if getter else signature(method)
+
+
+ENTRIES = [entry for path in LISTED if path != "plots" for entry in entries(path)]
 
 
 def examples():
