@@ -71,4 +71,7 @@ plugins:
             separate_signature: true
             line_length: 88
             docstring_section_style: list
-            docstring_options: {warn_missing_types: false, returns_multiple_items: false, returns_named_value: false}
+            docstring_options:
+              warn_unknown_params: false  # one entry may describe several, as "A, B, C, D" does
+              returns_multiple_items: false
+              returns_named_value: false

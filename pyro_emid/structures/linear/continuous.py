@@ -17,7 +17,7 @@ from pyro_emid.structures.linear.arguments import Delays
 class ContinuousModel(NamedTuple):
     """dx/dt = A x + B v and y = C x + D v, around the operating point, as NumPy arrays.
 
-    Column `k` of `B` and `D` takes v[k](t) = u[inputs[k]](t − dead_times[k]).
+    Column `k` of `B` and `D` takes `v[k](t) = u[inputs[k]](t − dead_times[k])`.
     """
 
     A: np.ndarray
