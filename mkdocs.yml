@@ -15,6 +15,8 @@ nav:
           - tutorials/3_reactor.md
           - tutorials/4_unknown_equations.md
           - tutorials/5_svi_and_nuts.md
+          - tutorials/6_random_effects.md
+          - tutorials/7_epidemic.md
   - How-to:
       - models.md
       - continuous-time.md
