@@ -36,8 +36,8 @@ def by_particles(fitting: Fitting, theta: Tensor) -> LocalQuadratic:
     # Paths that stick agree with any parameters, which would pass for precise knowledge of them.
     stuck = found.renewal.share < 0.35 or found.survey.persistence > 0.85
     climber = Climber.of(fitting) if stuck or dear or shape.curvature.min() < 0.02 else None
-    if climber is not None and climber.can_see(passes):
-        measured = _by_values(climber, climber.after_em(theta, shape, passes))
+    if climber is not None and (state := climber.after_em(theta, shape, passes)) is not None:
+        measured = _by_values(climber, state)
         if measured is not None:
             return measured
     if stuck:

@@ -37,16 +37,20 @@ _WIDE = 0.2  # in a logarithm or logit
 
 @dataclass(frozen=True)
 class ClimberState:
-    """Attributes:
-    axes: Of the Gaussian around `theta`.
-    samples: A row for each value so far: the parameters, the value, and the particles.
-    level: The log posterior at `last`, the centre before this one, less its noise.
+    """Between two rounds.
+
+    Attributes:
+        axes: Of the Gaussian around `theta`.
+        noise: A running mean of the standard deviation of one filter's value.
+        samples: A row for each value so far: the parameters, the value, and the particles.
+        level: The log posterior at `last`, the centre before this one, less its noise.
     """
 
     theta: Tensor
     axes: Tensor
     guided: bool
     particles: int
+    noise: float
     samples: Tensor
     last: Tensor
     level: float = -math.inf
@@ -60,7 +64,7 @@ class Climber:
     def __init__(self, fitting: Fitting) -> None:
         chain, space = self._chain, self._space = fitting.chain, fitting.space
         self._given, self._tol = fitting.particles.count, fitting.tol
-        self._pairs = max(coefficients(space.size) * 3 // 4 + 2, 10)
+        self._pairs = max(coefficients(space.size) - space.size + 3, 10)
         self._work = (2 * self._pairs + _REPLICATES) * chain.layout.rows
         self._work *= _COUNTS if has_counts(chain) else 1
         self.latest: LocalQuadratic | None = None
@@ -72,38 +76,40 @@ class Climber:
         """None if there are too many parameters."""
         return cls(fitting) if fitting.space.size <= _MOST_PARAMETERS else None
 
-    def can_see(self, passes: Passes) -> bool:
-        """Whether the filters that it can afford are precise enough here."""
-        pilot = passes.choose(look_ahead=False)
-        most = self.most_particles(bool(pilot.proposal.guided), _NOISIEST)
-        return pilot.count * pilot.variance < _NOISIEST * most
-
-    def after_em(self, theta: Tensor, shape: LocalQuadratic, passes: Passes) -> ClimberState:
-        """Begin with the axes of Louis' curvature."""
-        axes = shape.axes * shape.safe_curvature().clamp_min(0.01).rsqrt()
-        guided = bool((pilot := passes.choose(look_ahead=False)).proposal.guided)
-        state = self.begin(theta, axes, guided)
-        needed = min(
-            2 * pilot.count * pilot.variance / _NOISIEST, self.most_particles(guided, _NOISIEST)
-        )
-        return replace(state, particles=max(state.particles, int(needed)))
+    def after_em(self, theta: Tensor, shape: LocalQuadratic, passes: Passes) -> ClimberState | None:
+        """Begin with the axes of Louis' curvature. None if the filters would be too noisy."""
+        axes = shape.axes * shape.safe_curvature().clamp_min(0.002).rsqrt()
+        state = self.begin(theta, axes, bool(passes.choose(look_ahead=False).proposal.guided))
+        most = self._most_particles(state.guided, _NOISIEST)
+        needed = state.particles * state.noise**2 / _NOISIEST
+        if needed > 2 * most:
+            return None
+        return replace(state, particles=max(state.particles, min(int(2 * needed), most)))
 
     def ended_at(self, theta: Tensor) -> bool:
         return self._theta is not None and self._theta.allclose(theta)
 
-    def most_particles(self, guided: bool, variance: float = 0.0) -> int:
+    def _most_particles(self, guided: bool, variance: float = 0.0) -> int:
         """More for a filter with a large `variance`, which would otherwise teach little."""
         work = _DEAR * (2 if variance >= _NOISIEST else 1)
         return self._given or min(max(work // (self._work * _GUIDED**guided), _FEWEST), _MOST)
 
     def begin(self, theta: Tensor, axes: Tensor, guided: bool, vague: bool = False) -> ClimberState:
         """`axes` are a guess at one standard error each; if `vague`, one that may be far short."""
-        count = min(max(_CHEAP // self._work, _FEWEST), self.most_particles(guided))
+        trials = []
+        for guide in {False, guided}:  # a guide looks at one mode, so more particles may do better
+            count = _CHEAP // (self._work * _GUIDED**guide)
+            count = max(count, _FEWEST * (_GUIDED if guided and not guide else 1))
+            count = self._given or min(count, self._most_particles(guide))
+            values = self._values(theta.expand(_REPLICATES, -1), count, guide)
+            trials.append((*_centre(values), guide, count))
+        _, noise, guided, count = max(trials)
         samples = theta.new_zeros((0, len(theta) + 2))
         # Too wide a Gaussian shows its fault at once, and too narrow a one shows only noise.
         least = torch.where(self._space.is_real(theta.device), 0.0, _WIDE * vague).to(theta).diag()
+        axes = axes * min(max(noise, 1.0), 4.0) ** 0.5
         axes = self._bounded(torch.linalg.qr(torch.cat([axes, least], 1).mT).R.mT, theta, 0.3)
-        return ClimberState(theta, axes, guided, self._given or count, samples, theta)
+        return ClimberState(theta, axes, guided, count, noise, samples, theta)
 
     def advance(self, state: ClimberState, move: bool = True) -> tuple[ClimberState, Report]:
         state, level, noise = self._sample(state)
@@ -126,35 +132,40 @@ class Climber:
         particles = state.particles
         if near_rounds and noise > 1 and step.norm() < 1.5:
             particles = max(
-                min(2 * particles, self.most_particles(state.guided, noise**2)), particles
+                min(2 * particles, self._most_particles(state.guided, noise**2)), particles
             )
-        gain = signal + hidden if settled and particles == state.particles else math.inf
+        # The values of a very noisy filter are biased, by amounts that move with the parameters.
+        trusted = settled and particles == state.particles and noise**2 < 2 * _NOISIEST
+        gain = signal + hidden if trusted else math.inf
         spent = state.rounds * self._work * particles * _GUIDED**state.guided / _BUDGET
         if self._tol * max(spent, 0.04) < gain < self._tol or near_rounds < 3:
             gain = math.inf  # go on while precision is cheap
-        hopeless = near_rounds > _PATIENCE or state.rounds > 3 * _PATIENCE
+        hopeless = (
+            near_rounds > _PATIENCE
+            or (spent > 2 and near_rounds > 5)
+            or state.rounds > 3 * _PATIENCE
+        )
         abort = _TOO_NOISY.format(signal + hidden) if hopeless and gain >= self._tol else None
         state = replace(state, last=state.theta, level=level - 2 * noise, near_rounds=near_rounds)
         state = replace(state, theta=theta, axes=axes, particles=particles)
         return state, Report(self._space.unpack(theta), -level, gain, None, abort, diagnostics)
 
     def _sample(self, state: ClimberState) -> tuple[ClimberState, float, float]:
-        """The state with a round of values added; and their mean and spread at the centre."""
-        layout, theta = self._chain.layout, state.theta
-        # Orthogonal draws spread more evenly than independent ones.
-        frames = theta.new_empty((self._pairs, len(theta), len(theta))).normal_()
-        units = torch.linalg.qr(frames).Q.flatten(0, 1)[: self._pairs]
-        draws = units * torch.randn_like(units).norm(dim=1, keepdim=True) @ state.axes.mT
+        """The state with a round of values added; and their level and noise at the centre."""
+        theta = state.theta
+        draws = theta.new_empty((self._pairs, len(theta))).normal_() @ state.axes.mT
         thetas = theta + torch.cat([draws, -draws, draws.new_zeros(_REPLICATES, len(theta))])
-        proposal = Proposal.guiding(layout) if state.guided else None
-        filters = Filters(self._chain, state.particles, proposal)
-        values = LogPosterior(self._chain, self._space, filters).values(thetas)
+        values = self._values(thetas, state.particles, state.guided)
         fresh = torch.stack([values, torch.full_like(values, state.particles)], 1)
         samples = torch.cat([state.samples, torch.cat([thetas, fresh], 1)])[-_KEPT * len(thetas) :]
-        centre = values[-_REPLICATES:][values[-_REPLICATES:].isfinite()]
-        level = float(centre.median()) if len(centre) else -math.inf
-        noise = float(centre.std()) if len(centre) > 1 else math.inf
-        return replace(state, samples=samples, rounds=state.rounds + 1), level, noise
+        level, noise = _centre(values[-_REPLICATES:])
+        noise = math.sqrt(noise * state.noise) if 0 < state.noise < math.inf else noise
+        return replace(state, samples=samples, noise=noise, rounds=state.rounds + 1), level, noise
+
+    def _values(self, thetas: Tensor, particles: int, guided: bool) -> Tensor:
+        proposal = Proposal.guiding(self._chain.layout) if guided else None
+        filters = Filters(self._chain, particles, proposal)
+        return LogPosterior(self._chain, self._space, filters).values(thetas)
 
     def _retreat(
         self, state: ClimberState, level: float, diagnostics: dict[str, float]
@@ -173,6 +184,13 @@ class Climber:
         sizes = torch.where(self._space.is_real(theta.device), real, 1.0)[:, None]
         left, singular, _ = torch.linalg.svd(axes / sizes)
         return sizes * left * singular.clamp_max(share)
+
+
+def _centre(replicates: Tensor) -> tuple[float, float]:
+    """Their median, and their standard deviation without the worst, which may have lost track."""
+    if len(kept := replicates[replicates.isfinite()]) < 3:
+        return float(replicates.max()), math.inf
+    return float(kept.median()), 1.2 * float(kept.topk(len(kept) - 1).values.std())
 
 
 _TOO_NOISY = (

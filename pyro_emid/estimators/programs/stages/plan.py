@@ -211,15 +211,21 @@ class Plan:
         if stranded and (other := self._search(progress, margin=None)) is not None:
             return replace(progress, stage=self._by_particles(other), iterations=0)
         hides = ended and stage.rate > _FLAT
-        if not (hides or (stage.crawls() and (ended or progress.iterations % 2))):
+        if not (
+            hides
+            or (
+                stage.crawls()
+                and (ended or progress.laplace_left or progress.iterations % _EARLY == 0)
+            )
+        ):
             return None
         if progress.laplace_left and (smooth := self._by_laplace(theta)) is not None:
             return replace(progress, stage=smooth, iterations=0, before_laplace=theta)
-        passes = fitting.passes(theta)
-        if self.climber is None or not stage.surveys or not self.climber.can_see(passes):
-            return None if ended else replace(progress, laplace_left=False)
-        shape = louis.pool(stage.surveys, fitting.chain.layout.rows)
-        return replace(progress, stage=self.climber.after_em(theta, shape, passes), iterations=0)
+        if self.climber is not None and stage.surveys:
+            shape = louis.pool(stage.surveys, fitting.chain.layout.rows)
+            if (noisy := self.climber.after_em(theta, shape, fitting.passes(theta))) is not None:
+                return replace(progress, stage=noisy, iterations=0)
+        return None if ended else replace(progress, laplace_left=False)
 
     def _elsewhere(self, progress: Progress, report: Report) -> Progress | None:
         """The climb of another maximum, if the search finds the foot of one."""
