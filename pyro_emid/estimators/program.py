@@ -12,7 +12,7 @@ from torch import Tensor
 
 from pyro_emid import randomness
 from pyro_emid.data.records import Record, device_of
-from pyro_emid.errors import DataError, ModelError
+from pyro_emid.errors import DataError, ModelError, warn
 from pyro_emid.estimators.sensor import ChainFilter, ParticleFilter, ProgramFilter
 from pyro_emid.estimators.shooting import best_path
 from pyro_emid.lifting.feedback import Rerunner
@@ -21,6 +21,7 @@ from pyro_emid.lifting.lift import Program, lift
 from pyro_emid.lifting.readout import Readout
 from pyro_emid.lifting.replay import of_record
 from pyro_emid.lifting.roles import check_shared
+from pyro_emid.lifting.structure import unread_parameters
 from pyro_emid.lifting.supports import check_fixed_supports, parameter_space
 from pyro_emid.modelling.sde import refined
 from pyro_emid.parameters import Values
@@ -168,6 +169,12 @@ class ProgramProblem(Problem):
         check_fixed_supports(self.program)
         if not hasattr(self.model, "m_step"):
             check_jumps(self.program)
+        if self._structure is None and (unread := unread_parameters(self.chain)):
+            warn(
+                f"The likelihood never reads {unread}, so the fit leaves the starting values and "
+                "says nothing of them. Remove what is unused. If a value leaves torch, as by "
+                "`detach`, `item` or NumPy, write that part in torch operations."
+            )
 
     def check_observed(self) -> None:
         if not self.chain.emissions:

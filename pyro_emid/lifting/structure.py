@@ -39,6 +39,18 @@ def operations(chain: ProgramChain) -> int:
     return max(each, 4 * chain.layout.rows * (chain.layout.width + outputs), 1)
 
 
+def unread_parameters(chain: ProgramChain) -> list[str]:
+    """Those that no density, carried value or prior depends on."""
+    templates = [*(block.template for block in chain.blocks()), *chain.priors]
+    read = {site.key for template in chain.priors for site in template.sites()}
+    while templates:
+        template = templates.pop()
+        read |= {name for name, *_ in template.instructions("parameter")}
+        templates += [static.template for static, *_ in template.instructions("static")]
+    weights = chain.setting.weights  # which a distribution may hold without an instruction
+    return [name for name in chain.setting.values if name not in read and name not in weights]
+
+
 def live_entries(chain: ProgramChain, outputs: Sequence[Block]) -> Tensor:
     """The entries of the past, its states end to end, that a row or a later one reads."""
     width, live = chain.layout.width, set()

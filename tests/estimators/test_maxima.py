@@ -71,3 +71,14 @@ def test_a_filter_that_has_lost_track_says_so():
     with pytest.warns(emid.FitWarning, match="lost track"):
         fit = emid.ParticleEM(model, num_particles=2000, seed=0).evaluate(y)
     assert 5 < exact.sum() - fit.log_likelihood < 5 * fit.log_likelihood_error
+
+
+@BOTH
+def test_a_parameter_that_is_never_read_is_named(estimator):
+    def model(y, u):
+        param("spare", 1.0)
+        pyro.sample("prior_only", dist.Normal(0.0, 1.0))
+        cases.first_order(y, u)
+
+    with pytest.warns(emid.FitWarning, match=r"never reads \['spare'\]"):
+        estimator(model).fit(*cases.first_order_case(0, rows=30).args)

@@ -1,7 +1,7 @@
 """What the stages of one fit share."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -15,7 +15,7 @@ from pyro_emid.estimators.programs.q_function import QFunction, WeightedStates
 from pyro_emid.lifting.chain import ProgramChain
 from pyro_emid.parameters import ParameterSpace
 from pyro_emid.results.problem import Likelihood
-from pyro_emid.smoothing.passes import Passes
+from pyro_emid.smoothing.passes import Passes, collapses
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,8 @@ class Fitting:
     e_steps: ESteps
     m_step: MStep
     tol: float
+    pilots: dict[tuple[float, ...], Passes] = field(default_factory=dict)
+    """Those of the present iteration. Older ones would make a resumed fit differ."""
 
     @property
     def particles(self) -> Particles:
@@ -38,7 +40,9 @@ class Fitting:
         return None if found is None else LogPosterior(self.chain, self.space, found)
 
     def passes(self, theta: Tensor) -> Passes:
-        return self.particles.passes(self.space.unpack(theta))
+        if (key := tuple(theta.tolist())) not in self.pilots:
+            self.pilots[key] = self.particles.passes(self.space.unpack(theta))
+        return self.pilots[key]
 
     def q(self, paths: Tensor) -> QFunction:
         return QFunction(self.chain, self.space, WeightedStates.equally(paths))
@@ -50,7 +54,7 @@ class Fitting:
     def by_pilot(self, theta: Tensor) -> Likelihood:
         """The log posterior, by a small filter."""
         try:
-            pilot = self.passes(theta).choose(look_ahead=True)
+            pilot = self.passes(theta).choose(look_ahead=collapses(self.passes(theta).on_track()))
         except (DataError, ModelError):
             return Likelihood(-math.inf)
         error = min(math.sqrt(pilot.variance), 5.0)

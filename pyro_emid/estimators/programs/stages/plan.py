@@ -100,10 +100,12 @@ class Plan:
                 self._stages[ClimberState] = self.climber = Climber.of(fitting)
 
     def begin(self, values: Values) -> State:
+        self._fitting.pilots.clear()
         theta = self._fitting.space.pack(values)
         return to_plain(self._begin(theta, theta if self._searches else None))
 
     def advance(self, state: State) -> tuple[State, Report]:
+        self._fitting.pilots.clear()
         progress: Progress = from_plain(state, _TYPES)
         stage = self._stages[type(progress.stage)]
         moved, report = stage.advance(progress.stage)

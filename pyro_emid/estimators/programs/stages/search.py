@@ -97,7 +97,7 @@ class Search(NamedTuple):
         scales = torch.minimum(scales.nan_to_num(1.0), 2 * start.abs().clamp_min(1))
         # Precise data makes that small, and its maxima many; so half spread by the values' sizes.
         sizes = (0.7 * torch.where(space.is_real(start.device), start.abs(), 1.0)).maximum(scales)
-        points = start.new_empty((2, self.population, len(start))).normal_()
+        points = start.new_empty((2, self.population // (1 + roughly), len(start))).normal_()
         points[1] *= sizes / scales
 
         def score(points: Tensor) -> Tensor:
