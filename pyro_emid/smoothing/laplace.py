@@ -45,8 +45,8 @@ class Laplace:
     """Of the deviations from `path`; it can solve, and gives covariances."""
     gradient: Tensor
     """`(rows, size)`: of each row's log density, over its window."""
-    root: Tensor
-    """`(rows, k, size)`: a square root of each row's curvature, positive semi-definite."""
+    slopes: Tensor
+    """`(rows, residuals, size)`: of each row's residuals, over its window."""
     decrement: float
     """Twice the nats that one more Newton step promises."""
     pinned: BandedGaussian | None
@@ -196,6 +196,8 @@ class _Site:
         return self._step if gaussian is self.gaussian else gaussian.step(self.expansion.gradient)
 
     def plus(self, curvature: Tensor) -> BandedGaussian:
+        if not curvature.any():
+            return self.gaussian
         gaussian = BandedGaussian(self.expansion.blocks.plus(curvature))
         return gaussian if gaussian.positive else self.gaussian
 
@@ -203,17 +205,17 @@ class _Site:
         return self.gaussian if brake is None else self.plus(brake[:, None] * brake[..., None])
 
     def laplace(self, brake: Tensor | None) -> Laplace:
-        gradient, root = self.expansion.gradient.detach(), self.expansion.root
+        gradient, slopes = self.expansion.gradient.detach(), self.expansion.slopes.detach()
         braked = self.braked(brake)
         decrement = (self.step(braked) * gradient).sum().item()
         pinned = braked if decrement < 0.5 * self.decrement else None
-        return Laplace(self.terms, self.path, self.gaussian, gradient, root, decrement, pinned)
+        return Laplace(self.terms, self.path, self.gaussian, gradient, slopes, decrement, pinned)
 
 
 def _factorise(here: Expansion) -> BandedGaussian:
     """The Gaussian with the expansion's curvature, or a safe one if that is not positive."""
     gaussian = BandedGaussian(here.blocks)
-    if gaussian.positive or here.blocks is here.safe:
+    if gaussian.positive or here.general_curvature is None:
         return gaussian
     return BandedGaussian(here.reweighted())
 

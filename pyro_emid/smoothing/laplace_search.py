@@ -17,9 +17,6 @@ from pyro_emid.smoothing.laplace_start import heavy_tailed, is_concave, read_ter
 
 def best_mode(densities: Densities) -> Laplace:
     """The best mode that the starts lead to. One that fits the data, or is found twice, ends it."""
-    with suppress(ModelError):
-        if not any(densities.layout.carried) and (only := _only_mode(densities)) is not None:
-            return only
     searches: list[Callable[[], Laplace]] = [partial(approximate, densities)]
     if any(densities.layout.carried):
         searches.insert(int(densities.layout.rows > SHORT), partial(_from_free_run, densities))
@@ -49,13 +46,17 @@ def best_mode(densities: Densities) -> Laplace:
     return _best(found)
 
 
-def _only_mode(densities: Densities) -> Laplace | None:
-    """By Newton steps alone, if the density is concave."""
-    terms = read_terms(densities, path := rough_path(densities))
-    if not is_concave(terms, path):
+def only_mode(densities: Densities, near: Laplace | None = None) -> Laplace | None:
+    """By Newton steps alone, if the density is concave. Where they start then does not matter."""
+    if any(densities.layout.carried):
         return None
-    found = climb(terms, path, iterations=25)
-    return found if found.decrement < 1e-6 and is_concave(terms, found.path) else None
+    with suppress(ModelError):
+        path = rough_path(densities) if near is None else near.path
+        terms = read_terms(densities, path, None if near is None else near.terms.form)
+        if near is not None or is_concave(terms, path):
+            found = climb(terms, path, iterations=25, tol=1e-16)
+            return found if found.decrement < 1e-6 and is_concave(terms, found.path) else None
+    return None
 
 
 def _from_free_run(densities: Densities) -> Laplace:

@@ -233,7 +233,14 @@ class Expansion(Heights):
     @cached_property
     def blocks(self) -> Blocks:
         """Gauss-Newton's curvature for the normal residuals, and the exact one for the rest."""
-        return self.safe if self._all_normal else self.safe.plus(self._excess[1])
+        if self.general_curvature is None:
+            return self.safe
+        outer = self._outer.detach()
+        excess, slopes = self.general_curvature.detach() - outer, self.slopes.detach()
+        # Only an excess that dwarfs the rest needs a root of its own, to keep its digits.
+        if (excess.diagonal(0, -2, -1).abs() <= 1e4 * slopes.square().sum(-2)).all():
+            return Blocks.from_root(slopes, self._width).plus(excess)
+        return self.safe.plus(self._excess[1])
 
     @cached_property
     @torch.no_grad()

@@ -122,15 +122,15 @@ class ESteps:
         """The one test that is made at run time. `laplace` is the mode, if it is at hand."""
         if (weighted := self.weighted) is None:
             return Trial()
-        count = min(max(_CHECK_WORK // structure.operations(weighted.chain), 64), 4096)
-        check = ParticleFilter(weighted.chain.bind(values), count, Proposal(), quiet=True)
-        try:
-            clouds = [thinned(cloud, 2 * _PAIRS) for cloud in filtered(check)]
-            if _folds(check.densities, clouds) and not collapses(check):
-                return Trial()  # which saves a long search for a mode
-            found, variance = check.log_likelihood, check.variance
-        except (DataError, ModelError):
-            found, variance = -math.inf, 0.0
+        found, variance = -math.inf, 0.0
+        if weighted.laplace.only_mode(values) is None:
+            count = min(max(_CHECK_WORK // structure.operations(weighted.chain), 64), 4096)
+            check = ParticleFilter(weighted.chain.bind(values), count, Proposal(), quiet=True)
+            with suppress(DataError, ModelError):
+                clouds = [thinned(cloud, 2 * _PAIRS) for cloud in filtered(check)]
+                if _folds(check.densities, clouds) and not collapses(check):
+                    return Trial()  # which saves a long search for a mode
+                found, variance = check.log_likelihood, check.variance
         try:
             laplace = laplace or weighted.laplace.mode(values)
             correction = weighted.correction(laplace, weighted.noise(2), weighted.weighing(laplace))

@@ -27,7 +27,7 @@ from pyro_emid.smoothing import importance, laplace_filter
 from pyro_emid.smoothing.chain import Densities
 from pyro_emid.smoothing.laplace import Laplace, approximate, most_probable
 from pyro_emid.smoothing.laplace_gradient import likelihood_gradient
-from pyro_emid.smoothing.laplace_search import best_mode
+from pyro_emid.smoothing.laplace_search import best_mode, only_mode
 from pyro_emid.smoothing.laplace_start import check_continuous
 from pyro_emid.smoothing.tiled import Tiled
 
@@ -66,13 +66,24 @@ class LaplaceEStep(SmoothEStep):
             )
         self.lanes = max(_CELLS // (layout.rows * ((layout.reach + 1) * layout.width) ** 2), 1)
         self._last: tuple[Values, Laplace] | None = None
+        self._only: tuple[Values, Laplace | None] | None = None
+        self._near: Laplace | None = None  # a recent mode of a concave density
 
+    @torch.no_grad()
     def mode(self, values: Values) -> Laplace:
+        if (only := self.only_mode(values)) is not None:
+            return only
         if self._last is None or not same_values(self._last[0], values):
-            values = detached(values)
-            with torch.no_grad():
-                self._last = values, best_mode(self.chain.bind(values))
+            self._last = detached(values), best_mode(self.chain.bind(detached(values)))
         return self._last[1]
+
+    @torch.no_grad()
+    def only_mode(self, values: Values) -> Laplace | None:
+        """None unless the density of the path is concave."""
+        if self._only is None or not same_values(self._only[0], values):
+            self._near = only_mode(self.chain.bind(detached(values)), self._near)
+            self._only = detached(values), self._near
+        return self._only[1]
 
     def follow(self, coarse: "LaplaceEStep", values: Values) -> None:
         """Let the search at `values` start from the mode of a chain with steps twice as long."""
@@ -96,6 +107,7 @@ class LaplaceEStep(SmoothEStep):
         form = None if known is None else known.terms.form
         if lanes == 1:
             found = approximate(fixed, near.path, iterations=_TRIAL_ITERATIONS, form=form)
+            self._near = self._near and found
             return LaplacePass(found, 1, tracked)
         # The lanes share one search, which suits only those that all find their modes easily.
         if known is not None and form is not None and not known.pinned:

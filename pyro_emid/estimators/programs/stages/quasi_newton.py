@@ -139,10 +139,8 @@ class QuasiNewton:
         """A better point if one is found, the gain left there, and why to give up."""
         tol, enough, laplace = self.tol, here.value + self._resolution(jagged), here.laplace
         smooth = len(here.theta) <= MOST_FOR_HESSIAN and not jagged
-        # Gauss-Newton's curvature may be far off, unless all noise is normal and little is left.
-        rough = laplace is not None and not (
-            laplace.terms.all_normal and promise(here, here.axes(reach=10.0)) < 0.03 * tol
-        )
+        # Gauss-Newton's curvature may be several times too large.
+        rough = laplace is not None and promise(here, here.axes(reach=10.0)) > 0.03 * tol
         curvature = here.curvature if smooth and rough else here.rough_curvature
         positive = made_positive(curvature, here.scale)
         gain = promise(here, here.axes(positive, reach=10.0))
