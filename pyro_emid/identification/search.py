@@ -50,6 +50,7 @@ class Search:
         for change in (self._delays, self._shrinkage, self._drift):
             for changed in change(self.ranked()[0].form) if self.ranked() else ():
                 self._try(changed, self.ranked()[0])
+        self._descend()
 
     def ranked(self) -> list[Trial]:
         """The trials that the user's choices allow, the best first."""
@@ -62,7 +63,8 @@ class Search:
         """The held-out loss. Of forms that do about as well, it prefers the small and stable."""
         form = trial.form
         price = _PRICE * form.size(self.trials.outputs) / self._held
-        price += _STATE * (form.order + form.feedthrough)
+        unseen = form.feedthrough and not self._onsets.feedthrough
+        price += _STATE * (form.order + form.feedthrough) + _CLEARLY / 2 * unseen
         # Where the outputs wander, one record cannot show that they will stay bounded.
         price += _CLEARLY * ((not trial.stable) + (self._wanders and not form.drift))
         if "delays" not in self._fixed:  # they were proposed from the held-out rows too
@@ -116,6 +118,18 @@ class Search:
                 if best is None or self.score(trial) < self.score(best):
                     best, since = trial, 0
         return best
+
+    def _descend(self) -> None:
+        """The changes may have left a state spare."""
+        for order in reversed(_ORDERS) if self.ranked() and "order" not in self._fixed else ():
+            best = self.ranked()[0].form
+            if order < best.order:
+                alike = (t for t in self.ranked() if t.form.order == order)
+                near = next((t for t in alike if t.form.delays == best.delays), None)
+                if near is None or self.score(near) > self.score(self.ranked()[0]) + 2 * _CLEARLY:
+                    return
+                if self._try(best._replace(order=order), near) is not self.ranked()[0]:
+                    return
 
     def _delays(self, form: Form) -> Iterator[Form]:
         if "delays" not in self._fixed:
