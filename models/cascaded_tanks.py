@@ -61,8 +61,8 @@ def model(y: Tensor, u: Tensor, small_noise: bool = False) -> None:
         return dist.Normal(torch.stack([filled - spilt, lower]), noise).to_event(1)
 
     def emission(x: Tensor, u: Tensor) -> dist.Distribution:
-        share = (x[1] / FULL).clamp(1e-4, 1)
-        return dist.Normal(empty + (FULL - empty) * share**power, sensor_noise)
+        reading = empty + (FULL - empty) * (x[1] / FULL).clamp(min=1e-4) ** power
+        return emid.Censored(dist.Normal(reading, sensor_noise), high=FULL)  # it reads no more
 
     emid.state_space(dist.Normal(start, 0.1).to_event(1), transition, emission, y, u)
 

@@ -80,6 +80,7 @@ def approximate(
     *,
     iterations: int = _ITERATIONS,
     form: Form | None = None,
+    tol: float = _TOL,
 ) -> Laplace:
     """Find the mode from the unconstrained `(rows, width)` path `start`, or from nothing.
 
@@ -90,7 +91,7 @@ def approximate(
     """
     check_continuous(densities.layout)
     if start is not None:
-        return climb(read_terms(densities, start, form), start, iterations)
+        return climb(read_terms(densities, start, form), start, iterations, tol)
     path = rough_path(densities)
     terms = read_terms(densities, path)
     return climb(terms, cooled(terms, path, as_normal=heavy_tailed(terms, path)), iterations)
@@ -151,7 +152,9 @@ def climb(terms: Terms, path: Tensor, iterations: int = _ITERATIONS, tol: float 
         step, last = here.step(gaussian), here.decrement
         promise = (step * here.expansion.gradient).sum().item()
         settled = promise < 0.1 and here.height > best.height - 0.1
-        if _stalled(records, _STALL if settled else 3 * _STALL, tol):
+        if (here is best and promise < tol) or _stalled(
+            records, _STALL * (1 if settled else 3), tol
+        ):
             break
         if here is best and promise > 0.7 * last:  # the brake holds nothing back
             brake = None

@@ -106,10 +106,12 @@ class Evaluation:
         """The approximation that the value rests on; None if it is exact."""
         return self.found.laplace if isinstance(self.found, LaplacePass) else None
 
-    def near(self, theta: Tensor, afresh: bool = False) -> "Evaluation | None":
+    def near(
+        self, theta: Tensor, afresh: bool = False, tolerance: float = 0.0
+    ) -> "Evaluation | None":
         """At `theta`, with any search started from this one's path. None if the model fails."""
         try:
-            other = self.posterior.at(theta, None if afresh else self.found)
+            other = self.posterior.at(theta, None if afresh else self.found.roughly(tolerance))
         except (ModelError, torch.linalg.LinAlgError):
             return None
         return other if math.isfinite(other.value) else None

@@ -22,15 +22,17 @@ _SMOOTHERS = ("auto", "blocked", "backward", "marginal")
 class ParticleEM(Estimator):
     """Maximum likelihood, or MAP where there are priors, for a state-space Pyro program.
 
-    The model is a plain time loop or a call of `state_space` or `sde`. It needs no guide. Which
-    sites were taken as parameters shows in `fit.params`, also after `evaluate`.
+    The model is a plain time loop or a call of `state_space` or `sde`. It needs no guide. Its
+    structure chooses the E-step, which `Fit.method` names. The summary shows which sites were
+    taken as parameters, also after `evaluate`.
 
     Args:
         model: The program. If it has a method `m_step(params, expectation)`, that is the M-step.
-        num_particles: Particles in whole-record passes. By default enough for a likelihood error
-            under 0.5 nats, up to 100,000, and up to 2e8 divided by the rows.
+        num_particles: Particles in whole-record passes. This, `smoother` and `compile` ask for
+            particles even where the states could be summed. By default enough for a likelihood
+            error under 0.5 nats, up to 100,000, and up to 2e8 divided by the rows.
         smoother: `"blocked"` is conditional SMC in short blocks, `"backward"` backward simulation
-            over whole records, and `"marginal"` the all-pairs weights. `"auto"` chooses.
+            over whole records, and `"marginal"` the paper's all-pairs weights. `"auto"` chooses.
         parameters: Latent sites to treat as parameters, such as an initial state.
         optim: A function from tensors to a `torch.optim` optimiser, or a Pyro optimiser, for the
             M-step. It moves coordinates whose unit is one standard error. L-BFGS by default.

@@ -1,5 +1,6 @@
 """What every E-step gives. To add one, subclass `EStep` and give it a line in `choice`."""
 
+import copy
 from abc import ABC, abstractmethod
 from typing import Protocol
 
@@ -21,10 +22,18 @@ class Pass:
     Attributes:
         log_likelihoods: `(lanes,)`.
         path: `(rows, width)`: where a pass at nearby values may start, if it has to search.
+        tolerance: The Newton decrement at which such a search may stop.
     """
+
+    tolerance = 1e-8
 
     def __init__(self, log_likelihoods: Tensor, path: Tensor | None = None) -> None:
         self.log_likelihoods, self.path = log_likelihoods.detach(), path
+
+    def roughly(self, tolerance: float) -> "Pass":
+        other = copy.copy(self)
+        other.tolerance = max(tolerance, self.tolerance)
+        return other
 
     def gradient(self, thetas: Tensor) -> Tensor:
         """Of the sum of `log_likelihoods`, in the tensor that the values were computed from."""

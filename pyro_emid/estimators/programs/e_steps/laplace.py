@@ -106,7 +106,9 @@ class LaplaceEStep(SmoothEStep):
         known = near.laplace if isinstance(near, LaplacePass) else None
         form = None if known is None else known.terms.form
         if lanes == 1:
-            found = approximate(fixed, near.path, iterations=_TRIAL_ITERATIONS, form=form)
+            found = approximate(
+                fixed, near.path, iterations=_TRIAL_ITERATIONS, form=form, tol=near.tolerance
+            )
             self._near = self._near and found
             return LaplacePass(found, 1, tracked)
         # The lanes share one search, which suits only those that all find their modes easily.

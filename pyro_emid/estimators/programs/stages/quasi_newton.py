@@ -32,6 +32,7 @@ from pyro_emid.smoothing.laplace_check import doubt
 _STEPS = 4
 _NEAR = 3.0  # the reach near the top, where a parameter may have far to go to its boundary
 _ROUGHNESS = 0.25  # nats: on a jagged log posterior, smaller gains are only its jumps
+_ROUGHEST = 1.0  # Newton decrement
 _CREEPING = 5  # iterations in a row that gain less
 
 
@@ -110,12 +111,15 @@ class QuasiNewton:
         self, start: Evaluation, curvature: Tensor | None = None, reach: Tensor | float = 1.0
     ) -> Evaluation:
         """A few optimiser steps; the best point seen."""
-        best, box = start, 2 * reach * start.scale
+        best, box, axes = start, 2 * reach * start.scale, start.axes(curvature, reach)
+        # While much is to be gained, a search for the path need not be precise.
+        tolerance = min(1e-4 * gain**2, _ROUGHEST) if (gain := promise(start, axes)) > 3 else 0.0
+        floor = _ROUGHNESS if start.laplace and start.laplace.pinned else 0.0
 
         def objective(move: Tensor) -> Tensor:
             nonlocal best
             theta = start.theta + box * (move / box).tanh()
-            here = best.near(theta) if move.any() else start
+            here = best.near(theta, tolerance=max(tolerance, floor)) if move.any() else start
             if here is None or not here.gradient.isfinite().all():
                 return move.sum() * math.nan
             best = here if here.value > best.value else best
@@ -126,12 +130,13 @@ class QuasiNewton:
         maximise(
             objective,
             torch.zeros_like(start.theta),
-            start.axes(curvature, reach),
+            axes,
             optim=self._optim,
             steps=steps if len(box) <= MOST_FOR_HESSIAN else (5 if start.laplace else 15) * _STEPS,
             tol=1e-2 * self.tol,
         )
-        return best
+        rough = best.laplace and tolerance and not floor and best.laplace.decrement > 1e-8
+        return (rough and best.near(best.theta)) or best
 
     def _examine(
         self, here: Evaluation, start: Tensor, jagged: bool
