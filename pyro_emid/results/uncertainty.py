@@ -157,7 +157,7 @@ class Uncertainty:
         for entry, inwards in suspects[:_MOST_PROBES]:
             slope = self.point.jacobian[entry]
             moves = inwards * slope.new_tensor([[-3.0], [10.0], [25.0]]) * slope / slope.abs().max()
-            falls = self._peak - self._log_posteriors(self.point.theta + moves)
+            falls = self._falls(moves)
             found[entry] = bool(falls[0] < 0.1 and falls[1:].max() > _FALLEN)
         return found
 
@@ -199,8 +199,7 @@ class Uncertainty:
         others = steps * (self.point.jacobian[entries] == 0).repeat_interleave(2, 0)
 
         def falls(chosen: Tensor, share: Tensor | float) -> Tensor:
-            moves = (steps - (1 - share) * others)[chosen]
-            return self._peak - self._log_posteriors(theta + moves)
+            return self._falls((steps - (1 - share) * others)[..., chosen, :])
 
         # Each value costs a pass over the data. The one half way usually settles it: by the
         # curvature, no other share can be higher by more than `slack`.
@@ -211,7 +210,8 @@ class Uncertainty:
             (half > _FALLEN) & ((half < 2 * _FALLEN + slack) | half.isinf()),
         )
         if unsure.any():
-            none, whole, share = falls(unsure, 0.0), falls(unsure, 1.0), torch.ones_like(half)
+            none, whole = falls(unsure, theta.new_tensor([0.0, 1.0])[:, None, None])
+            share = torch.ones_like(half)
             bend = none + whole - 2 * half[unsure]
             share[unsure] = torch.where(bend > 0, 0.5 + (none - whole) / (4 * bend), 1.0)
             least[unsure] = half[unsure].minimum(none.minimum(whole))
@@ -219,18 +219,19 @@ class Uncertainty:
                 least[between] = least[between].minimum(falls(between, share[:, None]))
         return (least < _FALLEN).view(-1, 2).any(1)
 
-    @cached_property
-    def _peak(self) -> float:
-        return self._log_posteriors(self.point.theta[None]).item()
-
     @torch.no_grad()
-    def _log_posteriors(self, thetas: Tensor) -> Tensor:
+    def _falls(self, moves: Tensor) -> Tensor:
+        """How far the log posterior drops over each of `(..., size)` moves."""
+        theta = self.point.theta
+        thetas = torch.cat([theta[None], theta + moves.flatten(0, -2)])
+
         def question(values: Values) -> Tensor:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", FitWarning)  # of values that the user never chose
                 return self.point.problem.log_posteriors_near(thetas, values)
 
-        return self.point.ask(question, self.point.theta, "likelihood")
+        found = self.point.ask(question, theta, "likelihood")
+        return (found[0] - found[1:]).view(moves.shape[:-1])
 
 
 def _ends(estimate: float, reach: float, lower: float, upper: float, unknown: bool) -> list[float]:

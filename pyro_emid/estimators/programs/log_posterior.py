@@ -151,6 +151,8 @@ class Evaluation:
     @cached_property
     def curvature(self) -> Tensor:
         """Minus the Hessian; where clamps make the log posterior jagged, its average nearby."""
+        if self.found.path is None and len(self.theta) <= MOST_FOR_HESSIAN:
+            return self.rough_curvature  # the states are summed exactly, which leaves no kinks
         axes = self.axes()
         forward, backward = curvatures_along(self._gradients, axes, _STEP)
         if (forward - backward).abs().max() > 0.1 * (forward + backward).abs().max().clamp_min(2):

@@ -156,11 +156,11 @@ class BoundProgram(ProgramProblem):
             assert posterior is not None
             theta = self.space.pack(values).to(self.device)
             here = self._plan and self._plan.ended_at(theta)
-            # Laplace's answers rest on a search from nothing, so that the values alone fix them.
-            self._anchor = known = (
-                values,
-                here if here and not here.laplace else posterior.at(theta),
-            )
+            if not here or here.laplace:
+                # Laplace's answers rest on a search from nothing, so that the values alone fix them.
+                fresh = posterior.at(theta)
+                here = here if here and abs(here.value - fresh.value) < 1e-4 else fresh
+            self._anchor = known = values, here
         return known[1]
 
     def _is_smooth(self, values: Values) -> bool:

@@ -81,7 +81,8 @@ class LaplaceEStep(SmoothEStep):
     def only_mode(self, values: Values) -> Laplace | None:
         """None unless the density of the path is concave."""
         if self._only is None or not same_values(self._only[0], values):
-            self._near = only_mode(self.chain.bind(detached(values)), self._near)
+            if self._only is None or self._near is not None:  # one sign of a second mode is enough
+                self._near = only_mode(self.chain.bind(detached(values)), self._near)
             self._only = detached(values), self._near
         return self._only[1]
 

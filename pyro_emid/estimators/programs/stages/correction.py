@@ -25,6 +25,7 @@ from pyro_emid.results.problem import Report
 _SPAN = 0.5  # standard errors to either side
 _FLATTEST = 0.2  # along an axis of one standard error, or of the parameter's own size
 _ROUNDS = 8
+_NEGLIGIBLE = 0.002  # of `tol`: a gain that is not worth a step
 _FINEST = 0.1  # the share of `tol` that is aimed at
 
 
@@ -56,7 +57,9 @@ class Correction:
         shape, gap = corrected(here, self._weighted, state.effort)
         signal, noise = shape.gain()
         move = shape.step(radius=2.0)
-        there = here.near(here.theta + shape.axes @ move) or here
+        there = (
+            signal > _NEGLIGIBLE * self._tol and here.near(here.theta + shape.axes @ move)
+        ) or here
         # A short Newton step leaves a small share of what it gains.
         gain = noise + signal * (min(signal, 1.0) if there is not here else 1.0)
         if gain > _FINEST * self._tol and state.rounds < 2:
