@@ -81,18 +81,18 @@ def maximise(
                 value = objective(theta + whiten @ (z * unit))
                 # The objective need not read the parameters at all.
                 (gradient,) = torch.autograd.grad(value + 0 * z.sum(), z)
-            height = value.item()
+            reached = value.item()
         except torch.linalg.LinAlgError:
-            height, gradient = math.nan, z.detach()
-        if not (math.isfinite(height) and gradient.isfinite().all()):
+            reached, gradient = math.nan, z.detach()
+        if not (math.isfinite(reached) and gradient.isfinite().all()):
             # A finite wall that slopes back, so that a line search retreats from it.
             z.grad = z.detach() - best_z / unit
             return worst + 1.0 + 1e-3 * abs(worst)
-        if height > best:
-            worst = -height if best == -math.inf else worst
-            best, best_z = height, z.detach() * unit
+        if reached > best:
+            worst = -reached if best == -math.inf else worst
+            best, best_z = reached, z.detach() * unit
         z.grad = -gradient
-        return -height
+        return -reached
 
     first = closure()
     if best == -math.inf:

@@ -22,7 +22,7 @@ from pyro_emid.smoothing.laplace_start import (
     read_terms,
     rough_path,
 )
-from pyro_emid.smoothing.laplace_steps import braking, shortened, steered
+from pyro_emid.smoothing.laplace_steps import kink_curvature, shortened, steered
 from pyro_emid.smoothing.laplace_terms import Expansion, Form, Terms
 from pyro_emid.smoothing.tiled import Tiled
 
@@ -127,11 +127,11 @@ def climb(terms: Terms, path: Tensor, iterations: int = _ITERATIONS, tol: float 
     the path crosses a clamp, or follows a narrow curved ridge. If they do not, the search returns
     to the best point and backtracks, or steers if values are carried.
     """
-    here = best = _Site(terms, path)
+    here = best = _Iterate(terms, path)
     if not here.sound:
         raise _not_finite(terms, here.expansion)
-    records, last, downhill, wary = [(best.height, best.decrement)], math.inf, 0, 0
-    brake: Tensor | None = None
+    records, last, downhill, wary = [(best.log_density, best.decrement)], math.inf, 0, 0
+    kinks: Tensor | None = None
     bend: Tensor | None = None
     carries, steering = any(terms.layout.carried) and not isinstance(terms.densities, Tiled), False
     patience = 1 if carries and len(path) <= SHORT else _PATIENCE
@@ -140,60 +140,60 @@ def climb(terms: Terms, path: Tensor, iterations: int = _ITERATIONS, tol: float 
             return best.laplace(None)
         if downhill > patience or not here.sound:
             here, downhill, wary = best, 0, 2
-            steering, brake = (True, None) if carries else (False, brake)
-        brake = None if here is best and here.decrement < 0.02 else brake
+            steering, kinks = (True, None) if carries else (False, kinks)
+        kinks = None if here is best and here.decrement < 0.02 else kinks
         # Gauss-Newton crawls where residuals are large; near the mode, the Hessian is safe. It is
         # dear, so it is kept for as long as it serves.
-        if brake is not None:
+        if kinks is not None:
             bend = None
         elif 0.05 * last < here.decrement and (bend is not None or here.decrement < len(path)):
             bend = here.expansion.bend()
-        gaussian = here.braked(brake) if bend is None else here.plus(bend)
+        gaussian = here.stiffened(kinks) if bend is None else here.plus(bend)
         step, last = here.step(gaussian), here.decrement
         promise = (step * here.expansion.gradient).sum().item()
-        settled = promise < 0.1 and here.height > best.height - 0.1
+        settled = promise < 0.1 and here.log_density > best.log_density - 0.1
         if (here is best and promise < tol) or _stalled(
             records, _STALL * (1 if settled else 3), tol
         ):
             break
-        if here is best and promise > 0.7 * last:  # the brake holds nothing back
-            brake = None
+        if here is best and promise > 0.7 * last:  # that curvature holds nothing back
+            kinks = None
         if steering and promise > 1e-5:
             step = steered(terms, here.expansion, gaussian, step)
         elif wary:
             wary -= 1
             step = shortened(terms, here.expansion, gaussian, step)
-        there = _Site(terms, here.path + step[:, : path.shape[-1]])
-        if there.sound and there.height > best.height - (1e-6 if last < 1e-5 else 0):
+        there = _Iterate(terms, here.path + step[:, : path.shape[-1]])
+        if there.sound and there.log_density > best.log_density - (1e-6 if last < 1e-5 else 0):
             best, downhill = there, 0
         else:
             downhill += 1
-        if there.sound and (brake is not None or (downhill and (steering or not carries))):
-            brake = braking(here.expansion, there.expansion, step, brake)
+        if there.sound and (kinks is not None or (downhill and (steering or not carries))):
+            kinks = kink_curvature(here.expansion, there.expansion, step, kinks)
         here = there
-        records.append((best.height, best.decrement))
-    return best.laplace(brake)
+        records.append((best.log_density, best.decrement))
+    return best.laplace(kinks)
 
 
 def _stalled(records: list[tuple[float, float]], span: int, tol: float) -> bool:
-    """Whether neither the best height nor its decrement has improved over `span` steps."""
+    """Whether neither the best density nor its decrement has improved over `span` steps."""
     if len(records) <= span:
         return False
-    (old_height, old_decrement), (height, decrement) = records[-1 - span], records[-1]
-    return height < old_height + max(tol, 0.02) and decrement > 0.1 * old_decrement
+    (old_value, old_decrement), (value, decrement) = records[-1 - span], records[-1]
+    return value < old_value + max(tol, 0.02) and decrement > 0.1 * old_decrement
 
 
-class _Site:
+class _Iterate:
     """A path that the search has visited."""
 
     def __init__(self, terms: Terms, path: Tensor) -> None:
         self.terms, self.path = terms, path
         self.expansion = Expansion(terms, windows(path, terms.layout.reach))
-        self.height = self.expansion.total
+        self.log_density = self.expansion.total
         self.gaussian = _factorise(self.expansion)
         self._step = self.gaussian.step(self.expansion.gradient)
         self.decrement = (self._step * self.expansion.gradient).sum().item()
-        self.sound = math.isfinite(self.height) and math.isfinite(self.decrement)
+        self.sound = math.isfinite(self.log_density) and math.isfinite(self.decrement)
 
     def step(self, gaussian: BandedGaussian) -> Tensor:
         return self._step if gaussian is self.gaussian else gaussian.step(self.expansion.gradient)
@@ -204,14 +204,14 @@ class _Site:
         gaussian = BandedGaussian(self.expansion.blocks.plus(curvature))
         return gaussian if gaussian.positive else self.gaussian
 
-    def braked(self, brake: Tensor | None) -> BandedGaussian:
-        return self.gaussian if brake is None else self.plus(brake[:, None] * brake[..., None])
+    def stiffened(self, kinks: Tensor | None) -> BandedGaussian:
+        return self.gaussian if kinks is None else self.plus(kinks[:, None] * kinks[..., None])
 
-    def laplace(self, brake: Tensor | None) -> Laplace:
+    def laplace(self, kinks: Tensor | None) -> Laplace:
         gradient, slopes = self.expansion.gradient.detach(), self.expansion.slopes.detach()
-        braked = self.braked(brake)
-        decrement = (self.step(braked) * gradient).sum().item()
-        pinned = braked if decrement < 0.5 * self.decrement else None
+        stiffened = self.stiffened(kinks)
+        decrement = (self.step(stiffened) * gradient).sum().item()
+        pinned = stiffened if decrement < 0.5 * self.decrement else None
         return Laplace(self.terms, self.path, self.gaussian, gradient, slopes, decrement, pinned)
 
 

@@ -8,13 +8,13 @@ from torch import Tensor
 from pyro_emid.smoothing.banded import times, windows
 from pyro_emid.smoothing.laplace import Laplace
 from pyro_emid.smoothing.laplace_filter import Belief
-from pyro_emid.smoothing.laplace_terms import Expansion, Heights
+from pyro_emid.smoothing.laplace_terms import Evaluated, Expansion
 
 _NATS = 1.0  # in all, and
 _NATS_A_MEASUREMENT = 0.01  # a long record is as well approximated as its parts
 
 
-def doubt(laplace: Laplace) -> str | None:
+def why_poor(laplace: Laplace) -> str | None:
     """Why the approximation is not to be trusted, in words; None if there is no sign of that."""
     terms = laplace.terms
     rows, measured = misfit(laplace), int(terms.layout.measured.sum())
@@ -47,7 +47,7 @@ def misfit(laplace: Laplace) -> Tensor:
 
     normal, other = torch.zeros_like(here.terms), torch.zeros_like(here.terms)
     for move in torch.cat([axes, -axes]):
-        there = Heights(terms, window + move)
+        there = Evaluated(terms, window + move)
         bend = there.residuals - here.residuals - times(here.slopes, move) * here.normal
         cost = (bend * (bend - times(leverage, bend))).sum(-1) / 2
         normal += cost.nan_to_num(1.0).clamp(0, 3) / 6

@@ -16,7 +16,7 @@ from pyro_emid.errors import ModelError, warn
 from pyro_emid.smoothing.banded import Conditionals, eliminate, times, windows
 from pyro_emid.smoothing.laplace import Laplace
 from pyro_emid.smoothing.laplace_start import heavy_tailed
-from pyro_emid.smoothing.laplace_terms import Expansion, Heights, Terms
+from pyro_emid.smoothing.laplace_terms import Evaluated, Expansion, Terms
 from pyro_emid.smoothing.recursions import affine, delayed, riccati, shrinkage
 
 _SETTLED = 1e-8  # in standard deviations
@@ -192,8 +192,10 @@ def _expand(terms: Terms, past: Belief, rough: bool = False) -> _Quadratic:
     for _ in range(_ITERATIONS if not rough else 0 if terms.all_normal else 3):
         belief, aim = quadratic.update(past)
         trials, tried = window.lerp(belief.mean, lengths), weights.lerp(aim, lengths)
-        heights = Heights(terms, trials).terms - (tried * times(past.covariance, tried)).sum(-1) / 2
-        gain, best = (heights - heights[0]).nan_to_num(-1.0).max(0)
+        log_densities = (
+            Evaluated(terms, trials).terms - (tried * times(past.covariance, tried)).sum(-1) / 2
+        )
+        gain, best = (log_densities - log_densities[0]).nan_to_num(-1.0).max(0)
         # A short step that gains little is creeping along a ridge, which changes nothing.
         moving = gain > torch.where(best == 1, 1e-6, 1e-2)
         if not moving.any():

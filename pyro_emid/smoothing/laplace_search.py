@@ -29,8 +29,8 @@ def best_mode(densities: Densities) -> Laplace:
         except ModelError as error:
             errors.append(error)
             return False
-        heights = [laplace.log_likelihood() for laplace in found if laplace.decrement < 1e-3]
-        return _fits(found[-1]) or sum(h > max(heights) - 1e-3 for h in heights) > 1
+        likelihoods = [laplace.log_likelihood() for laplace in found if laplace.decrement < 1e-3]
+        return _fits(found[-1]) or sum(h > max(likelihoods) - 1e-3 for h in likelihoods) > 1
 
     if not any(map(settles, searches)):
         if not found:

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from pyro_emid.smoothing.banded import BandedGaussian, times, windows
-from pyro_emid.smoothing.laplace_terms import Expansion, Heights, Terms
+from pyro_emid.smoothing.laplace_terms import Evaluated, Expansion, Terms
 
 _LENGTHS = (1.0, 0.7, 0.5, 0.3, 0.15, 0.07, 0.03, 0.01, 1e-3, 1e-4, 0.0)
 
 
-def braking(here: Expansion, there: Expansion, step: Tensor, old: Tensor | None) -> Tensor:
+def kink_curvature(here: Expansion, there: Expansion, step: Tensor, old: Tensor | None) -> Tensor:
     """For each row, the root of a secant curvature across any kink that the step has crossed.
 
     A mode often lies on the edge of a clamp, and steps would hop from side to side for ever.
@@ -42,7 +42,7 @@ def shortened(terms: Terms, here: Expansion, gaussian: BandedGaussian, step: Ten
         window, aim = here.window + length * step, here.residuals + length * change
         last = math.inf
         for _ in range(10):
-            trial = Heights(terms, window)
+            trial = Evaluated(terms, window)
             if trial.total > here.total + 0.01 * length * promise:
                 return window - here.window
             pull = times(here.slopes.mT, aim - trial.residuals)
@@ -80,5 +80,5 @@ def steered(terms: Terms, here: Expansion, gaussian: BandedGaussian, step: Tenso
         past = [torch.where(sampled, state, computed), *past[:-1]]
         free = torch.cat([path[-1], free[:, :-d]], dim=-1)
     trials = windows(torch.stack(path, dim=1), layout.reach)
-    heights = Heights(terms, trials).terms.sum(-1).nan_to_num(-math.inf, -math.inf)
-    return trials[heights.argmax()] - here.window
+    log_densities = Evaluated(terms, trials).terms.sum(-1).nan_to_num(-math.inf, -math.inf)
+    return trials[log_densities.argmax()] - here.window

@@ -151,7 +151,7 @@ class Terms:
         return (state - computed) / self.form.slack
 
 
-class Heights:
+class Evaluated:
     """The terms at some windows, without derivatives.
 
     Attributes:
@@ -177,7 +177,7 @@ class Heights:
         return total if math.isfinite(total) else -math.inf
 
 
-class Expansion(Heights):
+class Expansion(Evaluated):
     """The terms at `(rows, size)` windows, with their derivatives in those windows.
 
     The attributes keep their autograd graph, so they can be differentiated in the parameters.

@@ -62,5 +62,5 @@ def polished(densities: Densities, path: Tensor) -> Tensor:
         return path
     both = torch.stack([path, recompute(densities, peak[None])[0]])
     past = lagged(both, layout.reach)
-    heights = (step.log_transition(past, both) + step.log_emission(past, both)).sum(-1)
-    return both[never_nan(heights).argmax()]
+    log_densities = (step.log_transition(past, both) + step.log_emission(past, both)).sum(-1)
+    return both[never_nan(log_densities).argmax()]

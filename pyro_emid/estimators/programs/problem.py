@@ -30,7 +30,7 @@ from pyro_emid.lifting.readout import Readout
 from pyro_emid.optimising.quadratic import LocalQuadratic
 from pyro_emid.parameters import Values
 from pyro_emid.results.problem import Blur, Likelihood, Problem
-from pyro_emid.smoothing.laplace_check import doubt
+from pyro_emid.smoothing.laplace_check import why_poor
 from pyro_emid.smoothing.passes import check_memory
 
 _MOST_LIVE = 1024  # joint values that a soft sensor keeps
@@ -157,7 +157,7 @@ class BoundProgram(ProgramProblem):
             theta = self.space.pack(values).to(self.device)
             here = self._plan and self._plan.ended_at(theta)
             if not here or here.laplace:
-                # Laplace's answers rest on a search from nothing, so that the values alone fix them.
+                # Laplace's answers rest on a search from nothing, so the values alone fix them.
                 fresh = posterior.at(theta)
                 here = here if here and abs(here.value - fresh.value) < 1e-4 else fresh
             self._anchor = known = values, here
@@ -196,4 +196,4 @@ class BoundProgram(ProgramProblem):
                 "the path has several modes, and the answers rest on one that is "
                 f"{short:.3g} nats below that which the fit followed"
             )
-        return doubt(laplace)
+        return why_poor(laplace)

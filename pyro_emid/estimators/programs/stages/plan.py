@@ -29,7 +29,7 @@ from pyro_emid.estimators.programs.stages.search import Search, on_plateau
 from pyro_emid.optimising.maximise import whitener
 from pyro_emid.parameters import Values
 from pyro_emid.results.problem import Likelihood, Report, State
-from pyro_emid.smoothing.laplace_check import doubt
+from pyro_emid.smoothing.laplace_check import why_poor
 
 Stage = QuasiNewtonState | CorrectionState | EMState | AveragingState | ClimberState
 
@@ -114,7 +114,7 @@ class Plan:
         ended = report.gain < tol or report.abort is not None
         if report.gain < self._fitting.tol:  # only a finer aim than the user's has been missed
             report = replace(report, abort=None)
-        following = self._following(progress, ended)
+        following = self._following(progress, ended, report.gain)
         if following is None and ended:
             following = self._elsewhere(progress, report)
         if following is None and ended:
@@ -181,23 +181,25 @@ class Plan:
             axes = 5 * whitener(fitting.q(stage.paths[:8]).curvature(theta))
         return self.climber.begin(theta, axes, stage.sampler.kind != "bootstrap", vague)
 
-    def _following(self, progress: Progress, ended: bool) -> Progress | None:
+    def _following(self, progress: Progress, ended: bool, gain: float) -> Progress | None:
         """The next stage towards the same maximum, if it is time for one."""
         stage = progress.stage
         if isinstance(stage, QuasiNewtonState) and progress.before_laplace is not None:
-            return self._after_laplace(progress, ended)
+            return self._after_laplace(progress, ended, gain)
         if isinstance(stage, EMState):
             return self._after_em(progress, stage, ended)
         return None
 
-    def _after_laplace(self, progress: Progress, ended: bool) -> Progress | None:
+    def _after_laplace(self, progress: Progress, ended: bool, gain: float) -> Progress | None:
         fitting, here, count = self._fitting, self.quasi_newton.latest, progress.iterations
         assert here is not None and here.laplace is not None and progress.before_laplace is not None
         ended = ended or count >= _LAPLACE_ITERATIONS
-        if not ended and (count & (count - 1) or not doubt(here.laplace)):  # at 1, 2, 4, ...
+        near, due = gain < len(here.theta), not count & (count - 1)  # at 1, 2, 4, ...
+        if not (ended or ((near or due) and why_poor(here.laplace))):
             return None
         trial = fitting.e_steps.trial(fitting.space.unpack(here.theta), here.laplace)
-        if not ended and trial.covers:
+        # The last nats of a poor approximation are slow to climb, and are not the true ones.
+        if not ended and trial.covers and (trial.efficient or not near):
             return None
         back, progress = progress.before_laplace, replace(progress, iterations=0)
         if trial.holds and not fitting.e_steps.insists:

@@ -27,7 +27,7 @@ from pyro_emid.estimators.programs.log_posterior import (
 from pyro_emid.estimators.programs.stages.probes import off_saddle, poll, probe, promise
 from pyro_emid.optimising.maximise import maximise, whitener
 from pyro_emid.results.problem import Report
-from pyro_emid.smoothing.laplace_check import doubt
+from pyro_emid.smoothing.laplace_check import why_poor
 
 _STEPS = 4
 _NEAR = 3.0  # the reach near the top, where a parameter may have far to go to its boundary
@@ -88,7 +88,7 @@ class QuasiNewton:
         reach = torch.where(pressed & (gained > 1), 2 * state.reach, 1.0 if gained > 1 else _NEAR)
         idle = state.idle + 1 if gained < _ROUGHNESS else 0
         # Near a second mode of the path, too, the log posterior has folds that no step can follow.
-        jagged = bool(laplace and (laplace.pinned or (idle >= _CREEPING and doubt(laplace))))
+        jagged = bool(laplace and (laplace.pinned or (idle >= _CREEPING and why_poor(laplace))))
         gain, abort = max(promise(here, here.axes()), self.tol), None
         if laplace is None and len(here.theta) > MOST_FOR_HESSIAN:  # its curvature is a guess
             gain = max(gain, gained)
