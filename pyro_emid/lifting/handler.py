@@ -48,6 +48,8 @@ class Handler(Messenger):
         super().__init__()
         self.values, self.prefix, self.device, self.care = values, prefix, device, care
         self.tape = Tape() if care else None
+        self.copies = True
+        """False spares a copy of each value, where the program is known to overwrite none."""
         self.slots: dict[str, Slot] = {}
         self.params: dict[Node, str] = {}
         self._given: dict[str, Tensor] = {}
@@ -70,7 +72,8 @@ class Handler(Messenger):
                 model(*record.args, **record.kwargs)
         finally:
             while self._muted:
-                del self._muted.pop()._process_message
+                frame = self._muted.pop()
+                del frame._process_message, frame._postprocess_message
         if self.tape is not None:
             self.tape.settle()
 
@@ -89,7 +92,7 @@ class Handler(Messenger):
             return self._own(self.values[name])
         if len(pool) >= _POOL:
             value = pool[int(self._choice.random() * _POOL)]
-            return value.clone()
+            return value.clone() if self.copies else value
         pool.append(self._own(_any_draw(fn, pool)))
         return pool[-1].clone()
 
@@ -113,7 +116,7 @@ class Handler(Messenger):
         """`pyro.markov` only keeps notes for enumeration, at a fifth of the cost of a run."""
         for frame in _PYRO_STACK:
             if type(frame) is MarkovMessenger and frame not in self._muted:
-                frame._process_message = _ignore  # type: ignore[method-assign]
+                vars(frame).update(_process_message=_ignore, _postprocess_message=_ignore)
                 self._muted.append(frame)
 
     def _sample(self, msg: Any) -> None:

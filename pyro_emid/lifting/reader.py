@@ -60,7 +60,7 @@ class Reader(Handler):
         except IndexError as error:
             raise self._unequal(record, error) from error
         self._run.params, self._run.mixed = self.params, self.tape.mixed
-        self._run.strays = self.tape.strays
+        self._run.strays, self._run.writes = self.tape.strays, self.tape.writes
         return self._run
 
     def _parameter(self, name: str, value: Tensor) -> Node:
@@ -141,7 +141,9 @@ class Reader(Handler):
         inner, mask, gappy = gaps.unwrap(fn)
         if msg["mask"] is not None:
             mask = gaps.both(mask, gaps.per_entry(msg["mask"], fn))
-        scale = (gaps.term_scale if value is not None else latent_scale)(msg["scale"], fn)
+        scale = msg["scale"]
+        if mask is not True or type(scale) is not float:
+            scale = (latent_scale if value is None else gaps.term_scale)(scale, fn)
         role: Role = "latent" if value is None else "observed"
         if type(inner) is dist.Unit:
             role, value, inner = "factor", inner.log_factor, None
@@ -154,8 +156,8 @@ class Reader(Handler):
             held = (
                 self._operand(value) if value is not None else tape.leaf(self.draw(name, fn), name)
             )
-            discrete = role == "latent" and is_discrete(inner)
-        normal = is_gaussian(inner)
+            normal = is_gaussian(inner)
+            discrete = role == "latent" and not normal and is_discrete(inner)
         return Statement(name, role, form, leaves, held, masked, scaled, gappy, discrete, normal)
 
     def _operand(self, value: Any) -> Operand:

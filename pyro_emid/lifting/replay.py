@@ -52,6 +52,7 @@ class Replayer(Handler):
         self.scores = self._scorer.scores
 
     def call(self, model: Callable[..., Any], record: Record) -> None:
+        self._scorer.copies = self.copies
         super().call(model, record)
         with torch.no_grad(), pyro.validation_enabled(False):
             self._scorer.finish()
@@ -73,7 +74,6 @@ class Replayer(Handler):
         name, fn = msg["name"].removeprefix(self.prefix), msg["fn"]
         if site_is_subsample(msg):
             return
-        inner = gaps.unwrap(fn)[0]
         if msg["infer"].get("_deterministic"):
             if f"{name}_observed" in self.scores:  # `obs_mask` makes three sites of one
                 self.scores[name] = self.scores[f"{name}_observed"]
@@ -81,9 +81,9 @@ class Replayer(Handler):
                 self.scores[name] = self._exact(msg["value"])
         elif msg["value"] is None:
             msg["value"] = value = self._latent(name, fn)
-            self.latent[name] = self._exact(value)
-            scale = latent_scale(msg["scale"], fn)
-            self._score(name, inner, value, scale)
+            with self.paused():
+                self.latent[name] = self._scorer.exact(value)
+                self._scorer.add(name, gaps.unwrap(fn)[0], value, latent_scale(msg["scale"], fn))
         else:
             self._score(name, fn, self._observe(name, msg["value"]), msg["scale"], msg["mask"])
 
@@ -149,6 +149,7 @@ def replay(
     scores: list[dict[Any, Tensor]] = []
     for (record, run), own in zip(runs.items(), path.split(chain.places.spans())):
         replayer = start(values, record)
+        replayer.copies = run.writes or replayer.tape is not None
         replayer.call(model, run.record)
         if missing := latent[record].keys() - replayer.latent.keys():
             raise _misread(min(missing))

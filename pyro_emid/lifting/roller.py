@@ -115,15 +115,16 @@ class Roller:
             code.append(("slot", *description))
             return _register(len(code) - 1)
 
-        def refer(arg: Any) -> Any:
+        def single(arg: Any) -> Any:
+            if type(arg) is Const and arg not in registers:
+                value = arg.value
+                registers[arg] = slot(value, value.shape, value.dtype, self._content(arg))
+            return registers[arg] if type(arg) in (Node, Const) else arg
+
+        def refer(arg: Any) -> Any:  # not recursive: a cycle would keep all this from being freed
             if type(arg) is Node:
                 return registers[arg]
-            if type(arg) is Const:
-                if arg not in registers:
-                    value = arg.value
-                    registers[arg] = slot(value, value.shape, value.dtype, self._content(arg))
-                return registers[arg]
-            return tuple(map(refer, arg)) if type(arg) is tuple else arg
+            return tuple(map(single, arg)) if type(arg) is tuple else single(arg)
 
         def describe(site: Statement) -> None:
             value, mask, scale = site.value.value, site.mask, site.scale

@@ -33,6 +33,7 @@ class Scorer:
 
     def __init__(self, device: torch.device, tape: Tape | None) -> None:
         self._device, self._tape = device, tape
+        self.copies = True
         self._stacks: dict[Any, _Stack | None] = {}
         self.scores: dict[Any, Any] = {}
         """In the order of the sites; complete after `finish`."""
@@ -41,7 +42,9 @@ class Scorer:
         """A float64 copy, which the program cannot overwrite. Call it while paused."""
         if self._tape is not None:
             value = self._tape.read(value).value
-        return value.clone() if value.dtype is torch.float64 else self._widened(value)
+        if value.dtype is not torch.float64:
+            return self._widened(value)
+        return value.clone() if self.copies else value
 
     def add(self, key: Any, fn: Any, value: Tensor, scale: Any = 1.0, mask: Any = None) -> None:
         """Score a site, now or later. Call it while paused."""
@@ -49,7 +52,9 @@ class Scorer:
         plain = mask is None and seen is True and type(scale) is float and scale == 1
         tensors: list[Tensor] = []
         form = take_apart(inner if plain else fn, tensors)
-        tensors = [self.exact(x) for x in (*tensors, value)]
+        tensors.append(value)
+        if self.copies or {x.dtype for x in tensors} != {torch.float64}:
+            tensors = list(map(self.exact, tensors))
         if not plain:
             self.scores[key] = _score(key, put_together(form, tensors), tensors[-1], scale, mask)
             return

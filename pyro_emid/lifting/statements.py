@@ -106,6 +106,7 @@ class Run:
 
     Attributes:
         params: The nodes that are parameters without a prior.
+        writes: Whether it changes any tensor in place.
         members: The sizes of the plates whose every member the statements stand for.
         shown: The user's name for a series, where that is not its own.
         joined: For a site that stands for several of the program's, their names and rows, and the
@@ -119,6 +120,7 @@ class Run:
     params: dict[Node, str] = field(default_factory=dict)
     series: SeriesStatement | None = None
     mixed: bool = False
+    writes: bool = False
     strays: list[Tensor] = field(default_factory=list)
     members: tuple[int, ...] = ()
     shown: dict[str, str] = field(default_factory=dict)

@@ -92,6 +92,8 @@ class Tape(Watch):
         super().__init__()
         self.mixed = False
         """Whether the program would have run otherwise, or not at all, without the tape."""
+        self.writes = False
+        """Whether the program changes any tensor in place."""
         self.strays: list[Tensor] = []
         """Module weights that were read as constants."""
         self.on_draw: Callable[[], None] | None = None
@@ -149,6 +151,7 @@ class Tape(Watch):
         what = kind(op)
         if what.call is not None and not kwargs:
             return self._pointwise(op, what.call, args)
+        self.writes |= what.mutates and not what.random
         if what.random and self.on_draw is not None:
             self.on_draw()
         if not (what.random and self._random):
@@ -177,15 +180,14 @@ class Tape(Watch):
 
     def _pointwise(self, op: Any, call: Any, args: Any) -> Any:
         """The short way for most of what a program does."""
-        found = [self._find(arg) if isinstance(arg, Tensor) else None for arg in args]
-        if not any(found):
+        if not self._touches(args, None):
             return call(*args)
         operands, values = list(args), list(args)
         for i, arg in enumerate(args):
             if isinstance(arg, Tensor):
-                operands[i] = operand = found[i] or self._const(arg)
-                values[i] = operand.value
-                if arg.dtype is torch.float32 and arg.dim():
+                operands[i] = operand = self._find(arg) or self._const(arg)
+                values[i] = value = operand.value
+                if value is not arg and arg.dtype is torch.float32 and arg.dim():
                     self.mixed = True
         node = Node(op, tuple(operands), {}, call(*values))
         if node.value.dtype is torch.float32:  # as from integers
@@ -204,7 +206,7 @@ class Tape(Watch):
             if isinstance(arg, Tensor):
                 if id(arg) in self._nodes or (self._buffers and _storage(arg) in self._buffers):
                     return True
-            elif isinstance(arg, list | tuple) and self._touches(arg, None):
+            elif type(arg) in (list, tuple) and self._touches(arg, None):
                 return True
         return False
 

@@ -49,7 +49,7 @@ def check_shape(name: str, fn: Any, message: Mapping[str, Any]) -> None:
     """Refuse an observed site at which broadcasting would score a measurement more than once."""
     shape = tuple(getattr(fn, "batch_shape", ()) + getattr(fn, "event_shape", ()))
     value = tuple(getattr(message["value"], "shape", ()))
-    if covers(value, shape):
+    if value == shape or covers(value, shape):
         return
     # A mask or a plate says that a value is meant for several entries.
     masks = unwrap(fn)[1], per_entry(message["mask"], fn)
