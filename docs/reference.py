@@ -9,7 +9,7 @@ from typing import Any
 import pyro_emid as emid
 from pyro_emid.data.align import Aligned
 from pyro_emid.estimators.base import Estimator
-from pyro_emid.estimators.particle.expectation import Expectation
+from pyro_emid.estimators.programs.m_step import Expectation
 from pyro_emid.results.bootstrap import Bootstrap
 from pyro_emid.results.channels import Answer
 from pyro_emid.results.fits import Fits
@@ -24,7 +24,15 @@ from pyro_emid.structures.base import Structure
 PAGE = Path(__file__).with_name("api.md")
 CHAPTERS = {
     "Inside a model": ["observe", "Censored", "state_space", "sde", "runge_kutta"],
-    "Estimators": [Estimator, "ParticleEM", "ABEM", "KalmanEM", "MixtureEM", Expectation],
+    "Estimators": [
+        "identify",
+        Estimator,
+        "ParticleEM",
+        "ABEM",
+        "KalmanEM",
+        "MixtureEM",
+        Expectation,
+    ],
     "Structures": [Structure, "LinearModel", "RBFModel", "MultiModelARX", "MarkovJumpModel"],
     "Data": ["Experiments", "align", "merge_times", Aligned, "fill_inputs"],
     "Fits": ["Fit", Answer, Marginals, SoftSensor, Fits, "load", "init_to_fit"],

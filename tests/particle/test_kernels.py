@@ -8,7 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pyro_emid.data.records import as_records
-from pyro_emid.estimators.particle.expectation import Joint
+from pyro_emid.estimators.programs.q_function import QFunction, WeightedStates
+from pyro_emid.estimators.programs.scores import path_scores, prior_score
 from pyro_emid.lifting.lift import lift
 from pyro_emid.parameters import ParameterSpace
 from pyro_emid.smoothing import backward
@@ -89,16 +90,18 @@ def test_viterbi_equals_enumeration(model):
 def test_scores_and_curvature_are_the_derivatives_of_q(model):
     program, densities = bound(model, *programs.record(20))
     space = ParameterSpace(program.start, program.supports)
-    joint = Joint(program.chain, space, run_forward(densities, lambda s, past: s.draw(past), 3))
+    chain, paths = program.chain, run_forward(densities, lambda s, past: s.draw(past), 3)
+    q = QFunction(chain, space, WeightedStates.equally(paths))
     theta, steps = space.pack(program.start), 1e-4 * torch.eye(space.size).double()
 
     def slope(at):
-        return torch.stack([joint.at(at + h) - joint.at(at - h) for h in steps]) / 2e-4
+        return torch.stack([q.at(at + h) - q.at(at - h) for h in steps]) / 2e-4
 
-    scores = joint.scores(theta, 3).sum(1).mean(0) + joint.prior_score(theta)
+    scores = path_scores(chain, space, paths, theta, 3).sum(1).mean(0)
+    scores = scores + prior_score(chain, space, theta)
     torch.testing.assert_close(scores, slope(theta), rtol=1e-5, atol=1e-4)
     bend = torch.stack([slope(theta - h) - slope(theta + h) for h in steps]) / 2e-4
-    torch.testing.assert_close(joint.curvature(theta), bend, rtol=1e-4, atol=1e-2)
+    torch.testing.assert_close(q.curvature(theta), bend, rtol=1e-4, atol=1e-2)
 
 
 @pytest.mark.parametrize("rows", [193, 260, 531])

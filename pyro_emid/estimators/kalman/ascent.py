@@ -12,7 +12,7 @@ from pyro_emid.errors import ModelError
 from pyro_emid.estimators.acceleration import AcceleratedEM
 from pyro_emid.estimators.kalman.chart import Chart, unseen_changes
 from pyro_emid.estimators.kalman.collapse import collapse
-from pyro_emid.estimators.kalman.curvature import complete_information, information
+from pyro_emid.estimators.kalman.curvature import basis_axes, information
 from pyro_emid.estimators.kalman.numerical import optimise
 from pyro_emid.parameters import Values
 from pyro_emid.quasi_newton.climber import QuasiNewton
@@ -23,7 +23,9 @@ from pyro_emid.structures.linear.moments import Moments
 from pyro_emid.structures.linear.roots import Roots
 from pyro_emid.structures.linear.steps import Steps, pseudo_inverse
 
-_NEWTON_SIZE = 400  # beyond this many parameters, the exact Hessian costs more than it saves
+# Beyond this many parameters, or fewer at a `tol` of several nats, the exact Hessian costs more
+# than it saves.
+_NEWTON_SIZE = 400
 _ASTRAY = 20.0  # nats to be had from x0 alone
 
 
@@ -40,14 +42,23 @@ class KalmanAscent(AcceleratedEM):
     ) -> None:
         layout = moments.layout
         roots = Roots(layout, start)
-        bend = information if roots.size <= _NEWTON_SIZE else complete_information
-        params, curvature = layout.public(start), Curvature(partial(bend, moments), tol)
-        if rescales_outputs(layout, params):
+        params, curvature = layout.public(start), Curvature(partial(information, moments), tol)
+        runs_away = rescales_outputs(layout, params)
+        if runs_away:
             curvature = curvature._replace(barred=partial(barred_directions, layout, roots))
         elif len(unseen_changes(layout, params)):
             curvature = curvature._replace(chart=partial(Chart, moments, roots))
         iterate = Steps(moments, partial(optimise, layout, optim)).iterate
-        super().__init__(QuasiNewton(roots, iterate, curvature=curvature, nearest=roots.nearest))
+        exact = roots.size * max(tol, 1.0) <= _NEWTON_SIZE
+        climber = QuasiNewton(
+            roots,
+            iterate,
+            curvature=curvature if exact else None,
+            barred=partial(basis_axes, moments, roots) if runs_away and not exact else None,
+            level=tol,
+            nearest=roots.nearest,
+        )
+        super().__init__(climber)
         self._moments, self._tol, self._labels = moments, tol, labels
 
     def step(self, state: State) -> tuple[State, Report]:

@@ -1,0 +1,122 @@
+"""The search for a higher maximum. It only supplies a start, which the usual stages then climb.
+
+A short record often has several maxima. Its likelihood is also cheap, so a population of parameter
+values is evolved, and each generation is scored in one batch.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_emid.estimators.programs.e_steps.base import Likelihoods
+from pyro_emid.estimators.programs.e_steps.filters import Filters
+from pyro_emid.estimators.programs.e_steps.laplace import LaplaceEStep
+from pyro_emid.estimators.programs.log_posterior import LogPosterior
+from pyro_emid.lifting.chain import ProgramChain
+from pyro_emid.lifting.structure import has_states, operations
+from pyro_emid.optimising.evolution import evolve
+from pyro_emid.parameters import ParameterSpace, Values
+from pyro_emid.results.problem import Likelihood
+from pyro_emid.smoothing.chain import lagged
+
+_MOST_PARAMETERS = 12
+_SHORT = 256  # rows
+_OPERATIONS = 12_000  # of one run of the model
+_ROWS = 128  # of the record, that a filter scores the candidates on
+_PARTICLES = 32
+_POPULATION, _FEWEST = 256, 24
+_GENERATIONS = 12
+_TELLING = 1.5  # times the squared residuals, under the states of other rows
+
+
+class Search(NamedTuple):
+    """One that is `cheap` is made even if nothing seems amiss with the first maximum."""
+
+    posterior: LogPosterior
+    population: int
+    cheap: bool
+
+    @classmethod
+    def of(
+        cls, chain: ProgramChain, space: ParameterSpace, smooth: Likelihoods | None
+    ) -> "Search | None":
+        """None if it cannot be afforded. `smooth` is the E-step that the climb has used."""
+        scorer: Likelihoods = Filters(chain, _PARTICLES, rows=_ROWS)
+        population, cheap = (
+            _POPULATION,
+            chain.layout.rows <= _SHORT and operations(chain) < _OPERATIONS,
+        )
+        if chain.carries and not has_states(chain):
+            scorer = Filters(chain, 1, rows=_ROWS)
+        elif isinstance(smooth, LaplaceEStep):
+            scorer, population = Filters(chain, _PARTICLES // 2, rows=_ROWS), population // 4
+        elif smooth is not None:
+            scorer, population, cheap = smooth, min(smooth.lanes // 4, population // 4), True
+        if space.size > _MOST_PARAMETERS or population < _FEWEST:
+            return None
+        return cls(LogPosterior(chain, space, scorer), population, cheap)
+
+    def other_start(
+        self,
+        theta: Tensor,
+        start: Tensor,
+        curvature: Tensor,
+        measure: Callable[[Tensor], Likelihood],
+        margin: float | None,
+    ) -> Tensor | None:
+        """A point that is higher than `theta`, or within `margin` of it and beyond a valley.
+
+        Without a `margin` it is enough to leave a plateau: to find the foot of a hill, and of two
+        that are equally high, as mirror images are, the nearer.
+
+        Args:
+            start: What the search spreads around. `curvature` gives it units.
+            measure: The log posterior, more precisely than the search scores it.
+        """
+        here, space = measure(theta), self.posterior.space
+        for other in self._explore(start, curvature, roughly=margin is None):
+            there = measure(other).value
+            if there > here.value + 1 + 2 * here.error:
+                return other
+            if margin is not None and there > here.value - margin:
+                # Half way in the parameters' own units, since a logarithm may be minus infinity.
+                ends = space.unpack(torch.stack([theta, other]))
+                between = space.pack({name: value.mean(0) for name, value in ends.items()})
+                if measure(between).value < there - 1 - 2 * here.error:
+                    return other
+                if not here.error:
+                    break  # the best candidate is on the same hill
+        return None
+
+    def _explore(self, start: Tensor, curvature: Tensor, roughly: bool) -> Tensor:
+        chain, space = self.posterior.chain, self.posterior.space
+        # One row's worth of standard error is a scale that owes nothing to units.
+        scales = 1.5 * (curvature.diagonal().abs() / chain.layout.rows).rsqrt()
+        scales = torch.minimum(scales.nan_to_num(1.0), 2 * start.abs().clamp_min(1))
+        # Precise data makes that small, and its maxima many; so half spread by the values' sizes.
+        sizes = (0.7 * torch.where(space.is_real(start.device), start.abs(), 1.0)).maximum(scales)
+        points = start.new_empty((2, self.population, len(start))).normal_()
+        points[1] *= sizes / scales
+
+        def score(points: Tensor) -> Tensor:
+            values = self.posterior.values(start + points * scales)
+            return values - roughly * (points * scales / sizes).square().sum(1)
+
+        settled = (1.5 if roughly else 0.25) * len(start)
+        return start + evolve(score, points.flatten(0, 1), _GENERATIONS, settled)[0][:3] * scales
+
+
+@torch.no_grad()
+def on_plateau(chain: ProgramChain, values: Values, paths: Tensor) -> bool:
+    """Whether noise explains most of the spread of some measured channel, along smoothed `paths`.
+
+    That is how a fit ends when it has missed a frequency or a phase.
+    """
+    layout, whole = chain.layout, torch.arange(chain.layout.rows, device=paths.device)
+    step, other = chain.bind(values).at(whole), paths.roll(layout.rows // 3, 1).flip(1)
+    own, shuffled = (
+        step.deviances(lagged(x, layout.reach), x).square().nanmean((0, 1)) for x in (paths, other)
+    )
+    return bool((shuffled < _TELLING * own).any())
