@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch import distributions as td
 from torch.distributions import constraints
+from torch.nn.functional import softplus
 
 from pyro_emid.errors import ModelError
 from pyro_emid.lifting.objects import take_apart
@@ -19,7 +20,10 @@ from pyro_emid.modelling.gaussians import as_gaussian
 from pyro_emid.modelling.paths import spread
 
 _QUADRATURE = 256
-_EDGE = 1e-8
+# Where such a density levels off. Much nearer the edge, it would pay a fit to leave a regime
+# unused, for the sake of setting all its probabilities to zero.
+_RARE = 0.02  # of an equal share
+_SMALL = 1e-8  # for a gamma prior, whose units are unknown
 
 
 @dataclass(frozen=True)
@@ -190,21 +194,23 @@ def centre(fn: Any, like: Tensor) -> Tensor:
 
 
 def log_prior(site: Site, value: Tensor) -> Tensor:
-    """The density of a parameter. One that is infinite at an edge levels off within `_EDGE` of it.
+    """The density of a parameter. One that is infinite at an edge levels off close to it.
 
-    So it has a maximum, and any in the interior stays where it is.
+    So it has a maximum, and one in the interior stays where it is.
     """
     fn = site.fn
     if not isinstance(fn, td.Dirichlet | td.Beta | td.Gamma):
         return site.log_prob(value)
     value = value.clamp_min(1e-300)
     if isinstance(fn, td.Beta):
-        value = value.clamp_max(1 - 2.0**-53)
+        value, near = value.clamp_max(1 - 2.0**-53), _RARE / 2
         edges = [(value, fn.concentration1), (1 - value, fn.concentration0)]
     else:
+        near = _RARE / fn.event_shape[-1] if fn.event_shape else _SMALL
         edges = [(value, fn.concentration)]
     excess: Any = sum(
-        (1 - power).clamp_min(0) * ((gap + _EDGE).log() - gap.log()) for gap, power in edges
+        (1 - power).clamp_min(0) * softplus(math.log(near) - gap.log(), beta=4)
+        for gap, power in edges
     )
     return site.log_prob(value) - (excess.sum(-1) if fn.event_shape else excess)
 

@@ -97,6 +97,21 @@ def test_a_prior_that_is_infinite_at_an_edge_keeps_a_maximum_in_the_interior():
     assert fit.params["p"].item() == pytest.approx(2.5 / 9, abs=1e-3)
 
 
+def test_sparse_priors_do_not_pay_for_an_unused_regime():
+    def model(y):
+        moves = pyro.sample("moves", dist.Dirichlet(0.9 * torch.eye(2) + 0.1).to_event(1))
+        tones, z = pyro.sample("tones", dist.Beta(0.1, 0.9).expand([2, 4]).to_event(2)), 0
+        for t in range(len(y)):
+            z = pyro.sample(f"z_{t}", dist.Categorical(moves[z]))
+            pyro.sample(f"y_{t}", dist.Bernoulli(tones[z]).to_event(1), obs=y[t])
+
+    truth = torch.tensor([[0.8, 0.8, 0.2, 0.0], [0.2, 0.2, 0.8, 0.0]]).double()
+    fit = emid.ParticleEM(model, seed=0).fit(truth[torch.arange(120) // 15 % 2].bernoulli())
+    found = fit.params["tones"]
+    torch.testing.assert_close(found[found[:, 2].argsort()], truth, atol=0.15, rtol=0)
+    assert fit.converged and (found[:, 3] < 1e-3).all()
+
+
 def test_exact_zeros_in_a_transition_matrix_stay_zero():
     def model(y):
         moves = param("moves", [[0.5, 0.5, 0], [0, 0.5, 0.5], [0, 0, 1]], constraint=simplex)
@@ -107,9 +122,9 @@ def test_exact_zeros_in_a_transition_matrix_stay_zero():
 
     # The measurements leave no doubt about the path, so the estimates are its frequencies.
     y = torch.tensor([0.0] * 3 + [1.0] * 5 + [2.0] * 2)
-    fit = emid.ParticleEM(model, seed=0).fit(y)
+    fit = emid.ParticleEM(model, seed=0, tol=1e-5).fit(y)
     expected = torch.tensor([[0.75, 0.25, 0], [0, 0.8, 0.2], [0, 0, 1]]).double()
-    torch.testing.assert_close(fit.params["moves"], expected, atol=0.12, rtol=0)
+    torch.testing.assert_close(fit.params["moves"], expected, atol=1e-2, rtol=0)
     assert fit.num_parameters == 2 and (fit.params["moves"][expected == 0] == 0).all()
 
 

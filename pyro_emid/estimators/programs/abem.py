@@ -28,6 +28,8 @@ class ABEM(Estimator):
     Args:
         model: A Pyro program with continuous states.
         parameters: Latent sites to estimate, in place of integrating them out.
+        per_experiment: Sites that belong to each experiment. A sampled one is a random effect,
+            and a `pyro.param` gets an estimate for each.
         optim: A function from tensors to a `torch.optim` optimiser, or a Pyro optimiser; by
             default L-BFGS. It moves coordinates in which one unit is about a standard error.
         settings: Those of every estimator: `max_iters`, `tol`, `init`, `seed`, `progress`,

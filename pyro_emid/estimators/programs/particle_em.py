@@ -32,6 +32,8 @@ class ParticleEM(Estimator):
         smoother: `"blocked"` is conditional SMC in short blocks, `"backward"` backward simulation
             over whole records, and `"marginal"` the all-pairs weights. `"auto"` chooses.
         parameters: Latent sites to treat as parameters, such as an initial state.
+        per_experiment: Sites that belong to each experiment. A sampled one is a random effect,
+            and a `pyro.param` gets an estimate for each.
         optim: A function from tensors to a `torch.optim` optimiser, or a Pyro optimiser, for the
             M-step. It moves coordinates whose unit is one standard error. L-BFGS by default.
         compile: Whether to run whole-record filters through `torch.compile`, which pays only on
