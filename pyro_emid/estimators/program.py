@@ -22,6 +22,7 @@ from pyro_emid.lifting.readout import Readout
 from pyro_emid.lifting.replay import of_record
 from pyro_emid.lifting.roles import check_shared
 from pyro_emid.lifting.supports import check_fixed_supports, parameter_space
+from pyro_emid.lifting.symmetry import told_apart
 from pyro_emid.modelling.sde import refined
 from pyro_emid.parameters import Values
 from pyro_emid.results.problem import Problem
@@ -92,6 +93,7 @@ class ProgramProblem(Problem):
             init = {**self._structure._current(), **self._structure._sites(init or {})}
         self._parameters, self._per_experiment = site_names(parameters), tuple(per_experiment)
         self._split = True
+        self._chosen = set(values or init or ())
         self._adopt(self._lift(values, init))
         self.start, self._variables = self.program.start, Variables(model)
         self.space = parameter_space(self.program)
@@ -157,7 +159,10 @@ class ProgramProblem(Problem):
         self.program, self.chain, self.readout = program, program.chain, Readout(program)
 
     def check_fittable(self) -> None:
-        """Refuse a fit that has nothing to move, nothing to go by, or a parameter that is stuck."""
+        """Refuse a fit that has nothing to move, nothing to go by, or a parameter that is stuck.
+
+        A start at which the regimes are all alike is moved.
+        """
         if not self.space.size:
             raise ModelError(
                 "The model has no parameters to fit. Declare them with pyro.param, or sample them "
@@ -168,6 +173,8 @@ class ProgramProblem(Problem):
         check_fixed_supports(self.program)
         if not hasattr(self.model, "m_step"):
             check_jumps(self.program)
+        if self._structure is None:
+            self.start = told_apart(self.program, self.space, self._chosen)
 
     def check_observed(self) -> None:
         if not self.chain.emissions:

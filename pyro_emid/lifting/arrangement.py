@@ -81,6 +81,8 @@ def arrange(
         units = [Unit(unit.record, *fold(unit.run, unit.timeline)) for unit in units]
     for unit in units:
         _check(unit, dense)
+    if request.split and not request.only:
+        plates.warn_if_tied(units[0].run, roles.parameters)
     return Arrangement(units, roles, dense)
 
 

@@ -67,13 +67,13 @@ class ProgramChain(Chain):
         total = self.setting.state.new_zeros(())
         states = [self.setting.state] * self.setting.reach
         for block in self._prior_blocks:
-            if len(block.rows) > 1:  # one for each experiment
-                total = (
-                    total + block.ask(_log_prior, values, states)[0].expand(len(block.rows)).sum()
-                )
-                continue
-            row = [column[0] for column in block.template.data]
-            total = total + block.ask(_log_prior, values, states, row)[0]
+            if (count := len(block.rows)) > 1:  # one for each experiment
+                terms = block.ask(_log_prior, values, states)[0]
+                terms = terms.expand(*terms.shape[:-1], count)
+                total = total + terms.sum(-1, keepdim=terms.dim() > 1)
+            else:
+                row = [column[0] for column in block.template.data]
+                total = total + block.ask(_log_prior, values, states, row)[0]
         return total
 
     def blocks(self) -> list[Block]:

@@ -159,6 +159,7 @@ def replay(
             own[:, setting.columns[("x", 0), states.shape[-1]]] = states.to(path)
         scores.append(replayer.scores)
     for record, run, _ in units:
+        scores[record].update({s.name: path.new_zeros(()) for s in run.statements if s.flat})
         for name, (parts, _) in run.joined.items():
             if missing := {part for part, _ in parts} - scores[record].keys():
                 raise _misread(min(missing))

@@ -46,6 +46,8 @@ class Statement:
     gappy: bool = False
     discrete: bool = False
     normal: bool = False
+    flat: bool = False
+    """Whether all the values of a discrete site count alike."""
     plates: tuple[Plate, ...] = ()
     cuts: tuple[Cut, ...] = ()
     """Which slice of the program's site this is."""

@@ -17,11 +17,24 @@ def tidied(run: Run) -> Run:
     for s in statements:
         s.stamp = by_name[s.name]
     _unread_as_missing(statements)
+    _never_scored_as_flat(statements)
     if run.cut_off:  # `do` leaves a draw that nothing reads; only a series has a place for it
         counts = Counter(s.stamp.series for s in statements)
         dropped = {name for name in run.cut_off if counts[by_name[name].series] < 4}
         statements = [s for s in statements if s.name not in dropped]
     return dataclasses.replace(run, statements=statements)
+
+
+def _never_scored_as_flat(statements: list[Statement]) -> None:
+    """A discrete series that is masked throughout only lists values, which other sites weigh."""
+    discrete = [s for s in statements if s.discrete and s.role == "latent"]
+    scored = {s.stamp.series for s in discrete if type(s.mask) is not Const or s.mask.value.any()}
+    flat = [s for s in discrete if s.stamp.series not in scored]
+    others = (s for s in statements if s.role != "deterministic" and s.mask is None)
+    read = set(ancestors(x for s in others for x in s.inputs())) if flat else ()
+    for series in {s.stamp.series for s in flat if s.value in read}:
+        for s in (s for s in flat if s.stamp.series == series):
+            s.scale, s.flat = Const(s.value.value.new_zeros((), dtype=torch.float64)), True
 
 
 def _unread_as_missing(statements: list[Statement]) -> None:

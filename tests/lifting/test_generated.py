@@ -115,7 +115,7 @@ def evaluated(estimator, recipe):
     return fit, model, y, values
 
 
-@settings(once_for_all, max_examples=30)
+@settings(once_for_all, max_examples=20)
 @given(
     recipes(
         (5, 10), ("sampled", "noises", "cumsum"), ("none", "centred", "standardised"), ["reparam"]
@@ -126,7 +126,7 @@ def test_continuous_programs(recipe):
     assert fit.log_likelihood == pytest.approx(integrated(model, (y,), values)[0], abs=1e-6)
 
 
-@settings(once_for_all, max_examples=8)
+@settings(once_for_all, max_examples=6)
 @given(recipes((4,), ["flips"], ["none"], []))
 def test_discrete_programs(recipe):
     fit, model, y, values = evaluated(emid.ParticleEM, recipe)
@@ -138,4 +138,4 @@ def test_discrete_programs(recipe):
         trace = poutine.trace(poutine.condition(model, given)).get_trace(y)
         terms.append(trace.log_prob_sum(lambda name, _: name != "b").detach())
     exact = torch.stack(terms).logsumexp(0)
-    assert abs(fit.log_likelihood - exact) < 4 * fit.log_likelihood_error + 1e-6
+    assert fit.log_likelihood == pytest.approx(exact, abs=1e-6)

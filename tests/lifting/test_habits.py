@@ -112,6 +112,21 @@ def test_sparse_priors_do_not_pay_for_an_unused_regime():
     assert fit.converged and (found[:, 3] < 1e-3).all()
 
 
+def test_regimes_that_start_alike_are_told_apart():
+    def model(y):
+        moves = pyro.sample("moves", dist.Dirichlet(torch.ones(2, 2)).to_event(1))
+        levels = pyro.sample("levels", dist.Normal(torch.zeros(2, 7), 3.0).to_event(2))
+        chances = torch.ones(2)
+        for t in range(len(y)):
+            z = pyro.sample(f"z_{t}", dist.Categorical(chances))
+            pyro.sample(f"y_{t}", dist.Normal(levels[z], 0.5).to_event(1), obs=y[t])
+            chances = moves[z]
+
+    y = (torch.arange(40) // 10 % 2)[:, None] + 0.5 * torch.randn(40, 7)
+    found = emid.ParticleEM(model, seed=0).fit(y).params["levels"].mean(1).sort().values
+    assert found.tolist() == pytest.approx([0, 1], abs=0.15)
+
+
 def test_exact_zeros_in_a_transition_matrix_stay_zero():
     def model(y):
         moves = param("moves", [[0.5, 0.5, 0], [0, 0.5, 0.5], [0, 0, 1]], constraint=simplex)

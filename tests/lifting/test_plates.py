@@ -158,16 +158,26 @@ def test_discrete_members_against_pyros_enumeration(kind):
     exact = -TraceEnum_ELBO(max_plate_nesting=2).loss(model, lambda *_: None, *args)
     layout = lift(model, [Record(args)]).chain.layout
     assert layout.lengths == (6,) * 5 and layout.width == 1 + (kind == "factorial")
-    fit = emid.ParticleEM(model, seed=0).evaluate(*args)
-    assert abs(fit.log_likelihood - exact) < 4 * fit.log_likelihood_error + 1e-6
-    assert fit.log_likelihood_error < 0.2
+    assert emid.ParticleEM(model).evaluate(*args).log_likelihood == pytest.approx(exact)
+
+
+def test_a_discrete_series_that_is_masked_throughout_only_lists_its_values():
+    def model(y):
+        for t in range(len(y)):
+            with poutine.mask(mask=False):
+                z = pyro.sample(f"z_{t}", dist.Binomial(3, 0.5))
+            pyro.sample(f"y_{t}", dist.Normal(z, scale("noise", 1.0)), obs=y[t])
+
+    y = torch.randn(5)
+    exact = dist.Normal(torch.arange(4.0)[:, None], 1.0).log_prob(y).logsumexp(0).sum()
+    assert emid.ParticleEM(model).evaluate(y).log_likelihood == pytest.approx(exact)
 
 
 def test_rates_for_each_year_that_many_discrete_members_share_are_parameters():
-    def model(y):
+    def model(y, prior=lambda: 2.0):
         z, animals = torch.ones(y.shape[1]), pyro.plate("animals", y.shape[1])
         for t in range(len(y)):
-            rate = pyro.sample(f"rate_{t}", dist.Beta(2.0, 2.0))
+            rate = pyro.sample(f"rate_{t}", dist.Beta(prior(), 2.0))
             with animals:
                 z = pyro.sample(f"z_{t}", dist.Bernoulli(rate * z))
                 pyro.sample(f"y_{t}", dist.Bernoulli(0.1 + 0.8 * z), obs=y[t])
@@ -175,6 +185,8 @@ def test_rates_for_each_year_that_many_discrete_members_share_are_parameters():
     program = lift(model, [Record((torch.rand(4, 20).round(),))])
     assert list(program.start) == [f"rate_{t}" for t in range(4)]
     assert program.chain.layout.lengths == (4,) * 20
+    with pytest.warns(emid.FitWarning, match="20 discrete chains.*share the state 'rate'"):
+        lift(model, [Record((torch.rand(4, 20).round(), lambda: scale("k", 2.0)))])
 
 
 @pytest.mark.parametrize("own_mask", [False, True])

@@ -1,0 +1,39 @@
+"""Regimes that start out alike stay alike under EM or a gradient, at a saddle point."""
+
+from collections.abc import Collection
+
+import pyro.distributions as dist
+import torch
+
+from pyro_emid import randomness
+from pyro_emid.lifting.lift import Program
+from pyro_emid.parameters import ParameterSpace, Values
+
+_STEP = 0.3  # in a logarithm or in log odds; a third of that, relatively, in a plain value
+_MIXTURES = (dist.DiscreteHMM, torch.distributions.MixtureSameFamily)
+
+
+def told_apart(program: Program, space: ParameterSpace, kept: Collection[str]) -> Values:
+    """The start, moved a little in each parameter that is the same for all of a model's regimes."""
+    start = program.start
+    alike = {
+        name
+        for name, value in start.items()
+        if value.dim() and len(value) > 1 and (value == value[0]).all() and name not in kept
+    } - set(program.own)
+    if not alike or not _has_regimes(program):
+        return start
+    theta = space.pack(start)
+    sizes = _STEP * torch.where(space.is_real(theta.device), theta.abs().clamp_min(1) / 3, 1.0)
+    with randomness.seeded(0, theta.device):
+        moved = theta + sizes * torch.randn_like(theta)
+    chosen = torch.tensor([name in alike for name in space.owners()], device=theta.device)
+    return space.unpack(torch.where(chosen, moved, theta))
+
+
+def _has_regimes(program: Program) -> bool:
+    return any(
+        site.discrete or (form is not None and issubclass(form[0], _MIXTURES))
+        for block in program.chain.blocks()
+        for site, form, *_ in block.template.instructions("site")
+    )
