@@ -5,6 +5,7 @@ import itertools
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import distributions as td
@@ -17,6 +18,7 @@ from pyro_emid.lifting.graph import Const, Node, ancestors, descendants
 from pyro_emid.lifting.objects import fields_of_tensors, put_together
 from pyro_emid.lifting.stacked import SHORT
 from pyro_emid.lifting.statements import Run, Statement
+from pyro_emid.lifting.tape import kind
 from pyro_emid.lifting.timeline import Timeline
 
 _NO_SPREAD = {"loc", "low", "high"}
@@ -137,10 +139,28 @@ class _View:
         return users
 
     @cached_property
-    def _pinned(self) -> set[Node]:
+    def _pinned(self) -> set[tuple[Node, Any]]:
         """What the measurements and the states read directly."""
         others = (site for site in self._scored if site not in self.untimed)
-        return set(ancestors(x for site in others for x in site.inputs()))
+        return self._entries([x for site in others for x in site.inputs()])
+
+    def _entries(self, operands: Sequence[Node | Const]) -> set[tuple[Node, Any]]:
+        """Each site or parameter that `operands` read, and the part of it; None for all.
+
+        Several scales are often kept in one vector.
+        """
+
+        def source(node: Node) -> Node | None:
+            if name_of(node) not in ("select", "slice"):
+                return None
+            node = node.args[0]
+            while name_of(node) and kind(node.op).pointwise and len(node.parents) == 1:
+                node = node.parents[0]
+            return node if node.op is None else None
+
+        found = ancestors(operands, lambda node: source(node) is not None)
+        entries = ((source(n), n.args[1:]) if n.op else (n, None) for n in found)
+        return {(n, part) for n, part in entries if n in self._latent or n in self.run.params}  # type: ignore[misc]
 
     def _leaves(self, operands: Sequence[Node | Const]) -> list[Node]:
         return [n for n in ancestors(operands) if n in self._latent or n in self.run.params]
@@ -165,9 +185,11 @@ class _View:
         if site.discrete or support is constraints.simplex:
             return []
         fields = zip(fields_of_tensors(site.form), site.leaves)
-        spread = self._leaves([leaf for field, leaf in fields if field not in _NO_SPREAD])
-        if free := [node for node in spread if node not in self._pinned]:
-            return free
+        spread = self._entries([leaf for field, leaf in fields if field not in _NO_SPREAD])
+        if not site.plates:  # a scale that the data pins down cannot collapse
+            spread = {e for e in spread if self._pinned.isdisjoint([e, (e[0], None)])}
+        if spread:
+            return [node for node, _ in spread]
         several = site.value.value.numel() > 1 or site.plates or self.has_no_loop
         return self._multipliers(site) if several and self._is_standard(site) else []
 

@@ -158,6 +158,19 @@ def test_effects_with_an_estimated_scale_are_integrated_out(effects, use):
     torch.testing.assert_close(fit.params["level"], means["level"], atol=1e-5, rtol=0)
 
 
+def test_a_scale_that_shares_a_vector_with_the_noise():
+    def model(y):
+        spread, noise = param("logs", [0.2, -0.5]).exp()
+        level = pyro.sample("level", dist.Normal(torch.zeros(3), spread).to_event(1))
+        for t in range(len(y)):
+            pyro.sample(f"y_{t}", dist.Normal(level, noise).to_event(1), obs=y[t])
+
+    y = torch.randn(5, 3)
+    assert emid.ABEM(model).evaluate(y).log_likelihood == pytest.approx(
+        integrated(model, (y,), {})[0]
+    )
+
+
 def test_a_prior_whose_scale_the_data_pins_down_is_an_ordinary_prior():
     def model(y):
         noise = pyro.sample("noise", dist.HalfNormal(1.0))

@@ -137,5 +137,5 @@ def test_discrete_programs(recipe):
         given = values | {f"x_{t}": x for t, x in zip(free, path)}
         trace = poutine.trace(poutine.condition(model, given)).get_trace(y)
         terms.append(trace.log_prob_sum(lambda name, _: name != "b").detach())
-    exact = torch.stack(terms).logsumexp(0)
+    exact = torch.stack(terms).logsumexp(0).item()
     assert fit.log_likelihood == pytest.approx(exact, abs=1e-6)
