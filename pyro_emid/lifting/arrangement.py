@@ -5,6 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from torch import Tensor
 from torch.distributions import constraints
 
 from pyro_emid.errors import ModelError
@@ -68,7 +69,7 @@ def arrange(
     parts, common = [], set[str]()
     for record, run in enumerate(whole):
         passes, outside = plates.passes(run) if request.split else ([run], set())
-        parts += [_laid_out(record, part, named, outside, own) for part in passes]
+        parts += [_laid_out(record, part, named, outside, own, len(runs) > 1) for part in passes]
         common |= outside
     pairs = [(unit.run, unit.timeline) for unit in parts]
     sampled = [name for name in request.per_experiment if name in own]
@@ -107,12 +108,19 @@ def _named(runs: Sequence[Run], request: Request) -> set[str]:
     return {name for name, series in latent.items() if name in asked or series in asked}
 
 
-def _laid_out(record: int, run: Run, named: set[str], common: set[str], own: set[str]) -> Unit:
+def _laid_out(
+    record: int, run: Run, named: set[str], common: set[str], own: set[str], several: bool
+) -> Unit:
     fixed = named | common
     if run.series is not None:  # all time is inside the series
         fixed = {site.name for site in run.statements if site.role == "latent"}
     timeline = Layouter(run, fixed, only=False).timeline()
     if run.series is None:
+        if (split := stacked.split_walks(run, timeline, fixed | own, MOST_DENSE)) is not run:
+            walk = Layouter(split, fixed, only=False).timeline()
+            # Beside a pyro.param, each experiment integrates out its own sites, unless in a loop.
+            if not (several and run.params and {s.name for s in walk.parameters} - fixed - own):
+                run, timeline = split, walk
         if (split := stacked.split_noises(run, timeline, fixed | own)) is not run:
             run, timeline = split, Layouter(split, fixed, only=False).timeline()
         if (split := stacked.split_paths(run, timeline)) is not run:
@@ -144,6 +152,11 @@ def _is_no_chain(unit: Unit) -> bool:
     timeline = unit.timeline
     if unit.run.series is not None:
         return False
+    if (
+        len({node.value.numel() for node in timeline.carried if isinstance(node.value, Tensor)})
+        > _WIDEST
+    ):
+        return True  # what it hands on grows with time
     if sum(site.value.value.numel() for site in timeline.held) > _WIDEST:
         return not any(site.discrete for site in timeline.rows)
     return timeline.reach > _WIDEST and 2 * timeline.reach > timeline.length

@@ -27,9 +27,10 @@ _REARRANGING = {"slice", "flip", "roll", "index", "index_select", "repeat"}
 _MOST_TRIALS = 64
 
 
-def name_of(node: Node) -> str:
-    """The name of a node's operator; empty if it is not one of torch's."""
-    return kind(node.op).name if hasattr(node.op, "overloadpacket") else ""
+def name_of(node: Operand) -> str:
+    """The name of a node's operator; empty if it has none of torch's."""
+    op = getattr(node, "op", None)
+    return kind(op).name if hasattr(op, "overloadpacket") else ""
 
 
 def joined_along(node: Node) -> int:

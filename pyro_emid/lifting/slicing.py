@@ -130,11 +130,13 @@ class Slicer:
         if name == "stack" and axes.joined_along(node) == axis:
             return [(first[index], None)], lambda part: _shaped(part, shape)
         if name == "cat" and axes.joined_along(node) == axis:
-            for part in first:
-                size = part.value.shape[axis] if part.value.numel() else 0
-                if index < size:
-                    return [(part, Cut(axis, index) if size > 1 else None)], lambda piece: piece
-                index -= size
+            while axes.name_of(node) == "cat" and axes.joined_along(node) == axis:
+                for node in node.args[0]:  # noqa: B020
+                    size = node.value.shape[axis] if node.value.numel() else 0
+                    if index < size:
+                        break
+                    index -= size
+            return [(node, Cut(axis, index) if size > 1 else None)], lambda piece: piece
         if name in _RUNNING and _along(node, axis):
             if not index:
                 return [(first, cut)], lambda piece: piece

@@ -58,6 +58,32 @@ def _split_noises(run: Run, timeline: Timeline, noises: dict[Statement, int]) ->
     return dataclasses.replace(run, statements=statements)
 
 
+def split_walks(run: Run, timeline: Timeline, whole: Collection[str], most: int) -> Run:
+    """A site for each row, where a program with no loop sums a vector of noises up over time."""
+    latent = [s for s in run.statements if s.role == "latent" and s.name not in whole]
+    after = descendants({site.value for site in latent}, timeline.nodes)
+    sums = [n for n in timeline.nodes if n in after and name_of(n) == "cumsum"]
+    size = max((node.value.shape[node.args[1]] for node in sums if node.value.dim()), default=0)
+    if timeline.timed or not SHORT < size <= most:
+        return run
+    noises = [site for site in latent if size in site.value.value.shape]
+    wide = descendants({site.value for site in noises}, timeline.nodes)
+    statements = [_before_summing(site) for site in _used(run, timeline)]
+    split = [s for s in statements if s.value in wide or not wide.isdisjoint(s.inputs())]
+    try:
+        plan = {
+            s: _rows_of(s, _time_axis(s, size, 0)) if s in split else [None] for s in statements
+        }
+        if not split or any(len(plan[site]) != size for site in split):
+            return run
+        found = Slicer(wide).rewrite(plan)
+    except Entangled:
+        return run
+    for site in (site for site in found if site.cuts):
+        site.stamp = Stamp(site.name, site.cuts[-1].index)
+    return dataclasses.replace(run, statements=found)
+
+
 def split_paths(run: Run, timeline: Timeline) -> Run:
     """A site for each row, in place of one that reads a stack of the states of all rows."""
     joins = [n for n in timeline.nodes if name_of(n) in ("stack", "cat") and _length(n) > 2]
@@ -66,7 +92,11 @@ def split_paths(run: Run, timeline: Timeline) -> Run:
     latest = _latest(timeline.timed, timeline.nodes)
     paths = [n for n in joins if len({latest.get(part) for part in n.parents} - {None}) > 1]
     size = max(map(_length, paths), default=0)
-    wide, picked = _wide({n for n in paths if 2 * _length(n) >= size}, timeline.nodes, size)
+    seeds = {node for node in paths if 2 * _length(node) >= size}
+    for node in reversed(joins):  # a path that grows by a row at a time
+        if node in seeds and name_of(node) == "cat":
+            seeds.update(part for part in node.parents if name_of(part) == "cat")
+    wide, picked = _wide(seeds, timeline.nodes, size)
     statements = _used(run, timeline)
     stacked = [site for site in statements if not wide.isdisjoint(site.inputs())]
     if not (stacked or picked) or any(s.role == "latent" or s in timeline.timed for s in stacked):
@@ -124,15 +154,19 @@ def _rows_of(site: Statement, axis: int) -> list[Cut | None]:
 
 def _wide(seeds: set[Node], nodes: Sequence[Node], size: int) -> tuple[set[Node], set[Node]]:
     """The nodes that span the `size` rows of `seeds`, and those that pick one row from them."""
-    picked = set()
+    picked: set[Node] = set()
 
     def picks(node: Node) -> bool:
-        if name_of(node) != "select" or 2 * _selected(node) < size:
+        if name_of(node) != "select":
             return False
-        if any(abs(other - size) < abs(_selected(node) - size) for other in node.value.shape):
-            return False
-        picked.add(node)
-        return True
+        source, length = node.args[0], _selected(node)
+        if source in seeds and name_of(source) == "cat":
+            along = (node.args[1] - joined_along(source)) % source.value.dim() == 0
+        else:
+            nearer = (abs(other - size) < abs(length - size) for other in node.value.shape)
+            along = 2 * length >= size and not any(nearer)
+        picked.update([node] * along)
+        return along
 
     return descendants(seeds, nodes, picks), picked
 

@@ -54,6 +54,17 @@ def filled(y):
     at_once(path @ torch.tensor([1.0, -0.5]), y)
 
 
+def grown(y):
+    path = pyro.sample("x_0", dist.Normal(0.0, 1.0))[None]
+    for t in range(1, len(y)):
+        path = torch.cat([path, pyro.sample(f"x_{t}", dist.Normal(path[-1], 0.5))[None]])
+    at_once(path, y)
+
+
+def walked(y):
+    at_once(pyro.sample("q", dist.HalfNormal(1.0)) * noises(len(y)).cumsum(0), y)
+
+
 def differences(y):
     path = torch.cat([torch.zeros(1), torch.stack(walk(len(y)))])
     at_once(path[1:] - 0.5 * path[:-1], y)
@@ -84,6 +95,8 @@ CHAINS = {
     "column": lambda y: at_once(torch.stack(walk(len(y), (2,)))[:, 0] + param("c", 0.1), y),
     "summed stack": lambda y: at_once(torch.stack(walk(len(y))).cumsum(0), y),
     "summed stack by row": lambda y: by_row(torch.stack(walk(len(y))).cumsum(0), y),
+    "grown": grown,
+    "cumsum": walked,
     "filled": filled,
     "differences": differences,
     "factor": as_factor,
@@ -92,9 +105,7 @@ CHAINS = {
     "noises summed": lambda y: by_row((scale("q", 0.3) * noises(2, len(y)).cumsum(1)).sum(0), y),
 }
 DENSE = {
-    "cumsum": lambda y: at_once(
-        pyro.sample("q", dist.HalfNormal(1.0)) * noises(len(y)).cumsum(0), y
-    ),
+    "bridge": lambda y: at_once((x := noises(len(y)).cumsum(0)) - x[-1], y),
     "centred path": lambda y: at_once((x := torch.stack(walk(len(y)))) - x.mean(), y),
     "smoothed noises": smoothed_noises,
     "long memory": long_memory,
@@ -119,7 +130,7 @@ def test_against_one_dense_gaussian(name):
 
 def test_a_program_that_is_no_chain_has_limits():
     with pytest.raises(emid.ModelError, match=r"(?s)50,000 latent.*'e'.*for t in range"):
-        emid.ABEM(DENSE["cumsum"]).fit(torch.randn(50_000))
+        emid.ABEM(walked).fit(torch.randn(50_000))
     with pytest.raises(emid.ModelError, match="not a chain"):
         emid.ABEM(smoothed_noises).evaluate(torch.randn(ROWS)).predict()
 
