@@ -19,7 +19,7 @@ nav:
           - tutorials/7_epidemic.md
   - How-to:
       - models.md
-      - Panels and random effects: panels.md
+      - panels.md
       - continuous-time.md
       - data.md
       - estimators.md

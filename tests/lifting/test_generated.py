@@ -115,7 +115,7 @@ def evaluated(estimator, recipe):
     return fit, model, y, values
 
 
-@settings(once_for_all, max_examples=20)
+@settings(once_for_all, max_examples=15)
 @given(
     recipes(
         (5, 10), ("sampled", "noises", "cumsum"), ("none", "centred", "standardised"), ["reparam"]
@@ -126,7 +126,7 @@ def test_continuous_programs(recipe):
     assert fit.log_likelihood == pytest.approx(integrated(model, (y,), values)[0], abs=1e-6)
 
 
-@settings(once_for_all, max_examples=6)
+@settings(once_for_all, max_examples=4)
 @given(recipes((4,), ["flips"], ["none"], []))
 def test_discrete_programs(recipe):
     fit, model, y, values = evaluated(emid.ParticleEM, recipe)

@@ -153,3 +153,16 @@ def test_a_regression_with_priors_at_one_site():
     best = torch.linalg.solve(design.T @ design + torch.eye(2), design.T @ y)
     fit = emid.ABEM(model, tol=1e-6).fit(y, u)
     assert [fit.params[name].item() for name in ("b0", "b1")] == pytest.approx(best, abs=5e-3)
+
+
+@pytest.mark.parametrize("estimator", [emid.ParticleEM, emid.ABEM])
+def test_a_factor_beside_states(estimator):
+    def model(y):
+        level = param("level", 0.0)
+        for t, x in enumerate(walk(len(y))):
+            pyro.factor(f"pull_{t}", dist.Normal(x + level, 0.4).log_prob(y[t]))
+
+    y = 1 + torch.randn(8)
+    fit = estimator(model, seed=0).evaluate(y)
+    exact = integrated(model, (y,), fit.params)[0]
+    assert abs(fit.log_likelihood - exact) < 4 * fit.log_likelihood_error + 1e-6
