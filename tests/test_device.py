@@ -1,4 +1,7 @@
-"""Every estimator on CUDA where there is one, and the hot loops' fitness for it anywhere."""
+"""Every estimator on CUDA where there is one, and the hot loops' fitness for it anywhere.
+
+Without CUDA, `results/test_devices.py` finds tensors that are made off the data's device.
+"""
 
 import numpy as np
 import pytest
@@ -20,8 +23,9 @@ def test_a_program_is_fitted_on_the_device_of_its_data(estimator, device):
         assert answer["y"].quantile(0.5).device.type == device.type
 
 
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no second device to compare")
 @pytest.mark.parametrize("kind", ["kalman", "mixture"])
-def test_a_structure_is_fitted_there_as_on_the_cpu(kind, device):
+def test_a_structure_is_fitted_on_cuda_as_on_the_cpu(kind, device):
     data = [torch.tensor(np.array(column)) for column in make.data(kind)]
     here, there = (
         make.estimator(kind, max_iters=None, tol=0.1).fit(*(column.to(place) for column in data))

@@ -27,7 +27,7 @@ def on_files(files, config):
     exporter = MarkdownExporter()  # shows the saved outputs; `./run tutorials` executes the cells
     for notebook in sorted((ROOT / "tutorials").glob("*.ipynb")):
         markdown, resources = exporter.from_filename(notebook, {"output_files_dir": notebook.stem})
-        markdown = markdown.replace('<table border="1" class="dataframe">', "<table>")
+        markdown = re.sub(r"<table [^>]*>", "<table>", markdown)  # the theme styles only bare ones
         made[f"tutorials/{notebook.stem}.md"] = relinked(markdown)
         made |= {f"tutorials/{name}": image for name, image in resources["outputs"].items()}
     for path, content in made.items():

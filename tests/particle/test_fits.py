@@ -7,6 +7,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 from pyro import poutine
+from scipy import stats
 
 import pyro_emid as emid
 from tests.lifting import programs
@@ -38,11 +39,16 @@ def test_harbor_seals(public_data):
     assert 3.45 <= case.exact({name: value.numpy() for name, value in fit.params.items()}) < 3.5961
 
 
-def test_four_states_end_above_the_truth():
+def test_four_states_end_as_far_above_the_truth_as_wilks_allows():
     record = cases.pendulum_record(1, rows=200)
     fit = emid.ParticleEM(cases.pendulums, seed=0).fit(*record)
     truth = emid.ParticleEM(cases.pendulums, init=cases.PENDULUM_TRUTH, seed=0).evaluate(*record)
-    assert fit.log_likelihood > truth.log_likelihood
+    error = math.hypot(fit.log_likelihood_error, truth.log_likelihood_error)
+    least, most = stats.chi2(len(cases.PENDULUM_TRUTH)).ppf([0.001, 0.999]) / 2
+    assert fit.converged and error < 0.75
+    assert least - 3 * error < fit.log_likelihood - truth.log_likelihood < most + 3 * error
+    found = {name: value.item() for name, value in fit.params.items()}
+    assert found == pytest.approx(cases.PENDULUM_TRUTH, rel=0.3)
 
 
 @pytest.mark.parametrize(
