@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyro_emid.data.signals import Layout, Signal, read_signals
+from pyro_emid.data.signals import TableFormat, Signal, read_signals
 from pyro_emid.data.stamps import Clock
 from pyro_emid.errors import DataError, warn
 
@@ -78,7 +78,7 @@ def align(
         jitter: An input stamped up to this long after a row still counts for that row.
         max_hold: An input is NaN where its last sample is older than this.
     """
-    layout = Layout(time, tag, value, tz, time_format)
+    layout = TableFormat(time, tag, value, tz, time_format)
     clock, measured, held = _read(signals, outputs, inputs, layout)
     step = clock.span("period", period)
     slack = _ROUNDING + (0.0 if jitter is None else clock.span("jitter", jitter) / step)
@@ -147,7 +147,7 @@ def merge_times(
 
     The other arguments are those of `align`.
     """
-    layout = Layout(time, tag, value, tz, time_format)
+    layout = TableFormat(time, tag, value, tz, time_format)
     clock, measured, held = _read(signals, outputs, inputs, layout)
     if unit is None and clock.kind != "number":
         raise DataError("Give `unit`, the model's unit of time, such as unit='1min'.")
@@ -174,7 +174,7 @@ def merge_times(
 
 
 def _read(
-    source: Any, outputs: Any, inputs: Any, layout: Layout
+    source: Any, outputs: Any, inputs: Any, layout: TableFormat
 ) -> tuple[Clock, dict[Any, Signal], dict[Any, Signal]]:
     outputs, inputs = _names(outputs), _names(inputs)
     names = [*outputs, *inputs]

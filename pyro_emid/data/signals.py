@@ -24,7 +24,7 @@ class Signal:
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableFormat:
     """How to read the tables; see `align`."""
 
     time: Any
@@ -35,7 +35,7 @@ class Layout:
 
 
 def read_signals(
-    source: Any, names: Sequence[Any], layout: Layout
+    source: Any, names: Sequence[Any], layout: TableFormat
 ) -> tuple[Clock, dict[Any, Signal]]:
     """The signals called `names`. One that is in several tables is joined."""
     if (layout.tag is None) != (layout.value is None):
@@ -116,7 +116,7 @@ def _bare(text: str) -> str:
     return text.strip().strip("\ufeff\0 ")
 
 
-def _check_layout(table: pd.DataFrame, names: Sequence[Any], layout: Layout) -> None:
+def _check_layout(table: pd.DataFrame, names: Sequence[Any], layout: TableFormat) -> None:
     sought = (
         [*names, layout.time] if layout.tag is None else [layout.time, layout.tag, layout.value]
     )

@@ -27,7 +27,7 @@ from pyro_emid.data.records import (
 from pyro_emid.errors import ConvergenceWarning, DataError, require_count, warn
 from pyro_emid.estimators.checkpoint import Checkpoint
 from pyro_emid.estimators.holding import hold
-from pyro_emid.estimators.loop import climb
+from pyro_emid.estimators.loop import run_em
 from pyro_emid.estimators.program import ProgramProblem
 from pyro_emid.estimators.starts import best_of
 from pyro_emid.isolation import giving_way, isolated
@@ -165,7 +165,7 @@ class Estimator(ABC):
         else:
             start = problem.start if checkpoint is None else checkpoint.start
             with giving_way():
-                outcome = self._climb(problem, ascent, start, seed, self.progress, checkpoint)
+                outcome = self._run(problem, ascent, start, seed, self.progress, checkpoint)
         try:
             result = Refit.of(problem, outcome, seed)
         except KeyboardInterrupt:  # on a long record this pass takes a while
@@ -227,7 +227,7 @@ class Estimator(ABC):
                 "This fit was made with an `optim`, which its file could not hold, so refits use "
                 "the default optimiser. Pass it again: `load(path, model, optim=...)`."
             )
-        outcome = self._climb(problem, problem.ascent(self.tol), start, seed, False, checkpoint)
+        outcome = self._run(problem, problem.ascent(self.tol), start, seed, False, checkpoint)
         return Refit.of(problem, outcome, seed)
 
     def step(self, *args: Any, **kwargs: Any) -> float:
@@ -261,7 +261,7 @@ class Estimator(ABC):
     def _hold(self, *task: Any) -> Held:
         return hold(self, *task)
 
-    def _climb(
+    def _run(
         self,
         problem: Problem,
         ascent: Ascent,
@@ -270,7 +270,7 @@ class Estimator(ABC):
         progress: bool | None,
         checkpoint: Checkpoint | None,
     ) -> Outcome:
-        return climb(
+        return run_em(
             problem,
             ascent,
             start,

@@ -1,4 +1,8 @@
-"""Refit with one entry of `Fit.params` held at a given value."""
+"""Refit with one entry of `Fit.params` held at a given value.
+
+This is the inner problem of a profile likelihood. Where the E-step is exact it is solved by L-BFGS
+with projected gradients; otherwise the estimator runs again without that coordinate.
+"""
 
 import copy
 import math
@@ -13,7 +17,7 @@ from pyro_emid.optimising.maximise import maximise
 from pyro_emid.parameters import ParameterSpace, Values
 from pyro_emid.results.point import Point
 from pyro_emid.results.problem import Held, Method
-from pyro_emid.results.ridge import height, slide, slope_of
+from pyro_emid.results.ridge import log_posterior, slide, slope_of
 
 _STEPS = 25
 
@@ -52,12 +56,12 @@ def hold(
     point = Point(method._bind(records, values), values, seed)
     problem, settings = point.problem, method._settings()
     if len(start) == 1:
-        return Held(start, height(point, start), True)
+        return Held(start, log_posterior(point, start), True)
     ascent = problem.ascent(settings["tol"])
     if isinstance(ascent, AcceleratedEM):
         # Its closed-form M-step cannot hold an entry, but its E-step gives the exact gradient.
-        theta, converged = _climb(point, ascent, entry, target, start, whiten, settings)
-        return Held(theta, height(point, theta), converged)
+        theta, converged = _constrained_lbfgs(point, ascent, entry, target, start, whiten, settings)
+        return Held(theta, log_posterior(point, theta), converged)
     moved = (slope_of(point, entry, start + 0.1)[1] != 0).nonzero()[:, 0]
     if len(moved) > 1:
         raise ModelError(
@@ -71,10 +75,10 @@ def hold(
     theta = problem.space.pack(outcome.values)
     if not torch.isclose(theta[moved], start[moved], rtol=1e-6, atol=1e-12):
         raise ModelError(f"This model's own M-step cannot hold {point.names[entry]} fixed.")
-    return Held(theta, height(point, theta), outcome.converged, outcome.interrupted)
+    return Held(theta, log_posterior(point, theta), outcome.converged, outcome.interrupted)
 
 
-def _climb(
+def _constrained_lbfgs(
     point: Point,
     ascent: AcceleratedEM,
     entry: int,

@@ -1,4 +1,8 @@
-"""The one EM loop: iteration, stopping, history, progress, checkpoints and interruption."""
+"""The one EM loop: iteration, stopping, history, progress, checkpoints and interruption.
+
+The stopping rule is the same for every estimator. Each iteration reports how much the log posterior
+can still rise, in nats, and the loop ends when that gain is below `tol`.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -25,7 +29,7 @@ class _Progress(NamedTuple):
     abort: str | None = None
 
 
-def climb(
+def run_em(
     problem: Problem,
     ascent: Ascent,
     values: Values,

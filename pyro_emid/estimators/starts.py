@@ -32,7 +32,7 @@ def best_of(
     batch = run_tasks(work, {n: (n,) for n in range(count)}, n_jobs, method.progress)
     batch.report("starts")
     refits: dict[int, Refit] = batch.results
-    best = max(refits, key=lambda n: -math.inf if math.isnan(h := refits[n].height) else h)
+    best = max(refits, key=lambda n: -math.inf if math.isnan(v := refits[n].log_posterior) else v)
     rows = {
         n: {**refits[n].row(), "chosen": n == best}
         if n in refits

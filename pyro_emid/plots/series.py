@@ -119,8 +119,8 @@ def residuals(
     )
     name, ax = choose(column, table.columns, "output"), axes(ax)
     ax.plot(time_axis(ax, table.index), table[name].to_numpy(), ".", markersize=3)
-    for height, style in ((-1.96, "--"), (0, "-"), (1.96, "--")):
-        ax.axhline(height, color="0.4", linestyle=style, linewidth=0.8)
+    for level, style in ((-1.96, "--"), (0, "-"), (1.96, "--")):
+        ax.axhline(level, color="0.4", linestyle=style, linewidth=0.8)
     ax.set_ylabel(f"{plain(name)}\nstandardised residual")
     return ax
 

@@ -2,12 +2,16 @@
 
 The EM step is the gradient times the inverse of the complete-data information. So it serves as
 the starting metric of a limited-memory BFGS recursion, which learns only the missing information
-(the idea of Jamshidian and Jennrich's QN2). A line search keeps the objective from falling, and
+(the idea of Jamshidian and Jennrich's QN2). A line search keeps the log posterior from falling, and
 the plain EM step is always there to fall back on.
 
 Where a noise is tiny the complete-data information is huge, and EM's metric is no guide. An
 estimator that has the exact Hessian lends it: damped Newton steps then take over the metric of a
 slow run, and test every claim of convergence.
+
+An iteration costs one EM iteration for each trial of its line search, and O(m² p) besides for p
+parameters and a memory of m steps. See Jamshidian and Jennrich (1997), "Acceleration of the EM
+algorithm by using quasi-Newton methods", Journal of the Royal Statistical Society B 59, 569-587.
 """
 
 import contextlib
@@ -20,7 +24,7 @@ import torch
 from torch import Tensor
 
 from pyro_emid.parameters import Values
-from pyro_emid.quasi_newton.surface import Coordinates, Curvature, Iteration, Point, Surface
+from pyro_emid.quasi_newton.surface import Coordinates, Curvature, Iteration, Iterate, Surface
 
 _MEMORY = 100
 _WINDOW = 10
@@ -78,14 +82,14 @@ class QuasiNewton:
         centre = state["centre"]
         surface = self._surface(centre)
         if state["point"] is not None:
-            start: Point | None = Point(*state["point"])
+            start: Iterate | None = Iterate(*state["point"])
         else:
             start = surface.visit(surface.space.pack(state["values"]))
         if start is None:
             reason = "the likelihood or the M-step is not finite at the starting values"
             return state, Progress(state["values"], math.nan, math.inf, abort=reason)
         pairs, metric, age = state["pairs"], state["metric"], state["age"] + 1
-        trail = state["trail"] or [start.objective]
+        trail = state["trail"] or [start.log_posterior]
         point, gain, known = start, 0.0, self._curvature
         if not state["stuck"]:
             point = surface.search(start, _direction(start, pairs, metric))
@@ -94,7 +98,7 @@ class QuasiNewton:
             if point is not start:
                 pairs = _remember(pairs, start, point, metric)
                 slope = float(point.gradient @ _direction(point, pairs, metric))
-                gain = max(abs(slope) / 2, _recent_gain([*trail, point.objective]))
+                gain = max(abs(slope) / 2, _recent_gain([*trail, point.log_posterior]))
             # A Hessian costs about as much as an iteration for each parameter.
             eager = metric is None and known and (known.barred or known.chart)
             wait = _WARM_UP if eager else _WARM_UP + len(start.theta)
@@ -103,17 +107,17 @@ class QuasiNewton:
                     centre, point = self._recentred(centre, point)
                 surface, before, pairs, age = self._surface(centre), point, None, 0
                 point, metric = surface.newton(point, known)
-                gain = max(gain, 3 * (point.objective - before.objective))
+                gain = max(gain, 3 * (point.log_posterior - before.log_posterior))
             elif self._barred and age > _WARM_UP * (1 if metric is None else 5):
                 metric, pairs, age = self._barred(point.theta), None, 0
-        abort, stuck = None, point.objective <= start.objective
+        abort, stuck = None, point.log_posterior <= start.log_posterior
         if stuck:
             gain = abs(float(point.gradient @ _base(point, metric)))
             if gain > self._level:
                 gain, abort = math.inf, "no step raises the likelihood, though it is not level"
         values = surface.space.unpack(point.theta)
         memory = {"point": list(point), "pairs": pairs, "metric": metric, "age": age}
-        memory |= {"trail": [*trail, point.objective], "centre": centre, "stuck": stuck}
+        memory |= {"trail": [*trail, point.log_posterior], "centre": centre, "stuck": stuck}
         progress = Progress(values, point.loss, gain, point.log_likelihood, abort)
         return {"values": values, **memory}, progress
 
@@ -126,17 +130,17 @@ class QuasiNewton:
             self._charted = centre, dataclasses.replace(self._plain, space=known.chart(centre))
         return self._charted[1]
 
-    def _recentred(self, centre: Tensor | None, point: Point) -> tuple[Tensor | None, Point]:
+    def _recentred(self, centre: Tensor | None, point: Iterate) -> tuple[Tensor | None, Iterate]:
         """The same point in a chart of its own, unless rounding forbids that."""
         with contextlib.suppress(torch.linalg.LinAlgError):
             theta = self._plain.space.pack(self._surface(centre).space.unpack(point.theta))
             same = self._surface(theta).visit(theta)
-            if same is not None and abs(same.objective - point.objective) < _LEVEL:
+            if same is not None and abs(same.log_posterior - point.log_posterior) < _LEVEL:
                 return theta, point._replace(theta=theta, gradient=same.gradient)
         return centre, point
 
 
-def _base(point: Point, metric: Tensor | None) -> Tensor:
+def _base(point: Iterate, metric: Tensor | None) -> Tensor:
     """The step before the quasi-Newton corrections.
 
     `metric` is an inverse Hessian if it is square, and otherwise holds the barred directions.
@@ -149,7 +153,7 @@ def _base(point: Point, metric: Tensor | None) -> Tensor:
 
 
 def _remember(
-    pairs: Tensor | None, here: Point, there: Point, metric: Tensor | None
+    pairs: Tensor | None, here: Iterate, there: Iterate, metric: Tensor | None
 ) -> Tensor | None:
     """Add the step and the falls in gradient and base step to `pairs`, `(3, memory, size)`."""
     step, fall = there.theta - here.theta, here.gradient - there.gradient
@@ -160,7 +164,7 @@ def _remember(
     return new if pairs is None else torch.cat([pairs[:, 1 - _MEMORY :], new], dim=1)
 
 
-def _direction(point: Point, pairs: Tensor | None, metric: Tensor | None) -> Tensor:
+def _direction(point: Iterate, pairs: Tensor | None, metric: Tensor | None) -> Tensor:
     """The two loops of L-BFGS, each as one triangular solve."""
     if pairs is None:
         return _base(point, metric)

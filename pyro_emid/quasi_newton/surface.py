@@ -1,4 +1,8 @@
-"""The objective in some coordinates: its points, a line search, and damped Newton steps."""
+"""The log posterior in some coordinates, with a line search and damped Newton steps on it.
+
+The Newton steps are Levenberg and Marquardt's, on the absolute eigenvalues of the information. For
+p parameters they cost a Hessian, O(p³), and one EM iteration for each damping that is tried.
+"""
 
 import math
 from collections.abc import Callable
@@ -36,11 +40,11 @@ class Iteration(NamedTuple):
     E-step's values. By Fisher's identity, Q with the prior is one."""
 
 
-class Point(NamedTuple):
-    """What one EM iteration tells of a vector."""
+class Iterate(NamedTuple):
+    """A parameter vector, with what one EM iteration tells of it."""
 
     theta: Tensor
-    objective: float
+    log_posterior: float
     log_likelihood: float
     loss: float
     gradient: Tensor
@@ -51,11 +55,11 @@ class Curvature(NamedTuple):
     """What an estimator knows of the second derivatives, as functions of the vector."""
 
     information: Callable[[Coordinates, Tensor], Tensor]
-    """Minus the Hessian of the objective."""
+    """Minus the Hessian of the log posterior."""
     tol: float
     """A gain under this is tested with Newton steps before it is reported."""
     barred: Callable[[Tensor], Tensor] | None = None
-    """`(size, count)`: directions in which the objective may rise without end. After the first
+    """`(size, count)`: directions in which the log posterior may rise without end. After the first
     iterations, all steps keep at right angles to them."""
     chart: Callable[[Tensor], Coordinates] | None = None
     """Coordinates in which the ridges near a point run straight, and the point keeps its vector.
@@ -70,7 +74,7 @@ class Surface:
     iterate: Callable[[Values], Iteration]
     nearest: Callable[[Tensor, Tensor], Tensor]
 
-    def newton(self, here: Point, known: Curvature) -> tuple[Point, Tensor]:
+    def newton(self, here: Iterate, known: Curvature) -> tuple[Iterate, Tensor]:
         """The best of several damped Newton steps, and the inverse curvature behind it."""
         information = known.information(self.space, here.theta).nan_to_num(0.0, 0.0, 0.0)
         root = information.diagonal().abs().sqrt()
@@ -86,15 +90,15 @@ class Surface:
         metric = inverses[-3 if best is here else 0]
         for inverse in inverses[1:]:
             trial = self.visit(here.theta + inverse @ here.gradient)
-            if trial is not None and trial.objective >= best.objective:
+            if trial is not None and trial.log_posterior >= best.log_posterior:
                 best, metric = trial, inverse
-        if sizes[0] < -1e-3 and best.objective - here.objective < known.tol:
+        if sizes[0] < -1e-3 and best.log_posterior - here.log_posterior < known.tol:
             # A saddle, such as a variance that started far too small, has no slope to follow.
             away = axes[:, 0] * (-sizes[0]).rsqrt()
             best = self.search(best, away if best.gradient @ away > 0 else -away)
         return best, metric
 
-    def visit(self, theta: Tensor) -> Point | None:
+    def visit(self, theta: Tensor) -> Iterate | None:
         """None where the values are unusable."""
         try:
             iteration = self.iterate(self.space.unpack(theta))
@@ -111,9 +115,9 @@ class Surface:
         objective = iteration.log_likelihood + iteration.log_prior
         if not math.isfinite(objective + float(gradient @ em_step)):
             return None
-        return Point(theta, objective, iteration.log_likelihood, iteration.loss, gradient, em_step)
+        return Iterate(theta, objective, iteration.log_likelihood, iteration.loss, gradient, em_step)
 
-    def search(self, here: Point, direction: Tensor) -> Point:
+    def search(self, here: Iterate, direction: Tensor) -> Iterate:
         """The first point along `direction` that is higher and less steep, or else the best."""
         slope = float(here.gradient @ direction)
         if not slope > 0:
@@ -121,13 +125,13 @@ class Surface:
         best, length, shortened = here, 1.0, False
         for _ in range(_TRIALS):
             trial = self.visit(here.theta + length * direction)
-            rise = -math.inf if trial is None else trial.objective - here.objective
-            if trial is not None and trial.objective > best.objective:
+            rise = -math.inf if trial is None else trial.log_posterior - here.log_posterior
+            if trial is not None and trial.log_posterior > best.log_posterior:
                 best = trial
                 if shortened or float(trial.gradient @ direction) < 0.9 * slope:
                     break
                 length *= 4
-            elif best is not here or slope * length < _rounding(here.objective):
+            elif best is not here or slope * length < _rounding(here.log_posterior):
                 break
             else:
                 # To the top of the parabola through what is known.

@@ -1,4 +1,8 @@
-"""The parametric bootstrap: refit to records drawn from the fitted model."""
+"""The parametric bootstrap: refit to records drawn from the fitted model.
+
+Each replicate costs one simulation and one fit, which starts at the estimates. The records are
+drawn from the model's own noises; no residuals are resampled.
+"""
 
 import math
 from collections.abc import Callable

@@ -110,14 +110,6 @@ class Answer(dict[str, Any]):
         super().__init__(answers)
         self._channels = channels
 
-    def _outputs(self) -> dict[str, Tensor]:
-        """The value or the mean of each output, by its column's name."""
-        found: dict[str, Tensor] = {}
-        for series in self._channels.names:
-            value = self[series].mean if isinstance(self[series], Marginals) else self[series]
-            found |= self._channels.split(series, value)
-        return found
-
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """A table under the data's index and column names.
 

@@ -1,4 +1,8 @@
-"""The observed information, split into what the data determines and what it does not."""
+"""The observed information, split into what the data determines and what it does not.
+
+The split is an eigendecomposition, which costs O(p³) for p parameters once the estimator has given
+the information.
+"""
 
 import math
 from dataclasses import dataclass
@@ -10,7 +14,7 @@ from pyro_emid.derivatives import hessian
 from pyro_emid.errors import ModelError
 from pyro_emid.results import redundancy
 from pyro_emid.results.point import Point
-from pyro_emid.results.problem import Blur
+from pyro_emid.results.problem import MatrixError
 from pyro_emid.structures.base import Structure
 
 # Eigenvalues are those of the information scaled to a unit diagonal.
@@ -122,7 +126,7 @@ def _scales(information: Tensor, error: Tensor, theta: Tensor) -> tuple[Tensor, 
 
 
 def _redundant(
-    model: object, point: Point, estimate: Tensor, error: Blur, scale: Tensor
+    model: object, point: Point, estimate: Tensor, error: MatrixError, scale: Tensor
 ) -> Tensor | None:
     """Orthonormal redundant directions in scaled coordinates, or None if there is no telling."""
     if isinstance(model, Structure):

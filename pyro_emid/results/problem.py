@@ -1,4 +1,4 @@
-"""What an estimator supplies: a model bound to data, and a way to climb its likelihood.
+"""What an estimator supplies: a model bound to data, and a way to maximise its log posterior.
 
 The EM loop sees only `Ascent`, and `Fit` sees only `Problem` and `Method`. Callers seed torch's
 stream (`randomness.seeded`) around every call, so implementations simply draw from it.
@@ -59,14 +59,14 @@ class Report:
     """Its name, if the fit has several."""
 
 
-class Blur(NamedTuple):
+class MatrixError(NamedTuple):
     """The error of a symmetric matrix `basis.T @ M @ basis`, from independent ones in `M`."""
 
     basis: Tensor
     variance: Tensor
 
     @classmethod
-    def none(cls, like: Tensor) -> "Blur":
+    def none(cls, like: Tensor) -> "MatrixError":
         return cls(torch.zeros_like(like), torch.zeros_like(like))
 
     def entries(self) -> Tensor:
@@ -214,9 +214,9 @@ class Problem(ABC):
     def follow(self, coarse: "Problem", values: Values) -> None:  # noqa: B027
         """Let a search at `values` start from that of `coarse`, whose steps are twice as long."""
 
-    def information_error(self, values: Values) -> Blur:
+    def information_error(self, values: Values) -> MatrixError:
         """The Monte Carlo error of `information`, under the same seed."""
-        return Blur.none(torch.eye(self.space.size, dtype=torch.float64, device=self.device))
+        return MatrixError.none(torch.eye(self.space.size, dtype=torch.float64, device=self.device))
 
     def effective_sample_size(self, values: Values) -> list[Tensor]:
         """Of a particle filter's weights at each row, `(rows,)`."""
@@ -275,8 +275,8 @@ class Refit:
         return cls(outcome, params, likelihood, log_prior, problem.method_at(values))
 
     @property
-    def height(self) -> float:
-        """What the fit maximises."""
+    def log_posterior(self) -> float:
+        """Log-likelihood plus log prior, which is what a fit maximises."""
         return self.likelihood.value + self.log_prior
 
     @property
@@ -299,7 +299,7 @@ class Held(NamedTuple):
     """The end of a refit with one entry of `Fit.params` held."""
 
     theta: Tensor
-    height: Likelihood
+    log_posterior: Likelihood
     converged: bool
     interrupted: bool = False
 

@@ -1,4 +1,8 @@
-"""The profile likelihood of one entry: the best that the others can do at each of its values."""
+"""The profile likelihood of one entry: the best that the others can do at each of its values.
+
+Each value costs one refit. The interval holds the values at which twice the fall in the log
+posterior is below a chi-squared quantile with one degree of freedom (Wilks' theorem).
+"""
 
 import math
 from collections.abc import Sequence
@@ -16,7 +20,7 @@ from pyro_emid.errors import ModelError, warn
 from pyro_emid.results.channels import tails
 from pyro_emid.results.curvature import basis_freedom
 from pyro_emid.results.problem import Method
-from pyro_emid.results.ridge import height, slide
+from pyro_emid.results.ridge import log_posterior, slide
 from pyro_emid.results.uncertainty import Uncertainty
 from pyro_emid.workers import Batch, run_tasks
 
@@ -86,7 +90,7 @@ def profile(
         stride = stride * 0.15 / (stride / point.theta.abs().clamp_min(1))[moved].abs().max()
     stride = stride * point.cap(1.0, 2 * stride)
     done = Batch({}, {})
-    peak = height(point, point.theta)
+    peak = log_posterior(point, point.theta)
     known = {estimate: point.theta}
 
     def run(starts: dict[float, Tensor]) -> None:
@@ -117,13 +121,13 @@ def profile(
             lower, upper = uncertainty.limits(entry)
             run({t: start_for(t) for t in targets if lower < t < upper and t not in known})
             drops = [
-                (t - estimate, peak.value - held.height.value) for t, held in done.results.items()
+                (t - estimate, peak.value - held.log_posterior.value) for t, held in done.results.items()
             ]
             sides = [s for s in sides if all(d < _ENOUGH for at, d in drops if s * at > 0)]
             if not sides or done.interrupted:
                 break
     done.report("values of the profile")
-    rows = {t: (*held.height, held.converged) for t, held in done.results.items()}
+    rows = {t: (*held.log_posterior, held.converged) for t, held in done.results.items()}
     table = pd.DataFrame.from_dict(
         rows | {estimate: (*peak, True)}, "index", columns=["drop", "error", "converged"]
     )

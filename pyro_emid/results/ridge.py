@@ -1,4 +1,4 @@
-"""Moving one entry of `Fit.params` to a given value, and measuring the height there."""
+"""Moving one entry of `Fit.params` to a given value, and the log posterior there."""
 
 import math
 
@@ -8,16 +8,16 @@ from torch import Tensor
 from pyro_emid.results.point import Point
 from pyro_emid.results.problem import Likelihood
 
-_PRECISE = 0.1  # nats: the error sought in a height, from at most so many passes:
+_PRECISE = 0.1  # nats: the error sought in a log posterior, from at most so many passes:
 _MOST_PASSES = 16
 
 
-def height(point: Point, theta: Tensor) -> Likelihood:
+def log_posterior(point: Point, theta: Tensor) -> Likelihood:
     """Log-likelihood plus log prior, averaged over passes until it is precise enough to plot."""
     with torch.no_grad():
-        passes = [point.ask(point.problem.likelihood, theta, "height", 0)]
+        passes = [point.ask(point.problem.likelihood, theta, "log posterior", 0)]
         count = math.ceil(min((passes[0].error / _PRECISE) ** 2, _MOST_PASSES))
-        passes += [point.ask(point.problem.likelihood, theta, "height", n) for n in range(1, count)]
+        passes += [point.ask(point.problem.likelihood, theta, "log posterior", n) for n in range(1, count)]
         prior = float(point.problem.log_prior(point.at(theta)))
     values = torch.tensor([p.value for p in passes], dtype=torch.float64, device="cpu")
     mean = float(values.logsumexp(0)) - math.log(len(passes))

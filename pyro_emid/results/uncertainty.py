@@ -175,8 +175,8 @@ class Uncertainty:
             bounded[entry] = not lower < 0 < upper
         poor, zero = wide & bounded, ~bounded & (relative > 1 / 1.96)
         settled = poor | zero | from_prior | self.loose | self.at_bound
-        doubtful = ((relative > _PROBED) & ~settled).nonzero()[:, 0]
-        probed = doubtful[relative[doubtful].argsort(descending=True)][:_MOST_PROBES]
+        uncertain = ((relative > _PROBED) & ~settled).nonzero()[:, 0]
+        probed = uncertain[relative[uncertain].argsort(descending=True)][:_MOST_PROBES]
         if len(probed):
             poor[probed] = self._levels_off(probed.tolist())
         reasons = {

@@ -48,29 +48,29 @@ class MixtureAscent:
 
     def begin(self, values: Values, least: int = 1) -> State:
         parts = parts_needed(self._likelihood, self._fixed | values, least)
-        return {"parts": parts, "inner": self._inner[parts].begin(values), "heights": []}
+        return {"parts": parts, "inner": self._inner[parts].begin(values), "log_likelihoods": []}
 
     def step(self, state: State) -> tuple[State, Report]:
         inner, report = self._inner[state["parts"]].step(state["inner"])
         return self._checked(state, inner, report)
 
     def advance(self, state: State) -> tuple[State, Report]:
-        parts, heights = state["parts"], state["heights"]
+        parts, trace = state["parts"], state["log_likelihoods"]
         inner, report = self._inner[parts].advance(state["inner"])
         if parts > 1 and report.log_likelihood is not None:
             # With several parts the likelihood has kinks, where its slope does not vanish.
             if report.abort is not None:
                 report = dataclasses.replace(report, gain=0.0, abort=None)
-            elif len(heights) >= _STALL:
-                gain = 3 * (report.log_likelihood - heights[-_STALL])
+            elif len(trace) >= _STALL:
+                gain = 3 * (report.log_likelihood - trace[-_STALL])
                 report = dataclasses.replace(report, gain=min(gain, report.gain))
         return self._checked(state, inner, report)
 
     def _checked(self, state: State, inner: State, report: Report) -> tuple[State, Report]:
         """Start afresh on a finer filter where this one no longer serves."""
-        parts, heights = state["parts"], [*state["heights"], report.log_likelihood]
-        if len(heights) in _CHECKS or report.gain < self._tol:
+        parts, trace = state["parts"], [*state["log_likelihoods"], report.log_likelihood]
+        if len(trace) in _CHECKS or report.gain < self._tol:
             finer = self.begin(report.values, parts)
             if finer["parts"] > parts:
                 return finer, dataclasses.replace(report, gain=math.inf)
-        return {"parts": parts, "inner": inner, "heights": heights}, report
+        return {"parts": parts, "inner": inner, "log_likelihoods": trace}, report

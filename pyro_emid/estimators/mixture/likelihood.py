@@ -1,4 +1,4 @@
-"""The log-likelihood of a multi-model ARX, as a function that gradient steps can climb."""
+"""The log-likelihood of a multi-model ARX, as a function that can be differentiated."""
 
 import math
 from collections.abc import Iterator
@@ -28,7 +28,7 @@ class Piece(NamedTuple):
 class MixtureLikelihood:
     """It is exact on the complete rows, and filtered with a number of `parts` on the others."""
 
-    def __init__(self, rows: arx.Rows, orders: arx.Orders) -> None:
+    def __init__(self, rows: arx.ARXRows, orders: arx.Orders) -> None:
         self.rows, self.orders = rows, orders
         self.regular = rows.kind == arx.REGULAR
         self.whole = (self.regular & ~rows.y.isnan() & ~rows.past.isnan().any(-1)).nonzero()[:, 0]
@@ -87,7 +87,7 @@ class MixtureLikelihood:
         return torch.cat([past[:, : self.orders.na], self.rows.inputs[at], ones], 1)
 
 
-def _cut(rows: arx.Rows) -> tuple[Tensor, Tensor, Tensor]:
+def _cut(rows: arx.ARXRows) -> tuple[Tensor, Tensor, Tensor]:
     """The spans near gaps, in pieces short enough to sweep fast: starts, first scored rows, stops.
 
     A piece that starts inside a span first runs over enough measurements to forget its start.

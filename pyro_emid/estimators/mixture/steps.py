@@ -4,6 +4,9 @@ The E-step is the gradient of the log-likelihood, which holds all that the M-ste
 weights it is the responsibilities, and in the coefficients it is the weighted sum of regressor
 times residual. On complete rows that makes the M-step the paper's weighted least squares. Rows
 near gaps take their gradient through the filter, so each missing output is integrated out.
+
+This is Fisher's identity. For n complete rows, m local models and d regressors, an iteration costs
+O(n m d²). The paper is that of Wei, Yin and Liu (2017), which `docs/black-box.md` cites in full.
 """
 
 import torch

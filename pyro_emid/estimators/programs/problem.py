@@ -29,7 +29,7 @@ from pyro_emid.lifting.lift import Program
 from pyro_emid.lifting.readout import Readout
 from pyro_emid.optimising.quadratic import LocalQuadratic
 from pyro_emid.parameters import Values
-from pyro_emid.results.problem import Blur, Likelihood, Problem
+from pyro_emid.results.problem import MatrixError, Likelihood, Problem
 from pyro_emid.smoothing.laplace_check import doubt
 from pyro_emid.smoothing.passes import check_memory
 
@@ -142,11 +142,11 @@ class BoundProgram(ProgramProblem):
             return self.evaluation(values).curvature
         return self._shape(values).information()
 
-    def information_error(self, values: Values) -> Blur:
+    def information_error(self, values: Values) -> MatrixError:
         if self.e_steps.smooth is not None:
             return super().information_error(values)
         shape = self._shape(values)
-        return Blur(torch.linalg.inv(shape.axes), shape.curvature_error.square())
+        return MatrixError(torch.linalg.inv(shape.axes), shape.curvature_error.square())
 
     def evaluation(self, values: Values) -> Evaluation:
         """The smooth log posterior at `values`, for a chain that has one."""

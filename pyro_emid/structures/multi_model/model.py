@@ -183,7 +183,7 @@ class MultiModelARX(Structure):
         values |= {name: getattr(self, name) for name in self._pyro_params}
         return {name: value.to(device, torch.float64) for name, value in values.items()}
 
-    def _complete(self, rows: arx.Rows, values: Values) -> Values:
+    def _complete(self, rows: arx.ARXRows, values: Values) -> Values:
         """`values`, with those that it lacks taken from `rows`."""
         if rows.y.isnan().all():
             _require(values, _NAMES)

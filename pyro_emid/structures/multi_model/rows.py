@@ -49,7 +49,7 @@ class Signals(NamedTuple):
     z: Tensor
 
 
-class Rows(NamedTuple):
+class ARXRows(NamedTuple):
     """One or more records, end to end, with their regressors."""
 
     y: Tensor
@@ -60,8 +60,8 @@ class Rows(NamedTuple):
     z: Tensor
     kind: Tensor
 
-    def take(self, rows: Tensor | slice) -> "Rows":
-        return Rows(*(column[rows] for column in self))
+    def take(self, rows: Tensor | slice) -> "ARXRows":
+        return ARXRows(*(column[rows] for column in self))
 
 
 def read(
@@ -93,7 +93,7 @@ def schedule(z: Any, labels: Labels | None = None) -> Tensor:
     return columns("z", z, width=1, remedy=_SCHEDULE_REMEDY, labels=labels)[:, 0]
 
 
-def regressors(records: Sequence[Signals], orders: Orders) -> Rows:
+def regressors(records: Sequence[Signals], orders: Orders) -> ARXRows:
     """Line up each output with what it is regressed on."""
 
     def lagged(signal: Tensor, first: int, count: int) -> Tensor:
@@ -102,13 +102,13 @@ def regressors(records: Sequence[Signals], orders: Orders) -> Rows:
             [signal[:, :0], *(padded[count - k :][: len(signal)] for k in range(count))], 1
         )
 
-    def one(y: Tensor, u: Tensor, z: Tensor) -> Rows:
+    def one(y: Tensor, u: Tensor, z: Tensor) -> ARXRows:
         row = torch.arange(len(y), device=y.device)
         kind = torch.where(row < orders.opening, row.clamp_max(OPENING), REGULAR)
         past = lagged(y[:, None], 1, max(orders.na, 1))
-        return Rows(y, past, lagged(u, orders.delay, orders.nb), z, kind)
+        return ARXRows(y, past, lagged(u, orders.delay, orders.nb), z, kind)
 
-    return Rows(*map(torch.cat, zip(*(one(*record) for record in records))))
+    return ARXRows(*map(torch.cat, zip(*(one(*record) for record in records))))
 
 
 def closeness(z: Tensor, points: Tensor) -> Tensor:
@@ -134,7 +134,7 @@ def split(table: Tensor, orders: Orders) -> Values:
     return {"a": table[:, : orders.na], "b": b, "intercept": table[:, -1]}
 
 
-def switching(rows: Rows, values: Values, weights: Tensor | None = None) -> Switching:
+def switching(rows: ARXRows, values: Values, weights: Tensor | None = None) -> Switching:
     """The model over `rows`, whose `log_weights` may be given as `weights`.
 
     The opening rows are a vague random walk from the level of the fitted outputs. That serves to

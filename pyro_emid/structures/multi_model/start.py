@@ -8,7 +8,7 @@ from torch import Tensor
 from pyro_emid.errors import DataError
 from pyro_emid.parameters import Values
 from pyro_emid.structures.columns import moments
-from pyro_emid.structures.multi_model.rows import REGULAR, Orders, Rows, log_weights, split
+from pyro_emid.structures.multi_model.rows import REGULAR, Orders, ARXRows, log_weights, split
 
 _RANK_TOLERANCE = 1e-12
 _PLENTY = 5  # rows for each coefficient
@@ -28,7 +28,7 @@ class Design(NamedTuple):
     """`(regressors, regressors)`: `x` is the raw regressors times this."""
 
 
-def design(rows: Rows, orders: Orders) -> Design:
+def design(rows: ARXRows, orders: Orders) -> Design:
     """Raises `DataError` if there is too little to fit even one local model."""
     used = (rows.kind == REGULAR) & ~rows.y.isnan()
     size = orders.na + rows.inputs.shape[1] + 1
@@ -75,7 +75,7 @@ def directions(data: Design, weights: Tensor) -> tuple[Tensor, Tensor]:
     return vectors, eigenvalues > _RANK_TOLERANCE * eigenvalues[..., -1:]
 
 
-def least_squares(rows: Rows, orders: Orders, values: Values) -> Values:
+def least_squares(rows: ARXRows, orders: Orders, values: Values) -> Values:
     """The coefficients and noise that fit each operating point under the weights of `values`.
 
     Whatever a point's own rows leave open comes from one ARX model of all the rows.
