@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyro_emid.data.signals import TableFormat, Signal, read_signals
+from pyro_emid.data.signals import Signal, TableFormat, read_signals
 from pyro_emid.data.stamps import Clock
 from pyro_emid.errors import DataError, warn
 

@@ -16,6 +16,7 @@ from pyro_emid.plots.axes import array, axes, band, choose, grid, legend, plain
 from pyro_emid.plots.structures import require
 from pyro_emid.results.channels import Clock, tails
 from pyro_emid.results.fit import Fit
+from pyro_emid.results.internals import Internals
 from pyro_emid.results.stepped import step_test
 from pyro_emid.structures.linear.arguments import Delays
 from pyro_emid.structures.linear.model import LinearModel
@@ -36,7 +37,8 @@ def responses(fit: Fit, steps: int | None = None, *, level: float | None = 0.95)
     outputs, inputs, clock = _names(fit)
     if steps is not None:
         require_count("steps", steps)
-    model, rows = fit._method.model, len(fit._channels[0].index)
+    inner = Internals(fit)
+    model, rows = inner.method.model, len(inner.channels[0].index)
     if isinstance(model, LinearModel):
         times = np.arange(steps or rows) * clock.period
 
@@ -69,7 +71,7 @@ def bode(fit: Fit, *, level: float | None = 0.95) -> np.ndarray:
     """
     model = require(fit.model, LinearModel, "For other models, see `responses`.")
     outputs, inputs, clock = _names(fit)
-    rows = max(max(len(record.index) for record in fit._channels), 20)
+    rows = max(max(len(record.index) for record in Internals(fit).channels), 20)
     frequencies = np.geomspace(math.pi / rows, 0.999 * math.pi, _FREQUENCIES) / clock.period
     mean = model.frequency_response(frequencies, clock.period)
     # The longest common dead time comes out first, or its phase would turn too fast to unwrap.
@@ -142,7 +144,7 @@ def _zeros(
 
 
 def _names(fit: Fit) -> tuple[list[str], list[str], Clock]:
-    record = fit._channels[0]
+    record = Internals(fit).channels[0]
     if not record.inputs:
         raise ModelError("This model has no inputs, so it has no response to them.")
     return list(record.outputs), list(record.inputs), record.clock

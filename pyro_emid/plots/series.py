@@ -18,7 +18,7 @@ from torch import Tensor
 from pyro_emid.data.axes import Axis
 from pyro_emid.errors import DataError
 from pyro_emid.plots.axes import array, axes, band, choose, grid, legend, plain, time_axis
-from pyro_emid.results.channels import Answer, Channels, columns, tails
+from pyro_emid.results.channels import Answer, Channels, channels_of, columns, output_columns, tails
 from pyro_emid.results.fit import Fit
 from pyro_emid.results.marginals import Marginals
 from pyro_emid.results.scores import percent_fit
@@ -81,13 +81,13 @@ def report(
     free run. Returns an array of axes, on a new figure.
     """
     ahead = pick(fit.predict(*args, horizon=horizon, **kwargs), experiment)
-    channels, lines = ahead._channels, {_ahead(horizon): ahead._outputs()}
+    channels, lines = channels_of(ahead), {_ahead(horizon): output_columns(ahead)}
     for name, data in channels.outputs.items():
         known = (~data.isnan()).cumsum(0) > 0
         blind = torch.cat([known.new_ones(horizon), ~known])[: len(data)]
         lines[_ahead(horizon)][name] = lines[_ahead(horizon)][name].masked_fill(blind, math.nan)
     if channels.inputs:
-        lines["free run"] = pick(fit.free_run(*args, **kwargs), experiment)._outputs()
+        lines["free run"] = output_columns(pick(fit.free_run(*args, **kwargs), experiment))
     panels = grid(len(channels.outputs), 1, (9, 2.2), sharex=True)[:, 0]
     for ax, (name, data) in zip(panels, channels.outputs.items()):
         times = time_axis(ax, _index(channels, data))
@@ -146,7 +146,7 @@ def pick(answers: Any, experiment: int) -> Any:
 
 def _locate(answer: Answer, column: str | int | None) -> tuple[str, int, str]:
     """The series that has `column`, its position there, and its name."""
-    channels = answer._channels
+    channels = channels_of(answer)
     places: dict[str, tuple[str, int, str]] = {}
     for series in sorted(answer, key=lambda name: name not in channels.names):
         values = answer[series].mean if isinstance(answer[series], Marginals) else answer[series]
@@ -161,7 +161,7 @@ def _draw(
     series, position, name = _locate(answer, column)
     values, ax = answer[series], axes(ax)
     line = columns(values.mean if isinstance(values, Marginals) else values)[:, position]
-    channels = answer._channels
+    channels = channels_of(answer)
     times = time_axis(ax, _index(channels, line))
     (drawn,) = ax.plot(times, array(line), linewidth=1.2, label=label, zorder=3)
     if level is not None:

@@ -9,8 +9,9 @@ from matplotlib.axes import Axes
 from pyro_emid.errors import ModelError
 from pyro_emid.plots.axes import array, axes, band, choose, count_axis, legend, plain, time_axis
 from pyro_emid.plots.series import pick
-from pyro_emid.results.channels import tails
+from pyro_emid.results.channels import channels_of, tails
 from pyro_emid.results.fit import Fit
+from pyro_emid.results.internals import Internals
 from pyro_emid.structures.linear.model import LinearModel
 from pyro_emid.structures.multi_model.model import MultiModelARX
 
@@ -32,7 +33,8 @@ def step_response(
     response = model.step_response(steps)
     if not response.shape[2]:
         raise ModelError("This model has no inputs, so it has no step response.")
-    outputs, inputs = list(fit._channels[0].outputs), list(fit._channels[0].inputs)
+    inner = Internals(fit)
+    outputs, inputs = list(inner.channels[0].outputs), list(inner.channels[0].inputs)
     if len(inputs) != response.shape[2]:
         inputs = [f"u[{i}]" for i in range(response.shape[2])]
     shown = [
@@ -87,7 +89,7 @@ def local_weights(
     # The operating points have an order, which the colours follow.
     points = array(fit.params["operating_points"])
     colours = colormaps["viridis"](np.linspace(0.1, 0.95, len(points)))[points.argsort().argsort()]
-    times = time_axis(ax, answer._channels.index)
+    times = time_axis(ax, channels_of(answer).index)
     ax.stackplot(times, array(answer["x"].probs).T, labels=labels, colors=colours)
     ax.margins(x=0)
     ax.set(ylim=(0, 1), ylabel="weight of each local model")

@@ -24,7 +24,7 @@ import torch
 from torch import Tensor
 
 from pyro_emid.parameters import Values
-from pyro_emid.quasi_newton.surface import Coordinates, Curvature, Iteration, Iterate, Surface
+from pyro_emid.quasi_newton.surface import Coordinates, Curvature, Iterate, Iteration, Surface
 
 _MEMORY = 100
 _WINDOW = 10

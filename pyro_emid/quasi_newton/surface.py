@@ -112,10 +112,10 @@ class Surface:
                     (gradient,) = torch.autograd.grad(tangent, leaf)
         except torch.linalg.LinAlgError:
             return None
-        objective = iteration.log_likelihood + iteration.log_prior
-        if not math.isfinite(objective + float(gradient @ em_step)):
+        value = iteration.log_likelihood + iteration.log_prior
+        if not math.isfinite(value + float(gradient @ em_step)):
             return None
-        return Iterate(theta, objective, iteration.log_likelihood, iteration.loss, gradient, em_step)
+        return Iterate(theta, value, iteration.log_likelihood, iteration.loss, gradient, em_step)
 
     def search(self, here: Iterate, direction: Tensor) -> Iterate:
         """The first point along `direction` that is higher and less steep, or else the best."""
@@ -140,5 +140,5 @@ class Surface:
         return best
 
 
-def _rounding(objective: float) -> float:
-    return 1e-13 * max(abs(objective), 100.0)
+def _rounding(value: float) -> float:
+    return 1e-13 * max(abs(value), 100.0)

@@ -134,6 +134,20 @@ class Answer(dict[str, Any]):
         return pd.DataFrame({key: column.reset_index(drop=True) for key, column in table.items()})
 
 
+def channels_of(answer: Answer) -> Channels:
+    """The record that `answer` is about."""
+    return answer._channels
+
+
+def output_columns(answer: Answer) -> dict[str, Tensor]:
+    """The value or the mean of each output, by its column's name."""
+    found: dict[str, Tensor] = {}
+    for series in answer._channels.names:
+        value = answer[series].mean if isinstance(answer[series], Marginals) else answer[series]
+        found |= answer._channels.split(series, value)
+    return found
+
+
 def measurements(records: list[Channels]) -> Tensor:
     """All the observed values. Sorted, since models may cut them into series in different ways."""
     cells = torch.cat([column.cpu() for record in records for column in record.outputs.values()])

@@ -11,6 +11,7 @@ from pyro_emid.errors import DataError
 from pyro_emid.isolation import isolated
 from pyro_emid.results.channels import measurements
 from pyro_emid.results.fit import Fit
+from pyro_emid.results.internals import Internals
 
 
 @isolated
@@ -23,7 +24,7 @@ def compare(fits: Mapping[Any, Fit] | Iterable[Fit], *args: Any, **kwargs: Any) 
     named = dict(fits) if isinstance(fits, Mapping) else dict(enumerate(fits))
     if not named or not all(isinstance(fit, Fit) for fit in named.values()):
         raise TypeError("compare takes a list of fits, or a dict of them by name.")
-    outputs = {name: measurements(fit._channels) for name, fit in named.items()}
+    outputs = {name: measurements(Internals(fit).channels) for name, fit in named.items()}
     first = next(iter(named))
     for name, values in outputs.items():
         if not same_cells(values, outputs[first]):

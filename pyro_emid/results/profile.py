@@ -121,7 +121,8 @@ def profile(
             lower, upper = uncertainty.limits(entry)
             run({t: start_for(t) for t in targets if lower < t < upper and t not in known})
             drops = [
-                (t - estimate, peak.value - held.log_posterior.value) for t, held in done.results.items()
+                (t - estimate, peak.value - held.log_posterior.value)
+                for t, held in done.results.items()
             ]
             sides = [s for s in sides if all(d < _ENOUGH for at, d in drops if s * at > 0)]
             if not sides or done.interrupted:

@@ -17,7 +17,9 @@ def log_posterior(point: Point, theta: Tensor) -> Likelihood:
     with torch.no_grad():
         passes = [point.ask(point.problem.likelihood, theta, "log posterior", 0)]
         count = math.ceil(min((passes[0].error / _PRECISE) ** 2, _MOST_PASSES))
-        passes += [point.ask(point.problem.likelihood, theta, "log posterior", n) for n in range(1, count)]
+        passes += [
+            point.ask(point.problem.likelihood, theta, "log posterior", n) for n in range(1, count)
+        ]
         prior = float(point.problem.log_prior(point.at(theta)))
     values = torch.tensor([p.value for p in passes], dtype=torch.float64, device="cpu")
     mean = float(values.logsumexp(0)) - math.log(len(passes))

@@ -8,6 +8,7 @@ from pyro_emid.errors import FitWarning, ModelError
 from pyro_emid.isolation import isolated
 from pyro_emid.modelling.sde import refined
 from pyro_emid.results.fit import Fit
+from pyro_emid.results.internals import Internals
 from pyro_emid.results.problem import likelihood_at
 
 
@@ -40,17 +41,17 @@ class StepCheck:
 @isolated
 def check_step(fit: Fit) -> StepCheck:
     """Evaluate a fit of an `sde` again with every step halved. Print the result to read it."""
-    fit._check_program()
-    records = fit._problem.records
+    Internals(fit).check_program()
+    records = Internals(fit).problem.records
     with refined(2) as refinement, warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # the fit has given them already
-        problem = fit._method._bind(records, fit._values)
+        problem = Internals(fit).method._bind(records, Internals(fit).values)
         if not refinement.steps:
             raise ModelError(
                 "The model does not call sde, so it has no step to check. With runge_kutta, "
                 "double `steps` and compare the log-likelihoods of `evaluate`."
             )
-        problem.follow(fit._problem, fit._values)
-        finer = likelihood_at(problem, fit._values, fit._seed)
+        problem.follow(Internals(fit).problem, Internals(fit).values)
+        finer = likelihood_at(problem, Internals(fit).values, Internals(fit).seed)
     change = finer.value - fit.log_likelihood
     return StepCheck(change, math.hypot(finer.error, fit.log_likelihood_error))

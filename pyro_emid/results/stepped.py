@@ -9,13 +9,15 @@ import torch
 from torch import Tensor
 
 from pyro_emid.data.records import Record, same_cells
-from pyro_emid.results.channels import Answer, Channels, columns
+from pyro_emid.results.channels import Answer, Channels, columns, output_columns
+from pyro_emid.results.internals import Internals
 
 
 def step_test(fit: Any) -> tuple[np.ndarray, Callable[[Any], Tensor]]:
     """The times since the step, and from a fit at any values its `(times, outputs, inputs)`
     responses. `plots.responses` describes the test."""
-    record, channels = fit._problem.records[0], fit._channels[0]
+    inner = Internals(fit)
+    record, channels = inner.problem.records[0], inner.channels[0]
     middle, rest = len(channels.index) // 2, {}
     for name, column in channels.inputs.items():
         known = column[column.isfinite()]
@@ -30,20 +32,22 @@ def step_test(fit: Any) -> tuple[np.ndarray, Callable[[Any], Tensor]]:
         for name, (level, size) in rest.items():
             signals[name] = torch.full_like(channels.inputs[name], level)
             signals[name][middle:] += size * (name == stepped)
-        return fit._method._bind([_with_columns(record, channels, signals)], fit._values)
+        return inner.method._bind([_with_columns(record, channels, signals)], inner.values)
 
     problems = [run(stepped) for stepped in (None, *rest)]
 
     def responses(at: Any) -> Tensor:
         with torch.no_grad():
-            answers = [Answer(problem.simulate(at._values)[0], channels) for problem in problems]
-        level, *runs = (torch.stack(list(a._outputs().values()), 1).double() for a in answers)
+            answers = [
+                Answer(problem.simulate(Internals(at).values)[0], channels) for problem in problems
+            ]
+        level, *runs = (torch.stack(list(output_columns(a).values()), 1).double() for a in answers)
         changes = [(run - level)[middle:] / size for run, (_, size) in zip(runs, rest.values())]
         return torch.stack(changes, 2)
 
     rows = np.arange(len(channels.index)) * channels.clock.period
-    own = channels.times is not None and channels.clock.unit in ("", "rows")
-    times = channels.times.to_numpy() if own else rows
+    own = channels.times if channels.clock.unit in ("", "rows") else None
+    times = rows if own is None else own.to_numpy()
     return times[middle:] - times[middle], responses
 
 

@@ -13,7 +13,8 @@ import scipy
 import torch
 
 from pyro_emid.errors import DataError, FitWarning, ModelError
-from pyro_emid.results.channels import tails
+from pyro_emid.results.channels import output_columns, tails
+from pyro_emid.results.internals import Internals
 from pyro_emid.results.scores import percent_fit
 from pyro_emid.results.uncertainty import Uncertainty
 from pyro_emid.structures.base import Report, Structure
@@ -89,9 +90,9 @@ class Summary(str):
 def summarise(fit: Any, level: float) -> Summary:
     """See `Fit.summary`."""
     try:
-        uncertainty = fit._uncertainty
+        uncertainty = Internals(fit).uncertainty
     except ModelError as error:
-        point = fit._point
+        point = Internals(fit).point
         table = pd.DataFrame({"estimate": point.entries(point.theta).tolist()}, point.names)
         table = table.assign(std_error=math.nan, lower=math.nan, upper=math.nan, note="")
         return Summary(_facts(fit), table, [f"There are no standard errors. {error}"])
@@ -103,7 +104,7 @@ def summarise(fit: Any, level: float) -> Summary:
         facts |= report.facts | _percent_fits(fit)
         derived = _derived(fit, report, level)
     if basis:
-        moves = fit._method.model._basis_changes(fit.params)
+        moves = Internals(fit).method.model._basis_changes(fit.params)
         arbitrary = _owners(table).isin([name for name, move in moves.items() if move.any()])
         shown = table[~(arbitrary | table["note"].isin(["fixed", "not determined"]))]
         remarks.append(
@@ -130,7 +131,8 @@ def summarise(fit: Any, level: float) -> Summary:
 
 
 def _report(fit: Any) -> Report | None:
-    model, record = fit._method.model, fit._channels[0]
+    inner = Internals(fit)
+    model, record = inner.method.model, inner.channels[0]
     if not isinstance(model, Structure):
         return None
     return model._report(fit.params, list(record.outputs), list(record.inputs), record.clock)
@@ -162,15 +164,16 @@ def _derived(fit: Any, report: Report, level: float) -> pd.DataFrame:
 
 def _percent_fits(fit: Any) -> dict[str, str]:
     """Of each output, over all the fitted records."""
-    records, facts = fit._channels, {}
+    inner = Internals(fit)
+    records, facts = inner.channels, {}
     asked = {"Fit, one step": fit.predict} | (
         {"Fit, free run": fit.free_run} if records[0].inputs else {}
     )
     for title, ask in asked.items():
         with warnings.catch_warnings(), contextlib.suppress(DataError, ModelError):
             warnings.simplefilter("ignore", FitWarning)  # a run that diverges shows in its score
-            answers = ask() if fit._several else [ask()]
-            found = [answer._outputs() for answer in answers]
+            answers = ask() if inner.several else [ask()]
+            found = [output_columns(answer) for answer in answers]
             pairs = {
                 name: (
                     torch.cat([r.outputs[name] for r in records]),
@@ -188,7 +191,8 @@ def _owners(table: pd.DataFrame) -> pd.Index:
 
 
 def _facts(fit: Any) -> dict[str, str]:
-    model, records = fit._method.model, fit._channels
+    inner = Internals(fit)
+    model, records = inner.method.model, inner.channels
     observed = sum(record.observed for record in records)
     cells = sum(len(column) for record in records for column in record.outputs.values())
     rows = f"{sum(len(record.index) for record in records):,} rows"
@@ -197,9 +201,9 @@ def _facts(fit: Any) -> dict[str, str]:
     steps = f", after {count} iteration{'s' * (count > 1)}" if count else ""
     name = getattr(model, "__name__", type(model).__name__)
     facts = {
-        "Model": f"{name}, by {type(fit._method).__name__}",
+        "Model": f"{name}, by {type(inner.method).__name__}",
         "Method": fit.method,
-        **fit._problem.facts(),
+        **inner.problem.facts(),
         "Outputs": ", ".join(records[0].outputs),
         "Data": (f"{len(records)} experiments, " if len(records) > 1 else "")
         + f"{rows}, {observed:,} values, {1 - observed / max(cells, 1):.1%} missing",

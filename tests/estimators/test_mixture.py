@@ -278,7 +278,7 @@ def test_bad_data_is_named_and_changes_nothing(spoil, message):
     model = emid.MultiModelARX(POINTS, 2, 2)
     with pytest.raises(emid.DataError, match=message):
         emid.MixtureEM(model).fit(*spoil(*record(50)))
-    assert model._num_inputs is None and not list(pyro.get_param_store().keys())
+    assert not hasattr(model, "b") and not list(pyro.get_param_store().keys())
 
 
 def test_settings_that_do_not_apply_are_refused():

@@ -9,7 +9,7 @@ from pyro_emid.estimators.base import Estimator
 from pyro_emid.estimators.mixture.problem import MixtureProblem
 from pyro_emid.parameters import Values
 from pyro_emid.results.problem import Problem
-from pyro_emid.structures.multi_model.model import MultiModelARX
+from pyro_emid.structures.multi_model.model import ARXParameters, MultiModelARX
 
 
 class MixtureEM(Estimator):
@@ -31,5 +31,5 @@ class MixtureEM(Estimator):
         super().__init__(model, **settings)
 
     def _bind(self, records: Sequence[Record], values: Values | None = None) -> Problem:
-        given = self.model._checked(self.init) if values is None else values
+        given = ARXParameters(self.model).checked(self.init) if values is None else values
         return MixtureProblem(self.model, records, given)

@@ -23,7 +23,7 @@ from pyro_emid.results.sensor import RowFilter
 from pyro_emid.smoothing import switching, switching_filter, switching_paths
 from pyro_emid.smoothing.initial_state import best_shift
 from pyro_emid.structures.multi_model import rows as arx
-from pyro_emid.structures.multi_model.model import MultiModelARX
+from pyro_emid.structures.multi_model.model import ARXParameters, MultiModelARX
 
 _ARGUMENTS = ("y", "u", "z")
 
@@ -35,21 +35,22 @@ class MixtureProblem(Problem):
 
     def __init__(self, model: MultiModelARX, records: Sequence[Record], given: Values) -> None:
         self.model, self.records, self.device = model, records, device_of(records)
-        known = model._held(self.device) | given
+        self._own = ARXParameters(model)
+        known = self._own.held(self.device) | given
         known = {name: value.detach().to(self.device, copy=True) for name, value in known.items()}
         inputs = known["b"].shape[-1] if "b" in known else None
         self._signals, self._shapes = [], []
         for record in records:
             (y, u, z), self._labels = _arguments(record)
-            signals = arx.read(y, u, z, model._orders, inputs, self._labels)
+            signals = arx.read(y, u, z, self._own.orders, inputs, self._labels)
             inputs = signals.u.shape[1]
             self._signals.append(signals)
             self._shapes.append(getattr(y, "shape", signals.y.shape))
-        self._rows = arx.regressors(self._signals, model._orders)
-        self._all = model._complete(self._rows, known)
-        self.space = ParameterSpace(self._all, model._supports(self.device))
+        self._rows = arx.regressors(self._signals, self._own.orders)
+        self._all = self._own.complete(self._rows, known)
+        self.space = ParameterSpace(self._all, self._own.supports(self.device))
         # An unfitted model takes its level from the data, and a `Fit` has to remember it.
-        extra = ["y_level"] if model._y_level is None else []
+        extra = [] if self._own.has_level else ["y_level"]
         self.start = {name: self._all[name] for name in [*self.space.constraints, *extra]}
 
     def public(self, values: Values) -> Values:
@@ -61,17 +62,15 @@ class MixtureProblem(Problem):
     def ascent(self, tol: float) -> Ascent:
         free = "widths" in self.space.constraints
         bounds = self.model.width_bounds.to(self.device) if free else None
-        names = self.model._orders.names(self._all["b"].shape[-1], self._labels.get("u"))
+        names = self._own.orders.names(self._all["b"].shape[-1], self._labels.get("u"))
         steps = MixtureSteps(self._smooth, self._all, bounds, names)
         return MixtureAscent(self.space, self._smooth, steps, self._all, tol)
 
     def commit(self, values: Values) -> None:
-        self.model._load(self._all | values)
-        with self.model._pyro_context:  # reading a parameter in here enters it in the store
-            self.model._held(self.device)
+        self._own.commit(self._all | values)
 
     def stored(self) -> Values:
-        held = self.model._held(self.device)
+        held = self._own.held(self.device)
         return {name: held[name].detach() for name in self.space.constraints if name in held}
 
     def likelihood(self, values: Values) -> Likelihood:
@@ -126,7 +125,7 @@ class MixtureProblem(Problem):
         return paths
 
     def row_filter(self, values: Values, seed: int) -> RowFilter:
-        return MixtureSensor(self._all | values, self.model._orders, self._shapes[0][1:])
+        return MixtureSensor(self._all | values, self._own.orders, self._shapes[0][1:])
 
     def information(self, values: Values) -> Tensor:
         values, likelihood = self._all | values, self._smooth
@@ -156,7 +155,7 @@ class MixtureProblem(Problem):
 
     @cached_property
     def _smooth(self) -> MixtureLikelihood:
-        return MixtureLikelihood(self._rows, self.model._orders)
+        return MixtureLikelihood(self._rows, self._own.orders)
 
     def _systems(self, values: Values) -> list[switching.Switching]:
         system = arx.switching(self._rows, self._all | values)

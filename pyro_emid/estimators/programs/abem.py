@@ -14,6 +14,7 @@ from pyro_emid.optimising.maximise import check_optim
 from pyro_emid.parameters import Values
 from pyro_emid.results.fit import Fit
 from pyro_emid.results.fits import Fits
+from pyro_emid.results.internals import Internals
 from pyro_emid.results.step_check import check_step
 
 
@@ -76,5 +77,6 @@ class ABEM(Estimator):
 
 
 def _has_steps(fit: Fit) -> bool:
-    assert isinstance(fit._problem, BoundProgram)
-    return any(steps is not None for steps in fit._problem.chain.places.steps)
+    inner = Internals(fit)
+    assert isinstance(inner.problem, BoundProgram)
+    return any(steps is not None for steps in inner.problem.chain.places.steps)

@@ -29,7 +29,7 @@ from pyro_emid.lifting.lift import Program
 from pyro_emid.lifting.readout import Readout
 from pyro_emid.optimising.quadratic import LocalQuadratic
 from pyro_emid.parameters import Values
-from pyro_emid.results.problem import MatrixError, Likelihood, Problem
+from pyro_emid.results.problem import Likelihood, MatrixError, Problem
 from pyro_emid.smoothing.laplace_check import doubt
 from pyro_emid.smoothing.passes import check_memory
 

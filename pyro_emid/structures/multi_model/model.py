@@ -84,8 +84,10 @@ class MultiModelARX(Structure):
         self.register_buffer("width_bounds", _bounds(width_bounds, spacing))
         self.register_buffer("_y_level", None)
         given = dict(zip(_NAMES, (a, b, intercept, sigma, widths)))
-        values = self._checked({name: v for name, v in given.items() if v is not None})
-        if "widths" in self._supports():
+        values = ARXParameters(self).checked(
+            {name: v for name, v in given.items() if v is not None}
+        )
+        if "widths" in ARXParameters(self).supports():
             low, high = self.width_bounds
             values.setdefault(
                 "widths", (spacing / 2).clamp(low.lerp(high, 0.05), high.lerp(low, 0.05))
@@ -98,13 +100,14 @@ class MultiModelARX(Structure):
         Row `t` is the site `y_t`, with the local model summed out. It is latent where `y` is NaN,
         because later rows read it. `y=None` draws a whole record.
         """
-        signals = arx.read(y, u, z, self._orders, self._num_inputs)
+        own = ARXParameters(self)
+        signals = arx.read(y, u, z, self._orders, own.num_inputs)
         rows = arx.regressors([signals], self._orders)
         measured = (~rows.y.isnan()).tolist()
-        held = self._held(rows.y.device)
-        values = self._complete(rows, held)
+        held = own.held(rows.y.device)
+        values = own.complete(rows, held)
         self._load({name: v for name, v in values.items() if name not in held and any(measured)})
-        system = arx.switching(rows, values | self._held(rows.y.device))
+        system = arx.switching(rows, values | own.held(rows.y.device))
         given = self._orders.opening if all(measured[: self._orders.opening]) else 0
         outputs = [rows.y.new_zeros(())] * rows.past.shape[1]
         for t, (a, drive) in enumerate(zip(system.a[rows.kind], system.drive)):
@@ -120,11 +123,11 @@ class MultiModelARX(Structure):
     def weights(self, z: Any) -> Tensor:
         """`(T, points)`: the probability of each local model at each value of `z`."""
         z = arx.schedule(z)
-        return arx.log_weights(z, self._held(z.device)).exp().detach()
+        return arx.log_weights(z, ARXParameters(self).held(z.device)).exp().detach()
 
     def local_models(self) -> pd.DataFrame:
         """A row for each operating point, with its width and its coefficients."""
-        values = self._held(torch.device("cpu"))
+        values = ARXParameters(self).held(torch.device("cpu"))
         _require(values, ("a", "b", "intercept"))
         table = torch.cat([values["widths"][:, None], arx.coefficients(values)], 1)
         return pd.DataFrame(
@@ -133,76 +136,12 @@ class MultiModelARX(Structure):
             columns=["width", *self._orders.names(values["b"].shape[-1])],
         )
 
-    @property
-    def _num_inputs(self) -> int | None:
-        """The columns of `u`; None until `b` is set."""
-        return self.b_unconstrained.shape[-1] if "b" in self._pyro_params else None
-
-    def _supports(self, device: torch.device | None = None) -> dict[str, constraints.Constraint]:
-        """The constraint of each free parameter."""
-        low, high = self.width_bounds.to(device)
-        free = {
-            "a": constraints.real if self._orders.na else None,
-            "b": constraints.real if self._orders.nb else None,
-            "intercept": constraints.real,
-            "sigma": constraints.positive,
-            "widths": constraints.interval(low, high) if (low < high).all() else None,
-        }
-        return {name: support for name, support in free.items() if support is not None}
-
-    def _checked(self, given: Mapping[str, Any]) -> Values:
-        """A user's values of free parameters, each in its shape and inside its constraint."""
-        supports, points = self._supports(), self.operating_points
-        values = {}
-        for name, value in given.items():
-            if name not in supports:
-                raise ModelError(
-                    f"{name!r} is not free in this model. These are: {list(supports)}."
-                )
-            value = torch.as_tensor(value, dtype=torch.float64, device=points.device)
-            if name == "b" and value.dim() < 3:
-                value = value[..., None]
-            shape = {
-                "a": (len(points), self._orders.na),
-                "b": (len(points), self._orders.nb, self._num_inputs or value.shape[-1:].numel()),
-                "sigma": (),
-            }.get(name, points.shape)
-            values[name] = starting_value(name, value, points.new_empty(shape), supports[name])
-        return values
-
-    def _held(self, device: torch.device) -> Values:
-        """All the values that the model has so far, the fixed ones too."""
-        points = self.operating_points
-        values = {"operating_points": points, "widths": self.width_bounds[0]}
-        if not self._orders.na:
-            values["a"] = points.new_zeros(len(points), 0)
-        if not self._orders.nb:
-            values["b"] = points.new_zeros(len(points), 0, 0)
-        if self._y_level is not None:
-            values["y_level"] = self._y_level
-        values |= {name: getattr(self, name) for name in self._pyro_params}
-        return {name: value.to(device, torch.float64) for name, value in values.items()}
-
-    def _complete(self, rows: arx.ARXRows, values: Values) -> Values:
-        """`values`, with those that it lacks taken from `rows`."""
-        if rows.y.isnan().all():
-            _require(values, _NAMES)
-        elif any(name not in values for name in _NAMES):
-            with torch.no_grad():
-                values = least_squares(rows, self._orders, values) | values
-        if "y_level" not in values:
-            level, spread = (moment.nan_to_num() for moment in moments(rows.y))
-            values = values | {
-                "y_level": torch.stack([level, spread.maximum(values["sigma"].detach())])
-            }
-        return values
-
     def _load(self, values: Values) -> None:
         """Make `values` the model's own, creating the parameters that it does not have yet."""
         device = self.operating_points.device
         if self._y_level is None and "y_level" in values:
             self._y_level = values["y_level"].to(device, copy=True)
-        for name, support in self._supports().items():
+        for name, support in ARXParameters(self).supports().items():
             if name in values:
                 value = values[name].detach().to(device, copy=True)
                 setattr(
@@ -210,7 +149,7 @@ class MultiModelARX(Structure):
                 )
 
     def _config(self) -> dict[str, Any]:
-        values = self._held(self.operating_points.device)
+        values = ARXParameters(self).held(self.operating_points.device)
         return {
             "operating_points": self.operating_points.clone(),
             "orders": list(self._orders),
@@ -228,6 +167,88 @@ class MultiModelARX(Structure):
         )
         model._load(config["values"])
         return model
+
+
+class ARXParameters:
+    """The parameters of a `MultiModelARX`, as the model and its estimator read and write them."""
+
+    def __init__(self, model: MultiModelARX) -> None:
+        self._model, self.orders = model, model._orders
+
+    @property
+    def has_level(self) -> bool:
+        """Whether the model has taken the level of its output from data yet."""
+        return self._model._y_level is not None
+
+    @property
+    def num_inputs(self) -> int | None:
+        """The columns of `u`; None until `b` is set."""
+        return self._model.b_unconstrained.shape[-1] if "b" in self._model._pyro_params else None
+
+    def supports(self, device: torch.device | None = None) -> dict[str, constraints.Constraint]:
+        """The constraint of each free parameter."""
+        low, high = self._model.width_bounds.to(device)
+        free = {
+            "a": constraints.real if self.orders.na else None,
+            "b": constraints.real if self.orders.nb else None,
+            "intercept": constraints.real,
+            "sigma": constraints.positive,
+            "widths": constraints.interval(low, high) if (low < high).all() else None,
+        }
+        return {name: support for name, support in free.items() if support is not None}
+
+    def checked(self, given: Mapping[str, Any]) -> Values:
+        """A user's values of free parameters, each in its shape and inside its constraint."""
+        supports, points = self.supports(), self._model.operating_points
+        values = {}
+        for name, value in given.items():
+            if name not in supports:
+                raise ModelError(
+                    f"{name!r} is not free in this model. These are: {list(supports)}."
+                )
+            value = torch.as_tensor(value, dtype=torch.float64, device=points.device)
+            if name == "b" and value.dim() < 3:
+                value = value[..., None]
+            shape = {
+                "a": (len(points), self.orders.na),
+                "b": (len(points), self.orders.nb, self.num_inputs or value.shape[-1:].numel()),
+                "sigma": (),
+            }.get(name, points.shape)
+            values[name] = starting_value(name, value, points.new_empty(shape), supports[name])
+        return values
+
+    def held(self, device: torch.device) -> Values:
+        """All the values that the model has so far, the fixed ones too."""
+        points = self._model.operating_points
+        values = {"operating_points": points, "widths": self._model.width_bounds[0]}
+        if not self.orders.na:
+            values["a"] = points.new_zeros(len(points), 0)
+        if not self.orders.nb:
+            values["b"] = points.new_zeros(len(points), 0, 0)
+        if self._model._y_level is not None:
+            values["y_level"] = self._model._y_level
+        values |= {name: getattr(self._model, name) for name in self._model._pyro_params}
+        return {name: value.to(device, torch.float64) for name, value in values.items()}
+
+    def complete(self, rows: arx.ARXRows, values: Values) -> Values:
+        """`values`, with those that it lacks taken from `rows`."""
+        if rows.y.isnan().all():
+            _require(values, _NAMES)
+        elif any(name not in values for name in _NAMES):
+            with torch.no_grad():
+                values = least_squares(rows, self.orders, values) | values
+        if "y_level" not in values:
+            level, spread = (moment.nan_to_num() for moment in moments(rows.y))
+            values = values | {
+                "y_level": torch.stack([level, spread.maximum(values["sigma"].detach())])
+            }
+        return values
+
+    def commit(self, values: Values) -> None:
+        """Leave `values` in the model and in the param store."""
+        self._model._load(values)
+        with self._model._pyro_context:  # reading a parameter in here enters it in the store
+            self.held(self._model.operating_points.device)
 
 
 def _require(values: Values, names: tuple[str, ...]) -> None:

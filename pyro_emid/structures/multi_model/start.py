@@ -8,7 +8,7 @@ from torch import Tensor
 from pyro_emid.errors import DataError
 from pyro_emid.parameters import Values
 from pyro_emid.structures.columns import moments
-from pyro_emid.structures.multi_model.rows import REGULAR, Orders, ARXRows, log_weights, split
+from pyro_emid.structures.multi_model.rows import REGULAR, ARXRows, Orders, log_weights, split
 
 _RANK_TOLERANCE = 1e-12
 _PLENTY = 5  # rows for each coefficient

@@ -1,0 +1,50 @@
+"""What the rest of the package may read of a `Fit`, beyond its public methods.
+
+Any attribute of `Fit` without an underscore is promised to users, so these have one there. Other
+modules go through `Internals`, and never name them.
+"""
+
+from typing import Any
+
+from pyro_emid.parameters import Values
+from pyro_emid.results.channels import Channels
+from pyro_emid.results.point import Point
+from pyro_emid.results.problem import Method, Problem
+from pyro_emid.results.uncertainty import Uncertainty
+
+
+class Internals:
+    """A view of one fit. The properties are worked out on first use, and need the fit's data.
+
+    Attributes:
+        method: The estimator, with the fit's own copy of a structure.
+        values: The estimates of the free parameters.
+        several: Whether the data came as `Experiments`.
+    """
+
+    def __init__(self, fit: Any) -> None:
+        self._fit = fit
+        self.method: Method = fit._method
+        self.values: Values = fit._values
+        self.seed: int = fit._seed
+        self.several: bool = fit._several
+
+    @property
+    def problem(self) -> Problem:
+        return self._fit._problem
+
+    @property
+    def channels(self) -> list[Channels]:
+        return self._fit._channels
+
+    @property
+    def point(self) -> Point:
+        return self._fit._point
+
+    @property
+    def uncertainty(self) -> Uncertainty:
+        return self._fit._uncertainty
+
+    def check_program(self) -> None:
+        """Warn if what the program reads has changed. Call it before running the program again."""
+        self._fit._check_program()
