@@ -110,14 +110,6 @@ class Answer(dict[str, Any]):
         super().__init__(answers)
         self._channels = channels
 
-    def _outputs(self) -> dict[str, Tensor]:
-        """The value or the mean of each output, by its column's name."""
-        found: dict[str, Tensor] = {}
-        for series in self._channels.names:
-            value = self[series].mean if isinstance(self[series], Marginals) else self[series]
-            found |= self._channels.split(series, value)
-        return found
-
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """A table under the data's index and column names.
 
@@ -140,6 +132,20 @@ class Answer(dict[str, Any]):
         if all(len(column) == len(index) for column in table.values()):
             return pd.DataFrame({key: column.to_numpy() for key, column in table.items()}, index)
         return pd.DataFrame({key: column.reset_index(drop=True) for key, column in table.items()})
+
+
+def channels_of(answer: Answer) -> Channels:
+    """The record that `answer` is about."""
+    return answer._channels
+
+
+def output_columns(answer: Answer) -> dict[str, Tensor]:
+    """The value or the mean of each output, by its column's name."""
+    found: dict[str, Tensor] = {}
+    for series in answer._channels.names:
+        value = answer[series].mean if isinstance(answer[series], Marginals) else answer[series]
+        found |= answer._channels.split(series, value)
+    return found
 
 
 def measurements(records: list[Channels]) -> Tensor:
