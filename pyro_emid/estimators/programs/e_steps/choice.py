@@ -149,7 +149,9 @@ def _folds(densities: Densities, clouds: list[Cloud]) -> bool:
     """
     folded = measured = 0
     for rows, past, state, _ in clouds:
-        *past, state = (torch.stack([*x.chunk(2), sum(x.chunk(2)) / 2]) for x in (*past, state))
+        *past, state = (
+            torch.stack([*x.chunk(2), torch.add(*x.chunk(2)) / 2]) for x in (*past, state)
+        )
         first, second, middle = densities.at(rows).deviances(past, state)
         outside = (middle - (first + second) / 2).abs() - 0.75 * (first - second).abs()
         folded, measured = folded + int((outside > 0.05).sum()), measured + int((middle != 0).sum())
