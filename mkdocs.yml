@@ -19,6 +19,7 @@ nav:
           - tutorials/7_epidemic.md
   - How-to:
       - models.md
+      - panels.md
       - continuous-time.md
       - data.md
       - estimators.md

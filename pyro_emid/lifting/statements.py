@@ -46,6 +46,8 @@ class Statement:
     gappy: bool = False
     discrete: bool = False
     normal: bool = False
+    flat: bool = False
+    """Whether all the values of a discrete site count alike."""
     plates: tuple[Plate, ...] = ()
     cuts: tuple[Cut, ...] = ()
     """Which slice of the program's site this is."""
@@ -106,6 +108,7 @@ class Run:
 
     Attributes:
         params: The nodes that are parameters without a prior.
+        writes: Whether it changes any tensor in place.
         members: The sizes of the plates whose every member the statements stand for.
         shown: The user's name for a series, where that is not its own.
         joined: For a site that stands for several of the program's, their names and rows, and the
@@ -119,6 +122,7 @@ class Run:
     params: dict[Node, str] = field(default_factory=dict)
     series: SeriesStatement | None = None
     mixed: bool = False
+    writes: bool = False
     strays: list[Tensor] = field(default_factory=list)
     members: tuple[int, ...] = ()
     shown: dict[str, str] = field(default_factory=dict)

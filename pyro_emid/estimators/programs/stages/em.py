@@ -161,8 +161,8 @@ class EM:
             "block": sampler.block or max(self._layout.lengths),
             "particles": sampler.particles,
         }
-        hopeless = moved.pace.stalled > _PATIENCE and gain >= fitting.tol
-        abort = _TOO_NOISY.format(signal + noise) if hopeless else None
+        hopeless = moved.pace.stalled > _PATIENCE or (spent > 8 * _SLOW and moved.rate > 0.975)
+        abort = _TOO_NOISY.format(signal + noise) if hopeless and gain >= fitting.tol else None
         return moved, Report(space.unpack(theta), -top, gain, None, abort, diagnostics)
 
     def _refreshed(self, state: EMState, at: Tensor, paths: Tensor) -> EMState:

@@ -114,7 +114,7 @@ class Plan:
         ended = report.gain < tol or report.abort is not None
         if report.gain < self._fitting.tol:  # only a finer aim than the user's has been missed
             report = replace(report, abort=None)
-        following = self._following(progress, ended, report.gain)
+        following = self._following(progress, ended)
         if following is None and ended:
             following = self._elsewhere(progress, report)
         if following is None and ended:
@@ -181,20 +181,22 @@ class Plan:
             axes = 5 * whitener(fitting.q(stage.paths[:8]).curvature(theta))
         return self.climber.begin(theta, axes, stage.sampler.kind != "bootstrap", vague)
 
-    def _following(self, progress: Progress, ended: bool, gain: float) -> Progress | None:
+    def _following(self, progress: Progress, ended: bool) -> Progress | None:
         """The next stage towards the same maximum, if it is time for one."""
         stage = progress.stage
         if isinstance(stage, QuasiNewtonState) and progress.before_laplace is not None:
-            return self._after_laplace(progress, ended, gain)
+            return self._after_laplace(progress, stage, ended)
         if isinstance(stage, EMState):
             return self._after_em(progress, stage, ended)
         return None
 
-    def _after_laplace(self, progress: Progress, ended: bool, gain: float) -> Progress | None:
+    def _after_laplace(
+        self, progress: Progress, stage: QuasiNewtonState, ended: bool
+    ) -> Progress | None:
         fitting, here, count = self._fitting, self.quasi_newton.latest, progress.iterations
         assert here is not None and here.laplace is not None and progress.before_laplace is not None
         ended = ended or count >= _LAPLACE_ITERATIONS
-        near, due = gain < len(here.theta), not count & (count - 1)  # at 1, 2, 4, ...
+        near, due = stage.gained < len(here.theta), not count & (count - 1)  # at 1, 2, 4, ...
         if not (ended or ((near or due) and why_poor(here.laplace))):
             return None
         trial = fitting.e_steps.trial(fitting.space.unpack(here.theta), here.laplace)

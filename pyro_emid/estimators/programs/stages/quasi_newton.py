@@ -10,7 +10,7 @@ path, by probes along flat coordinates and, where the log posterior is jagged, b
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -38,11 +38,14 @@ _CREEPING = 5  # iterations in a row that gain less
 
 @dataclass(frozen=True)
 class QuasiNewtonState:
-    """Attributes:
-    path: Where the E-step's search starts, if it has one.
-    start: Where the stage began.
-    reach: The size of the box, in each coordinate's scale.
-    idle: The iterations in a row that have gained little.
+    """Between two iterations.
+
+    Attributes:
+        path: Where the E-step's search starts, if it has one.
+        start: Where the stage began.
+        reach: The size of the box, in each coordinate's scale.
+        idle: The iterations in a row that have gained little.
+        gained: By the last one.
     """
 
     theta: Tensor
@@ -50,6 +53,7 @@ class QuasiNewtonState:
     start: Tensor
     reach: Tensor
     idle: int = 0
+    gained: float = math.inf
 
 
 class QuasiNewton:
@@ -94,7 +98,8 @@ class QuasiNewton:
             gain = max(gain, gained)
         if gain <= self.tol or gained < max(self._resolution(jagged), 0.01 * min(gain, 10)):
             here, gain, abort = self._examine(here, state.start, jagged)
-        return self._state(here, state.start, reach, idle), self._report(here, gain, abort)
+        state = replace(self._state(here, state.start, reach, idle), gained=gained)
+        return state, self._report(here, gain, abort)
 
     def _resolution(self, jagged: bool) -> float:
         return max(self.tol, _ROUGHNESS if jagged else 0.0)
