@@ -29,8 +29,8 @@ from pyro_emid.lifting.lift import Program
 from pyro_emid.lifting.readout import Readout
 from pyro_emid.optimising.quadratic import LocalQuadratic
 from pyro_emid.parameters import Values
-from pyro_emid.results.problem import Blur, Likelihood, Problem
-from pyro_emid.smoothing.laplace_check import doubt
+from pyro_emid.results.problem import Likelihood, MatrixError, Problem
+from pyro_emid.smoothing.laplace_check import why_poor
 from pyro_emid.smoothing.passes import check_memory
 
 _MOST_LIVE = 1024  # joint values that a soft sensor keeps
@@ -142,11 +142,11 @@ class BoundProgram(ProgramProblem):
             return self.evaluation(values).curvature
         return self._shape(values).information()
 
-    def information_error(self, values: Values) -> Blur:
+    def information_error(self, values: Values) -> MatrixError:
         if self.e_steps.smooth is not None:
             return super().information_error(values)
         shape = self._shape(values)
-        return Blur(torch.linalg.inv(shape.axes), shape.curvature_error.square())
+        return MatrixError(torch.linalg.inv(shape.axes), shape.curvature_error.square())
 
     def evaluation(self, values: Values) -> Evaluation:
         """The smooth log posterior at `values`, for a chain that has one."""
@@ -156,11 +156,11 @@ class BoundProgram(ProgramProblem):
             assert posterior is not None
             theta = self.space.pack(values).to(self.device)
             here = self._plan and self._plan.ended_at(theta)
-            # Laplace's answers rest on a search from nothing, so that the values alone fix them.
-            self._anchor = known = (
-                values,
-                here if here and not here.laplace else posterior.at(theta),
-            )
+            if not here or here.laplace:
+                # Laplace's answers rest on a search from nothing, so the values alone fix them.
+                fresh = posterior.at(theta)
+                here = here if here and abs(here.value - fresh.value) < 1e-4 else fresh
+            self._anchor = known = values, here
         return known[1]
 
     def _is_smooth(self, values: Values) -> bool:
@@ -196,4 +196,4 @@ class BoundProgram(ProgramProblem):
                 "the path has several modes, and the answers rest on one that is "
                 f"{short:.3g} nats below that which the fit followed"
             )
-        return doubt(laplace)
+        return why_poor(laplace)
