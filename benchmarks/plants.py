@@ -8,14 +8,13 @@ Wigren and Schoukens (2013). N4SID needs the package nfoursid.
 """
 
 import argparse
-import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import pyro_emid as emid
-from benchmarks.common import Table, show, smc_pass_seconds
+from benchmarks.common import Table, show, smc_pass_seconds, timed
 from models import silverbox as circuit
 from models.datasets import read_debutanizer
 
@@ -61,9 +60,7 @@ def daisy(folder: Path) -> Table:
         table = np.loadtxt(folder / f"daisy_{name}.dat")
         y, u = table[:, outputs], table[:, inputs]
         for share in (0.0, 0.3):
-            began = time.process_time()
-            fit = emid.identify(thinned(y, share)[:split], u[:split])
-            passes = (time.process_time() - began) / unit
+            fit, seconds = timed(emid.identify, thinned(y, share)[:split], u[:split])
             ahead = fit.predict(y[split:], u[split:])["y"].mean[SETTLING:]
             step = emid.percent_fit(y[split + SETTLING :], ahead).mean()
             free, peer = (
@@ -77,7 +74,7 @@ def daisy(folder: Path) -> Table:
                 f"{free:.1f}",
                 peer,
                 f"{step:.1f}",
-                f"{passes:.1f}",
+                f"{seconds / unit:.1f}",
             ]
 
 
@@ -104,7 +101,12 @@ def silverbox(folder: Path) -> Table:
 def silverbox_full(folder: Path) -> Table:
     yield ["model", "free-run RMSE (mV)", "seconds"]
     records = circuit.records(folder / "silverbox.csv", full=True)
-    yield ["polynomial", *circuit.timed_error(circuit.polynomial, *records)]
+
+    def head_start(y: np.ndarray, u: np.ndarray) -> emid.Fit:
+        model = emid.RBFModel.from_data(y, u, order=2, degree=3, seed=0)
+        return emid.ABEM(model).evaluate(y[:100], u[:100])
+
+    yield ["polynomial, head start alone", *circuit.timed_error(head_start, *records)]
 
 
 if __name__ == "__main__":

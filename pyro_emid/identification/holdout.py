@@ -17,7 +17,7 @@ _MOST_HELD = 2 / 3  # of an output's measurements, or of an input's moves
 _FREE_WEIGHT = 0.25  # errors of a free run last many rows, so they tell less than one-step errors
 _HORIZON = 25  # measured rows, after which a free run starts again
 _FEW = 100  # held-out values: with fewer, every block is held out in its turn
-_EXACT, _LOST = 1e-4, 10.0  # standard deviations: a run that is nearer, or further, scores the same
+EXACT, _LOST = 1e-3, 10.0  # standard deviations: a run that is nearer, or further, scores the same
 
 
 class Errors(NamedTuple):
@@ -81,6 +81,6 @@ def errors_of(params: Values, rows: Rows, held: Tensor) -> Errors:
     def size(states: Tensor) -> float:
         error = (system.target - states @ system.C.mT).nan_to_num(_LOST).clamp(-_LOST, _LOST)
         squares = (error.square() * cells).sum(0) / cells.sum(0)
-        return float((squares.clamp_min(_EXACT**2).log().nanmean() / 2).exp().nan_to_num(1.0))
+        return float((squares.clamp_min(EXACT**2).log().nanmean() / 2).exp().nan_to_num(1.0))
 
     return Errors(size(ahead), size(free))

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from pyro_emid.identification.forms import Form
+from pyro_emid.identification.holdout import EXACT
 from pyro_emid.identification.trials import Trial, Trials
 from pyro_emid.structures.linear.dead_times import find_onsets
 from pyro_emid.structures.linear.rows import Rows, Signals
@@ -36,7 +37,11 @@ class Search:
     def run(self) -> None:
         """Try the forms."""
         onsets, outputs = self._onsets, self.trials.outputs
-        shrinkage = _SHRINKAGE * float(onsets.variances.log().mean().exp()) * bool(onsets.delays)
+        shrinkage = (
+            _SHRINKAGE
+            * float(onsets.variances.clamp_min(EXACT**2).log().mean().exp())
+            * bool(onsets.delays)
+        )
         drift = self._fixed.get("order", outputs + 1) > outputs
         form = Form(1, onsets.delays, onsets.feedthrough, drift, shrinkage)._replace(**self._fixed)
         # A dead time can mimic a high order, as states can mimic a dead time: so try both.
@@ -117,6 +122,8 @@ class Search:
                 near = trial
                 if best is None or self.score(trial) < self.score(best):
                     best, since = trial, 0
+                if max(trial.errors) < 1.01 * EXACT:
+                    break
         return best
 
     def _descend(self) -> None:

@@ -1,5 +1,7 @@
 """A few accelerated EM iterations, for a start. `KalmanEM` does the whole fit."""
 
+from functools import partial
+
 from pyro_emid.parameters import Values
 from pyro_emid.quasi_newton.climber import QuasiNewton
 from pyro_emid.structures.linear.moments import Moments
@@ -18,7 +20,8 @@ def climb(moments: Moments, iterations: int, settled: float) -> Values:
     layout = moments.layout
     values = {name: site.read(layout.held[site.matrix]) for name, site in layout.sites.items()}
     roots = Roots(layout, values)
-    climber = QuasiNewton(roots, Steps(moments).iterate, nearest=roots.nearest)
+    iterate = partial(Steps(moments).iterate, with_loss=False)
+    climber = QuasiNewton(roots, iterate, nearest=roots.nearest)
     state = climber.begin(values)
     for _ in range(iterations):
         state, progress = climber.advance(state)

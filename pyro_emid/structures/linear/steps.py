@@ -1,5 +1,6 @@
 """One EM iteration of a linear model, and its M-step."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -39,8 +40,8 @@ class Steps:
         for site in self._closed.values():
             self._free[site.matrix] |= site.mask
 
-    def iterate(self, values: Values) -> Iteration:
-        """One E-step and one M-step."""
+    def iterate(self, values: Values, with_loss: bool = True) -> Iteration:
+        """One E-step and one M-step. The loss takes a tenth of the time, and may be left NaN."""
         layout, moments = self._layout, self._moments
 
         def objective(values: Values) -> Tensor:
@@ -60,7 +61,8 @@ class Steps:
             updated = values | self._solve(at)
             if self._optimise is not None:
                 updated = self._optimise(objective, updated)
-            prior, loss = float(layout.log_prior(values)), -float(objective(updated))
+            prior = float(layout.log_prior(values))
+            loss = -float(objective(updated)) if with_loss else math.nan
         updated = {name: value.clone() for name, value in updated.items()}
         return Iteration(float(at.log_likelihood), prior, updated, loss, tangent)
 
