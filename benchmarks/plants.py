@@ -100,13 +100,9 @@ def silverbox(folder: Path) -> Table:
 
 def silverbox_full(folder: Path) -> Table:
     yield ["model", "free-run RMSE (mV)", "seconds"]
-    records = circuit.records(folder / "silverbox.csv", full=True)
-
-    def head_start(y: np.ndarray, u: np.ndarray) -> emid.Fit:
-        model = emid.RBFModel.from_data(y, u, order=2, degree=3, seed=0)
-        return emid.ABEM(model).evaluate(y[:100], u[:100])
-
-    yield ["polynomial, head start alone", *circuit.timed_error(head_start, *records)]
+    (y, u), scored = circuit.records(folder / "silverbox.csv", full=True)
+    first = y[:2000], u[:2000]
+    yield ["polynomial, on 2,000 rows", *circuit.timed_error(circuit.polynomial, first, scored)]
 
 
 if __name__ == "__main__":
