@@ -101,7 +101,7 @@ class ProgramProblem(Problem):
         if self.program.dense:
             raise ModelError(
                 "The model is not a chain, so its rows are integrated out at once and cannot be "
-                "taken in turn. `smooth` works; to forecast, append rows of NaN and smooth those."
+                "taken in turn. `smooth` and `forecast` work."
             )
         return self if self._apart is None else self._apart
 

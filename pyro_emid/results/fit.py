@@ -19,13 +19,13 @@ from pyro_emid.data.records import Record, interchangeable, own_records, same_ce
 from pyro_emid.errors import DataError, ModelError, require_count
 from pyro_emid.isolation import isolated
 from pyro_emid.parameters import Values
-from pyro_emid.results import runs, saving
+from pyro_emid.results import forecast, runs, saving
 from pyro_emid.results.bootstrap import Bootstrap, replicate
 from pyro_emid.results.channels import Answer, Channels, measurements, positional_names
 from pyro_emid.results.curvature import basis_freedom
 from pyro_emid.results.marginals import GaussianMarginals
 from pyro_emid.results.point import Point
-from pyro_emid.results.problem import Method, Outcome, Problem, Refit, effects_at
+from pyro_emid.results.problem import Method, Outcome, Problem, Question, Refit, effects_at
 from pyro_emid.results.profile import Profile, profile
 from pyro_emid.results.residuals import Residuals, residuals
 from pyro_emid.results.sensor import SoftSensor
@@ -131,15 +131,35 @@ class Fit:
 
     def predict(self, *args: Any, horizon: int = 1, **kwargs: Any) -> Any:
         """As `filter`, where row `t` uses the measurements up to row `t - horizon`.
-
-        To forecast, append rows of NaN to the outputs.
-        """
+"""
         if not hasattr(horizon, "__index__") or operator.index(horizon) < 1:
             raise ValueError(
                 f"horizon must be a whole number from 1 up, not {horizon!r}. For 0, use filter."
             )
         steps = operator.index(horizon)
         return self._ask(lambda problem, at: problem.in_turn().predict(at, steps), args, kwargs)
+
+    def forecast(self, steps: int, u: Any = None, *, times: Any = None) -> Any:
+        """As `filter`, for the rows after the fitted record, with its time index continued.
+
+        Args:
+            steps: How many rows.
+            u: The inputs at those rows; a dict by argument if the model takes several, such as
+                `{"u": u, "z": z}`. For a fit to `Experiments`, a list with an item for each.
+            times: Their times, for a model that takes them. Evenly spaced ones go on by default.
+        """
+        return self._forecast(self._answers_of, steps, u, times)
+
+    def sample_paths(self, *args: Any, draws: int = 1000, **kwargs: Any) -> Any:
+        """Joint draws of every series given all the measurements, as tensors with draws first.
+
+        They answer what marginals cannot, such as the total over a gap or the chance of ever
+        crossing a limit. As in `smooth`, an observed series holds fresh measurements.
+        """
+        require_count("draws", draws)
+        problem, several = self._bind(args, kwargs)
+        paths = self._answers(problem, lambda values: problem.sample_paths(values, int(draws)))
+        return paths if several else paths[0]
 
     def simulate(self, *args: Any, **kwargs: Any) -> Any:
         """The noise-free run, driven by the inputs alone, as a tensor for each series.
@@ -363,6 +383,21 @@ class Fit:
         seed = randomness.derive(self._seed, "ask")
         with randomness.seeded(seed, problem.device), torch.no_grad():
             return question(values)
+
+    def _answers_of(self, problem: Problem, question: Question) -> list[Any]:
+        return self._answers(problem, partial(question, problem))
+
+    def _forecast(
+        self, ask: Callable[[Problem, Question], list[Any]], steps: int, u: Any, times: Any
+    ) -> Any:
+        arguments = positional_names(self._method.model)
+        records = forecast.future_records(self._problem, arguments, self._several, steps, u, times)
+        self._check_program()
+        problem = self._method._bind(records, self._values)
+        forecast.check_future(self._problem, problem, steps)
+        raw = ask(problem, lambda on, values: on.forecast(values))
+        answers = [forecast.last_rows(*pair, steps) for pair in zip(raw, self._channels_of(problem))]
+        return answers if self._several else answers[0]
 
     def _ask(
         self,

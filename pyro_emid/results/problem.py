@@ -6,7 +6,7 @@ stream (`randomness.seeded`) around every call, so implementations simply draw f
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
@@ -159,6 +159,14 @@ class Problem(ABC):
     def predict(self, values: Values, horizon: int) -> list[dict[str, Marginals]]:
         """See `Fit.predict`."""
 
+    def forecast(self, values: Values) -> list[dict[str, Marginals]]:
+        """Right for the rows after the last measurement."""
+        return self.filter(values)
+
+    @abstractmethod
+    def sample_paths(self, values: Values, count: int) -> list[dict[str, Tensor]]:
+        """See `Fit.sample_paths`."""
+
     @abstractmethod
     def simulate(self, values: Values) -> list[dict[str, Tensor]]:
         """See `Fit.simulate`."""
@@ -221,6 +229,10 @@ class Problem(ABC):
     def effective_sample_size(self, values: Values) -> list[Tensor]:
         """Of a particle filter's weights at each row, `(rows,)`."""
         raise ModelError("This fit uses no particles, so it has no effective sample size.")
+
+
+Question = Callable[[Problem, Values], list[Any]]
+"""Something asked of a problem at some values, with an answer for each record."""
 
 
 def likelihood_at(problem: Problem, values: Values, seed: int) -> Likelihood:

@@ -74,6 +74,27 @@ def most_probable(system: Switching, starts: Tensor, stops: Tensor) -> tuple[Ten
     return torch.cat(rows), torch.cat(labels)
 
 
+def sample_labels(
+    system: Switching, starts: Tensor, stops: Tensor, count: int
+) -> tuple[Tensor, Tensor]:
+    """The rows of some spans, and `(count, rows)` joint draws of their labels."""
+    rows, labels = [starts[:0]], [starts.new_zeros(0, count)]
+    for spans, runs in _batches(starts, stops):
+        history = [
+            (g.parent.flatten(1), g.label.flatten(1), g.weight.flatten(1))
+            for g in _generations(system, spans, runs, _PARTICLES)
+        ]
+        line, running = starts.new_zeros(spans.counts[0], count), 0
+        for (parent, label, weight), at in zip(history[::-1], spans.rows.split(spans.counts)[::-1]):
+            if len(at) > running:  # these spans end here
+                line[running : len(at)] = weight[running:].multinomial(count, replacement=True)
+            mine, running = line[: len(at)], len(at)
+            rows.append(at)
+            labels.append(label.gather(-1, mine))
+            line[:running] = mine - mine % _PARTICLES + parent.gather(-1, mine)
+    return torch.cat(rows), torch.cat(labels).mT
+
+
 def smooth(
     system: Switching, starts: Tensor, stops: Tensor, log_transition: Tensor | None = None
 ) -> Iterator[tuple[Tensor, Mixture]]:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from pyro_emid.data.records import Record, device_of
 from pyro_emid.errors import DataError, ModelError
+from pyro_emid.estimators.kalman import paths
 from pyro_emid.estimators.kalman.ascent import KalmanAscent
 from pyro_emid.estimators.kalman.curvature import information
 from pyro_emid.estimators.kalman.free_run import best_run
@@ -120,6 +121,16 @@ class KalmanProblem(Problem):
             steps = min(horizon, len(drive))
             parts += [prior, ahead(params["A"], params["Q"], drive, Gaussians(*own), steps)]
         return self._marginals(values, Gaussians(*map(torch.cat, zip(*parts))))
+
+    def sample_paths(self, values: Values, count: int) -> list[dict[str, Tensor]]:
+        params, lengths = self.public(values), [len(s.y) for s in self._signals]
+        with _explained():
+            x = paths.state_paths(params, self._rows, count)
+        y = x @ params["C"].mT + self._levels(params) + paths.noise(params["R"], *x.shape[:2])
+        return [
+            {"x": x, "y": y[..., 0] if signals.flat else y}
+            for x, y, signals in zip(x.split(lengths, 1), y.split(lengths, 1), self._signals)
+        ]
 
     def simulate(self, values: Values) -> list[dict[str, Tensor]]:
         params = self.public(values)

@@ -20,12 +20,13 @@ from pyro_emid.parameters import ParameterSpace, Values
 from pyro_emid.results.marginals import Marginals
 from pyro_emid.results.problem import Ascent, Likelihood, Problem
 from pyro_emid.results.sensor import RowFilter
-from pyro_emid.smoothing import switching, switching_filter, switching_paths
+from pyro_emid.smoothing import switching, switching_draws, switching_filter, switching_paths
 from pyro_emid.smoothing.initial_state import best_shift
 from pyro_emid.structures.multi_model import rows as arx
 from pyro_emid.structures.multi_model.model import MultiModelARX
 
 _ARGUMENTS = ("y", "u", "z")
+_CELLS = 2**21  # draws times rows times local models, that are drawn at once
 
 
 class MixtureProblem(Problem):
@@ -104,6 +105,15 @@ class MixtureProblem(Problem):
 
     def predict(self, values: Values, horizon: int) -> list[dict[str, Marginals]]:
         return self._marginals(values, lambda system: switching_filter.predicted(system, horizon))
+
+    def sample_paths(self, values: Values, count: int) -> list[dict[str, Tensor]]:
+        found = []
+        for system, shape in zip(self._systems(values), self._shapes):
+            size = max(_CELLS // system.drive.numel(), 1)
+            parts = (switching_draws.draw(system, min(size, count - i)) for i in range(0, count, size))
+            labels, y = map(torch.cat, zip(*parts))
+            found.append({"x": labels.to(y), "y": y.reshape(count, *shape)})
+        return found
 
     def simulate(self, values: Values) -> list[dict[str, Tensor]]:
         return self._runs(values, lambda system: _run(system, system.log_weights.exp(), 0.0))

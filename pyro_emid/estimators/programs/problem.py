@@ -30,6 +30,7 @@ from pyro_emid.lifting.readout import Readout
 from pyro_emid.optimising.quadratic import LocalQuadratic
 from pyro_emid.parameters import Values
 from pyro_emid.results.problem import Blur, Likelihood, Problem
+from pyro_emid.smoothing.chain import lagged
 from pyro_emid.smoothing.laplace_check import doubt
 from pyro_emid.smoothing.passes import check_memory
 
@@ -119,6 +120,14 @@ class BoundProgram(ProgramProblem):
 
     def smooth(self, values: Values) -> Answers:
         return self.e_steps.at(values).smoothed(values)
+
+    def forecast(self, values: Values) -> Answers:
+        return self.smooth(values) if self.program.dense else self.filter(values)
+
+    def sample_paths(self, values: Values, count: int) -> list[dict[str, Tensor]]:
+        paths = self.e_steps.at(values).paths(values, count)
+        past = lagged(paths, self.chain.layout.reach)
+        return self.readout.draws(self.chain.bind(values), past, paths)
 
     def best_chain(self, values: Values) -> Tensor:
         return self.e_steps.at(values).most_probable(values)
