@@ -13,6 +13,7 @@ from pyro_emid.estimators.mixture.estimator import MixtureEM
 from pyro_emid.estimators.programs.abem import ABEM
 from pyro_emid.estimators.programs.particle_em import ParticleEM
 from pyro_emid.identification.identify import identify
+from pyro_emid.integration import integrate_states
 from pyro_emid.modelling.censored import Censored
 from pyro_emid.modelling.integrators import runge_kutta
 from pyro_emid.modelling.observe import observe
@@ -53,6 +54,7 @@ __all__ = [
     "fill_inputs",
     "identify",
     "init_to_fit",
+    "integrate_states",
     "load",
     "merge_times",
     "observe",

@@ -1,6 +1,7 @@
 """The errors and warnings that users may want to catch, and the ways they are raised."""
 
 import inspect
+import operator
 import warnings
 from typing import Any
 
@@ -32,6 +33,15 @@ def warn(message: str, category: type[Warning] = FitWarning) -> None:
         frame, level = frame.f_back, level + 1
     with turn():  # another thread's call may be collecting its own warnings
         warnings.warn(message, category, stacklevel=level)
+
+
+def require_horizon(horizon: Any) -> int:
+    """A prediction's horizon, checked."""
+    if not hasattr(horizon, "__index__") or operator.index(horizon) < 1:
+        raise ValueError(
+            f"horizon must be a whole number from 1 up, not {horizon!r}. For 0, use filter."
+        )
+    return operator.index(horizon)
 
 
 def require_count(name: str, value: Any, least: int = 1) -> None:

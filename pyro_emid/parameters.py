@@ -1,7 +1,7 @@
 """Named, constrained parameter values and the flat unconstrained vector that optimisers move."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -76,6 +76,22 @@ class ParameterSpace:
             name: self._transforms[name](part.reshape(batch + shape))
             for (name, shape), part in zip(self._shapes.items(), parts)
         }
+
+    def log_jacobian(self, theta: Tensor, names: Collection[str]) -> Tensor:
+        """`(..., size)` to `(...)`: what turns a density of `names` into one of their coordinates."""
+        batch, total = theta.shape[:-1], 0 * theta.sum(-1)
+        for (name, shape), part in zip(self._shapes.items(), theta.split(self._sizes, dim=-1)):
+            if name not in names:
+                continue
+            transform, free = self._transforms[name], part.reshape(batch + shape)
+            if not transform.bijective:
+                raise ModelError(
+                    f"The prior of {name!r} has the support {self.constraints[name]}, which has no "
+                    "unconstrained density. For a covariance, sample scales and an LKJCholesky."
+                )
+            terms = transform.log_abs_det_jacobian(free, transform(free))
+            total = total + terms.reshape(*batch, -1).sum(-1)
+        return total
 
 
 def override(

@@ -16,7 +16,7 @@ LAYERS = [
     {"lifting"},
     {"estimators"},
     {"identification"},
-    {"bridge", "plots", "storage"},
+    {"bridge", "integration", "plots", "storage"},
     {"__init__"},
 ]
 """Each imports only from those before it, as docs/architecture.md says."""

@@ -223,6 +223,9 @@ class ProgramProblem(Problem):
     def log_prior(self, values: Values) -> Tensor:
         return self.chain.log_prior(values)
 
+    def sampled(self) -> list[str]:
+        return [name for name in self.start if name in self.program.roles.parameters]
+
     def observed(self) -> list[dict[str, Tensor]]:
         return self.readout.observed()
 

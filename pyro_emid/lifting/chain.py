@@ -76,6 +76,15 @@ class ProgramChain(Chain):
             total = total + block.ask(_log_prior, values, states, row)[0]
         return total
 
+    def log_priors(self, values: Values, lanes: int) -> Tensor:
+        """`(lanes,)`, with nothing levelled off at an edge, since a posterior needs no maximum."""
+        total, states = self.setting.state.new_zeros(lanes), [self.setting.state] * self.setting.reach
+        for block in self._prior_blocks:
+            row = None if len(block.rows) > 1 else [column[0] for column in block.template.data]
+            terms = block.ask(_exact_log_prior, values, states, row)[0]
+            total = total + terms.expand(lanes, max(len(block.rows), 1)).sum(1)
+        return total
+
     def blocks(self) -> list[Block]:
         return [*self.transitions, *self.emissions]
 
@@ -134,12 +143,20 @@ class ProgramChain(Chain):
         return Layout(lengths, tuple(names), setting.reach, sampled, measured, *flags, steps)
 
 
+def _exact_log_prior(frame: questions.Frame) -> list[Tensor]:
+    return _prior_terms(frame, levelled=False)
+
+
 def _log_prior(frame: questions.Frame) -> list[Tensor]:
+    return _prior_terms(frame, levelled=True)
+
+
+def _prior_terms(frame: questions.Frame, levelled: bool) -> list[Tensor]:
     terms = []
 
     def visit(site: Site) -> Tensor:
         value = frame.parameter(site.key) if site.value is None else site.value
-        density = log_prior(site, value)
+        density = log_prior(site, value) if levelled else site.log_prob(value)
         if site.mask is not None:
             mask = site.mask.reshape(site.mask.shape[: site.mask.dim() - len(site.fn.event_shape)])
             density = torch.where(mask, density, 0.0)

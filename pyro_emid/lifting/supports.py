@@ -1,6 +1,6 @@
 """Supports that a parameter moves: EM cannot follow that of a state, but can that of a prior."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import torch
@@ -70,6 +70,13 @@ class _NestedSpace(ParameterSpace):
             origin, span = self._frame(name, values)
             values[name] = origin + span * values[name]
         return values
+
+    def log_jacobian(self, theta: torch.Tensor, names: Collection[str]) -> torch.Tensor:
+        total, values = super().log_jacobian(theta, names), self.unpack(theta)
+        for name in (name for name in self._nested if name in names):
+            span = self._frame(name, values)[1] + torch.zeros_like(values[name])
+            total = total + span.abs().log().reshape(*theta.shape[:-1], -1).sum(-1)
+        return total
 
     def _frame(self, name: str, values: Values) -> tuple[torch.Tensor, Any]:
         block, question = self._nested[name]

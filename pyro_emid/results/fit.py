@@ -3,7 +3,6 @@
 import copy
 import dataclasses
 import math
-import operator
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Any
@@ -16,7 +15,7 @@ from torch import Tensor
 from pyro_emid import archive, randomness
 from pyro_emid.data.checks import Schema
 from pyro_emid.data.records import Record, interchangeable, own_records, same_cells, schema_of
-from pyro_emid.errors import DataError, ModelError, require_count
+from pyro_emid.errors import DataError, ModelError, require_count, require_horizon
 from pyro_emid.isolation import isolated
 from pyro_emid.parameters import Values
 from pyro_emid.results import forecast, runs, saving
@@ -25,6 +24,8 @@ from pyro_emid.results.channels import Answer, Channels, measurements, positiona
 from pyro_emid.results.curvature import basis_freedom
 from pyro_emid.results.marginals import GaussianMarginals
 from pyro_emid.results.point import Point
+from pyro_emid.results.posterior.drawing import by_covariance, by_importance
+from pyro_emid.results.posterior.result import Posterior
 from pyro_emid.results.problem import Method, Outcome, Problem, Question, Refit, effects_at
 from pyro_emid.results.profile import Profile, profile
 from pyro_emid.results.residuals import Residuals, residuals
@@ -33,6 +34,7 @@ from pyro_emid.results.summary import Summary, summarise
 from pyro_emid.results.uncertainty import Uncertainty
 from pyro_emid.structures.base import Structure
 from pyro_emid.variables import Variables
+from pyro_emid.workers import check_n_jobs
 
 
 @isolated
@@ -132,11 +134,7 @@ class Fit:
     def predict(self, *args: Any, horizon: int = 1, **kwargs: Any) -> Any:
         """As `filter`, where row `t` uses the measurements up to row `t - horizon`.
 """
-        if not hasattr(horizon, "__index__") or operator.index(horizon) < 1:
-            raise ValueError(
-                f"horizon must be a whole number from 1 up, not {horizon!r}. For 0, use filter."
-            )
-        steps = operator.index(horizon)
+        steps = require_horizon(horizon)
         return self._ask(lambda problem, at: problem.in_turn().predict(at, steps), args, kwargs)
 
     def forecast(self, steps: int, u: Any = None, *, times: Any = None) -> Any:
@@ -263,14 +261,39 @@ class Fit:
         """Refit to records drawn from this model, with the same inputs and the same gaps."""
         require_count("replicates", replicates, least=2)
         self._check_program()
-        own = randomness.derive(self._seed, "bootstrap")
-        seed = randomness.resolve(own if seed is None else seed)
+        seed = self._seed_for("bootstrap", seed)
         try:
             loose = self._uncertainty.redundant
         except ModelError:  # there is no curvature, which is one reason to bootstrap
             loose = self._point.jacobian.new_zeros(len(self._point.names), dtype=torch.bool)
         batch = replicate(self._method, self._point, replicates, seed, self._workers(n_jobs))
         return Bootstrap(self._point, batch, loose, self._apply)
+
+    def posterior(
+        self, draws: int = 1000, *, seed: int | None = None, n_jobs: int | None = None
+    ) -> Posterior:
+        """Draws of the parameters that have priors, with the states integrated out.
+
+        They come from importance sampling that starts at this fit's mode and curvature and adapts,
+        so a distant second mode is not found. A `pyro.param` stays at its estimate. The result is
+        the same on any number of workers. It warns if the weights are too uneven to trust.
+        """
+        require_count("draws", draws, least=2)
+        check_n_jobs(n_jobs)
+        self._check_program()
+        seed = self._seed_for("posterior", seed)
+        found = by_importance(self._method, self._point, int(draws), seed, self._workers(n_jobs))
+        return Posterior(self, found, seed)
+
+    def approximate_posterior(self, draws: int = 1000, *, seed: int | None = None) -> Posterior:
+        """Draws of all the parameters from the estimates' covariance. It needs no priors.
+
+        They are normal in the unconstrained coordinates, such as the logarithm of a scale. Use it
+        for predictions that carry the error of the estimates.
+        """
+        require_count("draws", draws, least=2)
+        seed = self._seed_for("posterior", seed)
+        return Posterior(self, by_covariance(self._uncertainty, int(draws), seed), seed)
 
     def residuals(self, *args: Any, **kwargs: Any) -> Residuals:
         """The standardised one-step errors, with `tests()` of whiteness and input correlation."""
@@ -351,6 +374,9 @@ class Fit:
         """Call it before anything that may run the program again."""
         method, records = self._method, self._records
         self._variables.check(method.model, lambda: records and method._bind(records, self._values))
+
+    def _seed_for(self, task: str, seed: int | None) -> int:
+        return randomness.resolve(randomness.derive(self._seed, task) if seed is None else seed)
 
     def _workers(self, n_jobs: int | None) -> int | None:
         return self._method.n_jobs if n_jobs is None else n_jobs

@@ -22,6 +22,8 @@ from pyro_emid.parameters import ParameterSpace, Values
 from pyro_emid.results.marginals import Marginals
 from pyro_emid.results.sensor import RowFilter
 
+_LANES, _AVERAGED = 64, 256
+
 State = dict[str, Any]
 """All that an ascent remembers: tensors, numbers, strings, None, and lists and dicts of these,
 so that a checkpoint can hold it."""
@@ -78,6 +80,24 @@ class Blur(NamedTuple):
         shares = (self.basis @ directions).square()
         variance = 2 * self.variance - self.variance.diagonal().diag()
         return (shares * (variance @ shares)).sum(0).sqrt()
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """How a posterior's likelihood is estimated. It is plain data, so that workers all agree.
+
+    Attributes:
+        method: In a few words.
+        lanes: The most parameter values in a batch.
+        remedy: For weights that collapse.
+    """
+
+    method: str
+    lanes: int
+    remedy: str = (
+        "Run NUTS on emid.integrate_states(model), hold some parameters as pyro.param, or narrow "
+        "their priors."
+    )
 
 
 class Ascent(Protocol):
@@ -202,6 +222,22 @@ class Problem(ABC):
                 values = anchor | self.space.unpack(theta)
                 found[i] = self.likelihood(values).value + float(self.log_prior(values))
         return found.nan_to_num(-math.inf, -math.inf, -math.inf)
+
+    def sampled(self) -> list[str]:
+        """The parameters that have priors."""
+        return []
+
+    def scheme(self, values: Values) -> Scheme:
+        """For `log_joints` near `values`."""
+        return Scheme(self.method, _LANES)
+
+    def log_joints(self, thetas: Tensor, anchor: Values, scheme: Scheme) -> Tensor:
+        """As `log_posteriors_near`, but the logs of unbiased estimates, with every constant."""
+        return self.log_posteriors_near(thetas, anchor)
+
+    def averaged(self, anchor: Values) -> tuple["Problem", int]:
+        """The problem to ask at many values near `anchor`, and how many of them to average."""
+        return self, _AVERAGED
 
     def angles(self) -> Collection[str]:
         """The series that are angles, in radians."""

@@ -98,6 +98,9 @@ class KalmanProblem(Problem):
     def log_prior(self, values: Values) -> Tensor:
         return self._layout.log_prior(values)
 
+    def sampled(self) -> list[str]:
+        return [name for name in self._layout.sites if name in self._layout.priors]
+
     def information(self, values: Values) -> Tensor:
         return information(self._moments, self.space, self.space.pack(values).to(self.device))
 

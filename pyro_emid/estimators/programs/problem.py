@@ -1,5 +1,6 @@
 """A program bound to its records, with every question answered by the E-step that suits it."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -22,6 +23,7 @@ from pyro_emid.estimators.programs.fitting import Fitting
 from pyro_emid.estimators.programs.information import by_particles, is_precise
 from pyro_emid.estimators.programs.log_posterior import Evaluation, LogPosterior
 from pyro_emid.estimators.programs.m_step import MStep
+from pyro_emid.estimators.programs.marginal_likelihood import MarginalLikelihood
 from pyro_emid.estimators.programs.stages.correction import corrected
 from pyro_emid.estimators.programs.stages.plan import Plan
 from pyro_emid.estimators.sensor import ChainFilter
@@ -29,11 +31,12 @@ from pyro_emid.lifting.lift import Program
 from pyro_emid.lifting.readout import Readout
 from pyro_emid.optimising.quadratic import LocalQuadratic
 from pyro_emid.parameters import Values
-from pyro_emid.results.problem import Blur, Likelihood, Problem
+from pyro_emid.results.problem import Blur, Likelihood, Problem, Scheme
 from pyro_emid.smoothing.chain import lagged
 from pyro_emid.smoothing.laplace_check import doubt
 from pyro_emid.smoothing.passes import check_memory
 
+_AVERAGED = 64  # parameter values, where a pass searches for the states or samples them
 _MOST_LIVE = 1024  # joint values that a soft sensor keeps
 _ROUGH_WORK = 10**6  # particles times rows
 
@@ -63,6 +66,7 @@ class BoundProgram(ProgramProblem):
         super()._adopt(program)
         self.e_steps = self._choose(program, self.readout)
         self._plan: Plan | None = None
+        self._marginal: MarginalLikelihood | None = None
         self._anchor: tuple[Values, Evaluation] | None = None
         self._measured_shape: tuple[Values, LocalQuadratic] | None = None
 
@@ -102,6 +106,29 @@ class BoundProgram(ProgramProblem):
         count = min(math.ceil(pilot.count * pilot.variance), _ROUGH_WORK // self.chain.layout.rows)
         filters = Filters(self.chain, max(count, pilot.count), pilot.proposal)
         return LogPosterior(self.chain, self.space, filters).values(thetas)
+
+    def scheme(self, values: Values) -> Scheme:
+        return self._marginal_likelihood().scheme(values)
+
+    def log_joints(self, thetas: Tensor, anchor: Values, scheme: Scheme) -> Tensor:
+        return self._marginal_likelihood().log_joints(thetas, anchor, scheme)
+
+    def averaged(self, anchor: Values) -> tuple[Problem, int]:
+        """With the E-step that suits `anchor`, and fewer draws of the states in each pass."""
+        if self.e_steps.smooth is not None and not isinstance(self.e_steps.smooth, LaplaceEStep):
+            return super().averaged(anchor)
+        other = copy.copy(self)
+        other.e_steps = self.e_steps.thrifty(anchor)
+        return other, _AVERAGED
+
+    def _marginal_likelihood(self) -> MarginalLikelihood:
+        if self._marginal is None:
+            e_steps = self.e_steps
+            if e_steps.particles is None or e_steps.insists:
+                particles = Particles(self.chain, self.readout, None, "auto")
+                e_steps = ESteps.with_sampling(self.program, self.readout, particles, False)
+            self._marginal = MarginalLikelihood(self.chain, self.space, e_steps)
+        return self._marginal
 
     def follow(self, coarse: Problem, values: Values) -> None:
         assert isinstance(coarse, BoundProgram)

@@ -31,6 +31,7 @@ _EFFICIENCY = 0.2  # the least share of effective draws at which weights are tru
 _CHECK_WORK = (
     2 * 10**6
 )  # particles times operations, of the filter that looks for mass away from the mode
+_POOLED = 512  # particles or paths, at least, in each of many passes that are pooled
 _SURELY = 5.0  # nats: an unbiased estimate is that much too high less than once in 100 runs
 
 
@@ -113,6 +114,20 @@ class ESteps:
         assert self._chosen is not None
         return self._chosen[1]
 
+    def thrifty(self, values: Values) -> "ESteps":
+        """Those for many passes near `values` that are pooled: no new trial, and fewer draws."""
+        if self.particles is None:
+            return self
+        given, weighted = self.particles, self.weighted
+        with randomness.seeded(0, given.layout.measured.device):
+            count = given.count or given.passes(values).filter().count
+        particles = Particles(given.chain, given.readout, given.count or max(count // 8, _POOLED), given.smoother)
+        if weighted is None or self.at(values) is not weighted:
+            return ESteps(None, None, particles)
+        pooled = WeightedLaplace(weighted.laplace, particles)
+        pooled.moment_draws = _POOLED
+        return _Settled(None, pooled, particles)
+
     def choose(self, values: Values, e_step: EStep) -> None:
         """Record what a fit has used at its end."""
         self._chosen = {name: value.detach() for name, value in values.items()}, e_step
@@ -140,6 +155,12 @@ class ESteps:
         allowed = min(0.05 + 3 * math.sqrt(variance + float(correction.variance)), _SURELY)
         covers = math.isfinite(estimate) and found < estimate + allowed
         return Trial(covers, correction.efficiency > _EFFICIENCY and laplace.decrement < 1)
+
+
+class _Settled(ESteps):
+    def at(self, values: Values) -> EStep:
+        assert self.weighted is not None
+        return self.weighted
 
 
 def _folds(densities: Densities, clouds: list[Cloud]) -> bool:

@@ -23,13 +23,13 @@ from pyro_emid.smoothing.resampling import systematic
 _CHEAP = 3 * 10**5  # draws times operations, that cost too little to save
 _HELD = 10**7  # draws times rows times columns, that may be held at once
 _VARIANCE = 0.01  # of the log-likelihood
-_MOMENT_DRAWS = 8000
 
 
 class WeightedLaplace(EStep):
     """The weights make Laplace's answers exact as the draws grow. Filtering needs particles."""
 
     method = "Laplace paths with importance weights"
+    moment_draws = 8000
 
     def __init__(self, laplace: LaplaceEStep, particles: Particles) -> None:
         super().__init__(laplace.chain, laplace.readout)
@@ -64,7 +64,7 @@ class WeightedLaplace(EStep):
         return self._drawn(values, self.noise())
 
     def smoothed(self, values: Values) -> Answers:
-        noise = importance.antithetic_noise(self.layout, self._affordable(_MOMENT_DRAWS / 2))
+        noise = importance.antithetic_noise(self.layout, self._affordable(self.moment_draws / 2))
         paths, weights, _ = self._drawn(values, noise)
         clouds = (
             cloud._replace(weights=weights[:, cloud.rows])
@@ -77,7 +77,7 @@ class WeightedLaplace(EStep):
             return self._particles.predicted(values, horizon)
         if not horizon:
             return self.smoothed(values)
-        densities, count = self.chain.bind(values), 2 * self._affordable(_MOMENT_DRAWS / 2)
+        densities, count = self.chain.bind(values), 2 * self._affordable(self.moment_draws / 2)
         paths = run_forward(densities, lambda step, past: step.draw(past), count)
         rows = torch.arange(self.layout.rows, device=paths.device)
         weights = torch.full_like(paths[..., 0], 1 / count)

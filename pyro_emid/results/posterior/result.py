@@ -1,0 +1,194 @@
+"""`Posterior`: draws of the parameters, and the model's inferences averaged over them."""
+
+import importlib
+import math
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from pyro_emid import randomness
+from pyro_emid.errors import DataError, FitWarning, ModelError, require_count, require_horizon, warn
+from pyro_emid.isolation import isolated
+from pyro_emid.parameters import Values, entry_names
+from pyro_emid.results.channels import Answer, tails
+from pyro_emid.results.posterior.pooling import Pool
+from pyro_emid.results.posterior.resampling import balanced
+from pyro_emid.results.problem import Problem, Question
+from pyro_emid.results.summary import Summary
+from pyro_emid.workers import progress_bar
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Equally weighted `(draws, size)` coordinates, of which those of `names` vary."""
+
+    thetas: Tensor
+    names: list[str]
+    method: str
+    effective: float
+    log_evidence: float = math.nan
+    log_evidence_error: float = math.nan
+    remarks: tuple[str, ...] = ()
+
+
+@isolated
+class Posterior:
+    """The distribution of the parameters given the data, with the states integrated out.
+
+    Its `smooth`, `predict`, `forecast` and `sample_paths` take the same arguments as those of
+    `Fit`, and carry the parameters' uncertainty. Each makes a pass at up to 256 of the draws,
+    or 64 where the states are sampled.
+
+    Attributes:
+        params: Equally weighted draws of each sampled parameter, draws first.
+        effective_draws: How many independent draws they are worth.
+        log_evidence: The log density of the data, with the sampled parameters integrated out
+            too. NaN from `Fit.approximate_posterior`.
+        log_evidence_error: Its Monte Carlo standard error.
+        method: How the draws were made, in a few words.
+    """
+
+    def __init__(self, fit: Any, draws: Draws, seed: int) -> None:
+        self._fit, self._draws, self._seed = fit, draws, seed
+        self._space_values = fit._problem.space.unpack(draws.thetas)
+        self.params = self._public()
+        self.effective_draws, self.method = draws.effective, draws.method
+        self.log_evidence, self.log_evidence_error = draws.log_evidence, draws.log_evidence_error
+
+    def __repr__(self) -> str:
+        return (
+            f"Posterior(params={list(self.params)}, draws={len(self._draws.thetas)}, "
+            f"effective_draws={self.effective_draws:.0f}, log_evidence={self.log_evidence:.6g})"
+        )
+
+    def intervals(self, level: float = 0.95) -> pd.DataFrame:
+        """As `Fit.intervals`: each entry's median, standard deviation and central interval."""
+        names, draws = self._entries
+        lower, upper, median = draws.quantile(draws.new_tensor([*tails(level), 0.5]), dim=0)
+        table = {"estimate": median, "std_error": draws.std(0), "lower": lower, "upper": upper}
+        index = pd.Index(names, name="parameter")
+        return pd.DataFrame({title: column.cpu().numpy() for title, column in table.items()}, index)
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """The intervals and the sampler's vital figures, for a terminal or a notebook."""
+        draws = self._draws
+        facts = {
+            "Method": self.method,
+            "Draws": f"{len(draws.thetas)}, of which {draws.effective:.0f} effective",
+        }
+        if not math.isnan(self.log_evidence):
+            facts["Log evidence"] = f"{self.log_evidence:.2f} ± {self.log_evidence_error:.2f}"
+        if held := [name for name in self._space_values if name not in draws.names]:
+            facts["Held at their estimates"] = ", ".join(held)
+        remarks = [f"Estimates are medians, and intervals are at {100 * level:g}%.", *draws.remarks]
+        return Summary(facts, self.intervals(level).assign(note=""), remarks)
+
+    def to_arviz(self) -> Any:
+        """The draws as one chain, in ArviZ's own container. It needs `pip install arviz`."""
+        try:
+            arviz = importlib.import_module("arviz")
+        except ImportError as error:
+            raise ImportError("to_arviz needs ArviZ: pip install arviz.") from error
+        draws = {name: value[None].cpu().numpy() for name, value in self.params.items()}
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(posterior=draws)
+        return arviz.from_dict({"posterior": draws})
+
+    def smooth(self, *args: Any, **kwargs: Any) -> Any:
+        """As `Fit.smooth`."""
+        problem, several = self._fit._bind(args, kwargs)
+        return self._labelled(problem, several, lambda on, values: on.smooth(values))
+
+    def predict(self, *args: Any, horizon: int = 1, **kwargs: Any) -> Any:
+        """As `Fit.predict`. The parameters are those given the whole fitted record."""
+        steps = require_horizon(horizon)
+        problem, several = self._fit._bind(args, kwargs)
+        return self._labelled(problem.in_turn(), several, lambda on, at: on.predict(at, steps))
+
+    def forecast(self, steps: int, u: Any = None, *, times: Any = None) -> Any:
+        """As `Fit.forecast`."""
+        return self._fit._forecast(self._pooled, steps, u, times)
+
+    def sample_paths(self, *args: Any, draws: int = 1000, **kwargs: Any) -> Any:
+        """As `Fit.sample_paths`."""
+        require_count("draws", draws)
+        problem, several = self._fit._bind(args, kwargs)
+        count = min(self._count(problem), draws)
+        each = -(-draws // count)
+        parts = list(self._each(problem, lambda on, at: on.sample_paths(at, each), count))
+        with randomness.seeded(randomness.derive(self._seed, "order"), problem.device):
+            order = torch.randperm(max(each * len(parts), draws), device=problem.device)
+        order = order[:draws] % (each * len(parts))
+        paths = [
+            {name: torch.cat([part[name] for part in own])[order] for name in own[0]}
+            for own in zip(*parts)
+        ]
+        return paths if several else paths[0]
+
+    @cached_property
+    def _entries(self) -> tuple[list[str], Tensor]:
+        names = [n for name, x in self.params.items() for n in entry_names(name, x.shape[1:])]
+        return names, torch.cat([x.reshape(len(x), -1) for x in self.params.values()], 1)
+
+    def _values(self, number: int) -> Values:
+        drawn = {name: self._space_values[name][number] for name in self._draws.names}
+        return self._fit._values | drawn
+
+    def _public(self) -> Values:
+        """Under the names of `Fit.params`, less those that stay put."""
+        problem, values = self._fit._problem, self._fit._values
+        if problem.public(values) is values:
+            return {name: self._space_values[name].clone() for name in self._draws.names}
+        each = [problem.public(self._values(i)) for i in range(len(self._draws.thetas))]
+        stacked = {name: torch.stack([params[name] for params in each]) for name in each[0]}
+        return {name: x for name, x in stacked.items() if (x != problem.public(values)[name]).any()}
+
+    def _count(self, problem: Problem) -> int:
+        return min(problem.averaged(self._fit._values)[1], len(self._draws.thetas))
+
+    def _each(self, problem: Problem, question: Question, count: int) -> Iterator[list[Any]]:
+        """The answers at `count` draws, but for those at which the model fails."""
+        thetas, failures = self._draws.thetas, []
+        with randomness.seeded(randomness.derive(self._seed, "subset"), thetas.device):
+            equal = torch.full_like(thetas[:, 0], 1 / len(thetas))
+            chosen = balanced(thetas, equal, count).tolist() if count < len(thetas) else range(count)
+        on, _ = problem.averaged(self._fit._values)
+        with progress_bar("draws", self._fit._method.progress, iterable=chosen) as bar:
+            for turn, number in enumerate(bar):
+                values = {k: v.to(problem.device) for k, v in self._values(number).items()}
+                seed = randomness.derive(self._seed, "ask", turn)
+                try:
+                    with randomness.seeded(seed, problem.device), torch.no_grad(), warnings.catch_warnings():
+                        warnings.simplefilter("ignore", FitWarning)  # of values nobody chose
+                        answer = question(on, values)
+                except (DataError, ModelError) as error:
+                    failures.append(error)
+                else:
+                    yield answer
+        if len(failures) == count:
+            raise failures[0]
+        if failures:
+            warn(
+                f"The model fails at {len(failures)} of {count} draws, which are left out, so the "
+                f"answer may be too certain. The first: {failures[0]}"
+            )
+
+    def _pooled(self, problem: Problem, question: Question) -> list[Any]:
+        count, angles = self._count(problem), problem.angles()
+        pools: list[dict[str, Pool]] = [{} for _ in problem.records]
+        for answers in self._each(problem, question, count):
+            for own, answer in zip(pools, answers):
+                for name, part in answer.items():
+                    own.setdefault(name, Pool(count, name in angles)).add(part)
+        return [{name: pool.marginals() for name, pool in own.items()} for own in pools]
+
+    def _labelled(self, problem: Problem, several: bool, question: Question) -> Any:
+        pairs = zip(self._pooled(problem, question), self._fit._channels_of(problem))
+        answers = [Answer(*pair) for pair in pairs]
+        return answers if several else answers[0]

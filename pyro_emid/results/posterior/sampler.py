@@ -1,0 +1,134 @@
+"""Adaptive importance sampling.
+
+The proposal is fitted again after each round, to all the points so far (Cornuet, Marin, Mira and
+Robert, 2012), with the weights tempered while few points carry them. The answer rests only on
+fresh points from the last proposal. So it stays right when the density is an unbiased estimate,
+such as a particle filter's (Tran, Scharth, Pitt and Kohn, 2013).
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_emid.errors import ModelError
+from pyro_emid.results.posterior.proposal import Mixture, fitted
+
+_FEWEST, _PER_COORDINATE = 384, 48  # points in a round of adaptation
+_ROUNDS = 24
+_TEMPERED = 0.2  # effective points, as a share of a round, that a proposal is fitted to at least
+_GOOD = 0.5  # a share of effective points that is not worth improving
+_SETTLED = 1.2  # a factor within which a spread, or that share, counts as unchanged
+_LEAST_EFFICIENT = 1 / 30  # the share of effective points that the budget allows for
+
+
+class Sample(NamedTuple):
+    """Points, with the logs of the density over the proposal's."""
+
+    points: Tensor
+    log_weights: Tensor
+
+    @property
+    def effective(self) -> float:
+        return effective_size(self.log_weights)
+
+    @property
+    def log_evidence(self) -> float:
+        return float(self.log_weights.logsumexp(0)) - math.log(len(self.points))
+
+    @property
+    def log_evidence_error(self) -> float:
+        return math.sqrt(max(1 / self.effective - 1 / len(self.points), 0.0))
+
+
+def effective_size(log_weights: Tensor) -> float:
+    """Kish's effective sample size; zero if no point has any weight."""
+    return float((1 / log_weights.softmax(0).square().sum()).nan_to_num(0.0))
+
+
+def tempered(log_weights: Tensor, least: float) -> Tensor:
+    """The weights, raised to the highest power up to 1 that leaves `least` effective points."""
+    low, high = 1e-12, 1.0
+    for _ in range(20 if effective_size(log_weights) < least else 0):
+        middle = math.sqrt(low * high)
+        enough = effective_size(middle * log_weights) >= least
+        low, high = (middle, high) if enough else (low, middle)
+    return (high * log_weights).softmax(0)
+
+
+def sample(
+    log_density: Callable[[Tensor], Tensor],
+    first: Mixture,
+    goal: float,
+    report: Callable[[float], None],
+) -> Sample:
+    """Weighted points, `goal` of them effective if the budget allows. `report` is told how many."""
+    history = _History(log_density, first)
+    budget, found = goal / _LEAST_EFFICIENT, None
+    while found is None or (found.effective < goal and budget > 0):
+        efficiency = history.adapt()
+        report(0.0)
+        parts: list[Sample] = []
+        reached = 0.0
+        while reached < goal and budget > 0:
+            wanted = 1.1 * (goal - reached) / max(efficiency, _LEAST_EFFICIENT)
+            parts.append(history.draw(count := math.ceil(min(max(wanted, _FEWEST), 2 * goal))))
+            found = Sample(*map(torch.cat, zip(*parts)))
+            budget, reached = budget - count, found.effective
+            report(reached)
+            hopeless = reached / len(found.points) < _LEAST_EFFICIENT / 10
+            if not history.rounds_left and hopeless:
+                return found
+            # A heavy weight shows mass that the proposal missed: fit it again, if there is time.
+            missed = reached < efficiency * len(found.points) / 3
+            if (missed or hopeless) and history.rounds_left and budget > len(found.points):
+                history.refit()
+                break
+    return found
+
+
+class _History:
+    """Every point so far, and the proposal that they suggest."""
+
+    def __init__(self, log_density: Callable[[Tensor], Tensor], first: Mixture) -> None:
+        self._log_density, self.proposal, self.rounds_left = log_density, first, _ROUNDS
+        self._round = max(_FEWEST, _PER_COORDINATE * first.centres.shape[1])
+        self._used: list[tuple[Mixture, int]] = []
+        self._points, self._values = first.centres[:0], first.shares[:0]
+
+    def draw(self, count: int) -> Sample:
+        points = self.proposal.draw(count)
+        values = self._log_density(points)
+        self._used.append((self.proposal, count))
+        self._points = torch.cat([self._points, points])
+        self._values = torch.cat([self._values, values])
+        if not self._values.isfinite().any():
+            raise ModelError(
+                f"The density is zero or undefined at all of {count} values near the estimates. "
+                "Check that the fit converged, and give each parameter a prior whose support "
+                "keeps the model defined."
+            )
+        return Sample(points, values - self.proposal.log_density(points))
+
+    def refit(self) -> None:
+        terms = [used.log_density(self._points) + math.log(count) for used, count in self._used]
+        log_weights = self._values - torch.stack(terms).logsumexp(0)
+        weights = tempered(log_weights, _TEMPERED * self._round)
+        self.proposal = fitted(self._points, weights, self.proposal)
+
+    def adapt(self) -> float:
+        """Until the proposal stays put and gains no more. Returns its share of effective points."""
+        best = efficiency = 0.0
+        while self.rounds_left:
+            self.rounds_left -= 1
+            before, efficiency = self.proposal, self.draw(self._round).effective / self._round
+            self.refit()
+            spreads = torch.stack([each.roots[0].norm(dim=1) for each in (before, self.proposal)])
+            shift = (self.proposal.centres[0] - before.centres[0]).abs() / spreads[1]
+            moved = (spreads[1] / spreads[0]).max() > _SETTLED or shift.max() > 0.5
+            if not moved and (efficiency > _GOOD or efficiency < _SETTLED * best):
+                break
+            best = max(best, efficiency)
+        return efficiency

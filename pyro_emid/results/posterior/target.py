@@ -1,0 +1,107 @@
+"""The density that is sampled: of the parameters with priors, in whitened coordinates."""
+
+import math
+import warnings
+from typing import Any
+
+import joblib
+import torch
+from torch import Tensor
+
+from pyro_emid import randomness
+from pyro_emid.derivatives import hessian
+from pyro_emid.errors import FitWarning, ModelError
+from pyro_emid.results.point import Point
+from pyro_emid.results.problem import Method, Problem
+from pyro_emid.workers import run_tasks
+
+_WIDEST = 2.0  # the first standard deviation of a logarithm or logit that the data leaves open
+
+
+class Target:
+    """Points are in standard errors from the estimates. A `pyro.param` stays at its own.
+
+    Attributes:
+        names: The parameters that are sampled.
+        scheme: How their likelihood is estimated.
+    """
+
+    def __init__(self, method: Method, point: Point, seed: int, n_jobs: int | None) -> None:
+        problem, self._point, self._n_jobs = point.problem, point, n_jobs
+        self.names = problem.sampled()
+        if not self.names:
+            raise ModelError(
+                "No parameter has a prior, so there is no posterior. Use `bootstrap` or "
+                "`approximate_posterior`, or declare the parameters with pyro.sample."
+            )
+        owned = [name in self.names for name in problem.space.owners()]
+        self._free = torch.tensor(owned, device=problem.device).nonzero()[:, 0]
+        self.size, self._root = len(self._free), self._first_root()
+        with randomness.seeded(randomness.derive(seed, "scheme"), problem.device), torch.no_grad():
+            self.scheme = problem.scheme(point.values)
+        self._work = _Work(method, point, self.scheme)
+
+    def thetas(self, points: Tensor) -> Tensor:
+        """`(count, size)` points in the coordinates of the problem's space."""
+        thetas = self._point.theta.repeat(len(points), 1)
+        return thetas.index_add(1, self._free, points @ self._root.mT)
+
+    def __call__(self, points: Tensor) -> Tensor:
+        """The log of an unbiased estimate of prior times likelihood, as a density of `points`.
+
+        Each batch has its own seed, whichever worker takes it.
+        """
+        order = points.norm(dim=1).argsort()  # far ones are slow, and would hold up their batch
+        thetas, seed = self.thetas(points[order]), randomness.resolve(None)
+        parts = thetas.tensor_split(-(-len(thetas) // self.scheme.lanes))
+        batches = [(i, part.clone(), randomness.derive(seed, i)) for i, part in enumerate(parts)]
+        count = min(joblib.effective_n_jobs(self._n_jobs), len(batches))
+        tasks = {i: (batches[i::count],) for i in range(count)}
+        done = run_tasks(self._work, tasks, self._n_jobs if count > 1 else 1, False)
+        if done.interrupted:
+            raise KeyboardInterrupt
+        for cause in done.failures.values():
+            raise ModelError(f"The likelihood could not be evaluated near the estimates. {cause}")
+        found = {i: values for result in done.results.values() for i, values in result.items()}
+        values = torch.cat([found[i] for i in range(len(parts))])
+        values = values + self._log_jacobian(thetas) + self._root.slogdet().logabsdet
+        return values.nan_to_num(-math.inf, -math.inf, -math.inf)[order.argsort()]
+
+    def _log_jacobian(self, thetas: Tensor) -> Tensor:
+        return self._point.problem.space.log_jacobian(thetas, self.names)
+
+    def _first_root(self) -> Tensor:
+        """Of the covariance that the fit's curvature gives, kept finite on ridges and limits."""
+        point, free = self._point, self._free
+        bend = hessian(self._log_jacobian, point.theta)
+        information = point.ask(point.problem.information, point.theta, "information").detach()
+        real = point.problem.space.is_real(point.theta.device)
+        widest = torch.where(real, 1e3 * point.theta.abs().clamp_min(1), _WIDEST)[free]
+        precision = (information - bend).nan_to_num(0.0, 0.0, 0.0)[free][:, free]
+        units = (precision.diagonal().abs() + widest**-2).rsqrt()
+        sizes, axes = torch.linalg.eigh(units[:, None] * (precision + precision.mT) / 2 * units)
+        positive = axes * sizes.abs().clamp_min(1e-12) @ axes.mT + (units / widest).square().diag()
+        sizes, axes = torch.linalg.eigh(positive)
+        return units[:, None] * axes * sizes.rsqrt()
+
+
+class _Work:
+    """Scores batches, here or in a worker, which binds the model again."""
+
+    def __init__(self, method: Method, point: Point, scheme: Any) -> None:
+        self._method, self._values, self._scheme = method, point.values, scheme
+        self._records = point.problem.records
+        self._problem: Problem | None = point.problem
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_problem": None}
+
+    def __call__(self, batches: list[tuple[int, Tensor, int]]) -> dict[int, Tensor]:
+        found = {}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FitWarning)  # of values that the user never chose
+            problem = self._problem or self._method._bind(self._records, self._values)
+            for number, thetas, seed in batches:
+                with randomness.seeded(seed, problem.device), torch.no_grad():
+                    found[number] = problem.log_joints(thetas, self._values, self._scheme)
+        return found
