@@ -78,7 +78,7 @@ class ParameterSpace:
         }
 
     def log_jacobian(self, theta: Tensor, names: Collection[str]) -> Tensor:
-        """`(..., size)` to `(...)`: what turns a density of `names` into one of their coordinates."""
+        """`(..., size)` to `(...)`: turns a density of `names` into one of their coordinates."""
         batch, total = theta.shape[:-1], 0 * theta.sum(-1)
         for (name, shape), part in zip(self._shapes.items(), theta.split(self._sizes, dim=-1)):
             if name not in names:

@@ -59,6 +59,7 @@ def examples():
     method = emid.KalmanEM(cases.structure(), seed=0, max_iters=1)
     fit = method.evaluate(*data)
     yield from (fit, fit.smooth(), fit.summary(), fit.residuals(), fit.bootstrap(2))
+    yield fit.approximate_posterior(2)
     yield from (method.fit_each([data]), emid.Experiments([data]))
     yield emid.align(pd.Series([1.0], [0.0], name="y"), 1.0, outputs="y")
 

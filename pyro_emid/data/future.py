@@ -53,7 +53,10 @@ def appended(
             index = pd.RangeIndex(len(index))
         labels[key] = Labels(index.append(later).rename(index.name), labels[key].columns)
     changed = record.replace(
-        {key: rows.tolist() if isinstance(given[key], list) else rows for key, rows in joined.items()}
+        {
+            key: rows.tolist() if isinstance(given[key], list) else rows
+            for key, rows in joined.items()
+        }
     )
     return Record(changed.args, changed.kwargs, labels)
 
@@ -119,7 +122,9 @@ def _index(index: pd.Index, steps: int, times: Tensor | None) -> pd.Index:
         stride = index.asi8[-1] - index.asi8[-2] if rows > 1 else 1
         return pd.PeriodIndex([index[-1] + int(stride * k) for k in ahead])
     if isinstance(index, pd.RangeIndex):
-        return pd.RangeIndex(index[-1] + index.step, index[-1] + index.step * (steps + 1), index.step)
+        return pd.RangeIndex(
+            index[-1] + index.step, index[-1] + index.step * (steps + 1), index.step
+        )
     if index.dtype.kind not in "mMiuf" or (rows < 2 and not getattr(index, "freq", None)):
         return pd.RangeIndex(rows, rows + steps)
     if times is not None and times[rows - 1] > times[0]:

@@ -18,6 +18,7 @@ from pyro_emid.estimators.shooting import best_path
 from pyro_emid.lifting.feedback import Rerunner
 from pyro_emid.lifting.jumps import check_jumps
 from pyro_emid.lifting.lift import Program, lift
+from pyro_emid.lifting.priors import prior_draws
 from pyro_emid.lifting.readout import Readout
 from pyro_emid.lifting.replay import of_record
 from pyro_emid.lifting.roles import check_shared
@@ -224,7 +225,11 @@ class ProgramProblem(Problem):
         return self.chain.log_prior(values)
 
     def sampled(self) -> list[str]:
-        return [name for name in self.start if name in self.program.roles.parameters]
+        sites = {site.key for template in self.chain.priors for site in template.sites()}
+        return [name for name in self.start if name in sites]
+
+    def prior_draws(self, values: Values, count: int) -> Values:
+        return prior_draws(self.chain.priors, values, count)
 
     def observed(self) -> list[dict[str, Tensor]]:
         return self.readout.observed()

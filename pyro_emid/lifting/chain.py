@@ -68,9 +68,9 @@ class ProgramChain(Chain):
         states = [self.setting.state] * self.setting.reach
         for block in self._prior_blocks:
             if len(block.rows) > 1:  # one for each experiment
-                total = (
-                    total + block.ask(_log_prior, values, states)[0].expand(len(block.rows)).sum()
-                )
+                terms = block.ask(_log_prior, values, states)[0]
+                terms = terms.expand(*terms.shape[:-1], len(block.rows))
+                total = total + terms.sum(-1, keepdim=terms.dim() > 1)
                 continue
             row = [column[0] for column in block.template.data]
             total = total + block.ask(_log_prior, values, states, row)[0]
@@ -78,7 +78,10 @@ class ProgramChain(Chain):
 
     def log_priors(self, values: Values, lanes: int) -> Tensor:
         """`(lanes,)`, with nothing levelled off at an edge, since a posterior needs no maximum."""
-        total, states = self.setting.state.new_zeros(lanes), [self.setting.state] * self.setting.reach
+        total, states = (
+            self.setting.state.new_zeros(lanes),
+            [self.setting.state] * self.setting.reach,
+        )
         for block in self._prior_blocks:
             row = None if len(block.rows) > 1 else [column[0] for column in block.template.data]
             terms = block.ask(_exact_log_prior, values, states, row)[0]

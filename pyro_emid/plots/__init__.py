@@ -5,6 +5,7 @@ Those with several panels make their own figure, and return an array of axes.
 
 from pyro_emid.plots.checks import convergence, correlation, profile
 from pyro_emid.plots.dynamics import bode, pole_zero, responses
+from pyro_emid.plots.posterior import forecast, marginals
 from pyro_emid.plots.series import (
     effective_sample_size,
     prediction,
@@ -20,7 +21,9 @@ __all__ = [
     "convergence",
     "correlation",
     "effective_sample_size",
+    "forecast",
     "local_weights",
+    "marginals",
     "pole_zero",
     "prediction",
     "profile",

@@ -64,7 +64,7 @@ def simulation(
     """The data against the free run. The band, unless `level` is None, is for the estimates' error
     alone, not for noise. Counts and labels get none."""
     answer = pick(fit.simulate(*args, **kwargs), experiment)
-    series = _locate(answer, column)[0]
+    series = locate(answer, column)[0]
     if not (answer[series].nan_to_num() % 1).any():  # it moves in steps, which have no slope
         level = None
     if level is not None:
@@ -144,7 +144,7 @@ def pick(answers: Any, experiment: int) -> Any:
     return answers[experiment]
 
 
-def _locate(answer: Answer, column: str | int | None) -> tuple[str, int, str]:
+def locate(answer: Answer, column: str | int | None) -> tuple[str, int, str]:
     """The series that has `column`, its position there, and its name."""
     channels = answer._channels
     places: dict[str, tuple[str, int, str]] = {}
@@ -158,7 +158,7 @@ def _locate(answer: Answer, column: str | int | None) -> tuple[str, int, str]:
 def _draw(
     answer: Answer, column: str | int | None, level: float | None, label: str, ax: Axes | None
 ) -> Axes:
-    series, position, name = _locate(answer, column)
+    series, position, name = locate(answer, column)
     values, ax = answer[series], axes(ax)
     line = columns(values.mean if isinstance(values, Marginals) else values)[:, position]
     channels = answer._channels

@@ -132,8 +132,7 @@ class Fit:
         return self._ask(lambda problem, values: problem.smooth(values), args, kwargs)
 
     def predict(self, *args: Any, horizon: int = 1, **kwargs: Any) -> Any:
-        """As `filter`, where row `t` uses the measurements up to row `t - horizon`.
-"""
+        """As `filter`, where row `t` uses the measurements up to row `t - horizon`."""
         steps = require_horizon(horizon)
         return self._ask(lambda problem, at: problem.in_turn().predict(at, steps), args, kwargs)
 
@@ -288,8 +287,9 @@ class Fit:
     def approximate_posterior(self, draws: int = 1000, *, seed: int | None = None) -> Posterior:
         """Draws of all the parameters from the estimates' covariance. It needs no priors.
 
-        They are normal in the unconstrained coordinates, such as the logarithm of a scale. Use it
-        for predictions that carry the error of the estimates.
+        They are normal in the unconstrained coordinates, such as the logarithm of a scale, but held
+        in where the likelihood falls faster. Use it for predictions that carry the error of the
+        estimates.
         """
         require_count("draws", draws, least=2)
         seed = self._seed_for("posterior", seed)
@@ -422,7 +422,9 @@ class Fit:
         problem = self._method._bind(records, self._values)
         forecast.check_future(self._problem, problem, steps)
         raw = ask(problem, lambda on, values: on.forecast(values))
-        answers = [forecast.last_rows(*pair, steps) for pair in zip(raw, self._channels_of(problem))]
+        answers = [
+            forecast.last_rows(*pair, steps) for pair in zip(raw, self._channels_of(problem))
+        ]
         return answers if self._several else answers[0]
 
     def _ask(

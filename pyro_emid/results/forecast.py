@@ -86,7 +86,7 @@ def _longer(
     u: Any,
     times: Any,
 ) -> Record:
-    given: dict[Key, Any] = {**dict(enumerate(record.args)), **record.kwargs}
+    given = dict[Key, Any]([*enumerate(record.args), *record.kwargs.items()])
     arrays = {key: as_rows(value) for key, value in given.items() if _has_rows(value)}
     if not arrays:
         raise DataError("The model takes no array, so there is no record to append rows to.")

@@ -227,6 +227,10 @@ class Problem(ABC):
         """The parameters that have priors."""
         return []
 
+    def prior_draws(self, values: Values, count: int) -> Values:
+        """Of the `sampled` parameters, draws first. The others are at `values`."""
+        return {}
+
     def scheme(self, values: Values) -> Scheme:
         """For `log_joints` near `values`."""
         return Scheme(self.method, _LANES)
@@ -257,6 +261,10 @@ class Problem(ABC):
 
     def follow(self, coarse: "Problem", values: Values) -> None:  # noqa: B027
         """Let a search at `values` start from that of `coarse`, whose steps are twice as long."""
+
+    def rough_information(self, values: Values) -> Tensor:
+        """A cheaper `information`, good enough for a sampler to start from."""
+        return self.information(values)
 
     def information_error(self, values: Values) -> Blur:
         """The Monte Carlo error of `information`, under the same seed."""

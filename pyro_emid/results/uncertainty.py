@@ -157,7 +157,7 @@ class Uncertainty:
         for entry, inwards in suspects[:_MOST_PROBES]:
             slope = self.point.jacobian[entry]
             moves = inwards * slope.new_tensor([[-3.0], [10.0], [25.0]]) * slope / slope.abs().max()
-            falls = self._peak - self._log_posteriors(self.point.theta + moves)
+            falls = self._peak - self.log_posteriors(self.point.theta + moves)
             found[entry] = bool(falls[0] < 0.1 and falls[1:].max() > _FALLEN)
         return found
 
@@ -200,7 +200,7 @@ class Uncertainty:
 
         def falls(chosen: Tensor, share: Tensor | float) -> Tensor:
             moves = (steps - (1 - share) * others)[chosen]
-            return self._peak - self._log_posteriors(theta + moves)
+            return self._peak - self.log_posteriors(theta + moves)
 
         # Each value costs a pass over the data. The one half way usually settles it: by the
         # curvature, no other share can be higher by more than `slack`.
@@ -221,10 +221,12 @@ class Uncertainty:
 
     @cached_property
     def _peak(self) -> float:
-        return self._log_posteriors(self.point.theta[None]).item()
+        return self.log_posteriors(self.point.theta[None]).item()
 
     @torch.no_grad()
-    def _log_posteriors(self, thetas: Tensor) -> Tensor:
+    def log_posteriors(self, thetas: Tensor) -> Tensor:
+        """Roughly, at `(count, size)` coordinates."""
+
         def question(values: Values) -> Tensor:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", FitWarning)  # of values that the user never chose

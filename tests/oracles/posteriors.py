@@ -93,7 +93,10 @@ def on_a_ridge(seed=0, noise=0.3):
 
 
 def counts_model(y):
-    mean, q = pyro.sample("mean", dist.Normal(0.0, 1.0)), pyro.sample("q", dist.LogNormal(-0.7, 0.5))
+    mean, q = (
+        pyro.sample("mean", dist.Normal(0.0, 1.0)),
+        pyro.sample("q", dist.LogNormal(-0.7, 0.5)),
+    )
     return emid.state_space(
         dist.Normal(0.0, 1.0),
         lambda x, u: dist.Normal(0.7 * x, q),

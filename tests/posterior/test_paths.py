@@ -70,7 +70,9 @@ def test_paths_have_the_covariance_of_a_dense_gaussian(name):
     assert_drawn_from(paths["y"], mean, covariance + 0.16 * torch.eye(8), errors)
 
 
-@pytest.mark.parametrize("make", [lambda: emid.ABEM(cases.program), lambda: emid.KalmanEM(linear())])
+@pytest.mark.parametrize(
+    "make", [lambda: emid.ABEM(cases.program), lambda: emid.KalmanEM(linear())]
+)
 def test_each_experiment_gets_its_own_paths(make):
     pyro.set_rng_seed(0)
     records = [(Y, U), (Y[2:].flip(0), U[2:])]

@@ -23,8 +23,8 @@ def information(moments: Moments, space: Coordinates, theta: Tensor) -> Tensor:
         params = layout.public(values)
         score = moments.score(moments.expect(params))
         pairs = [(p, score[name]) for name, p in params.items() if p.requires_grad]
-        if layout.priors or layout.shrinkage is not None:
-            pairs.append((layout.log_prior(values), theta.new_ones(())))
+        if (prior := layout.log_prior(values)).requires_grad:  # a uniform one does not
+            pairs.append((prior, theta.new_ones(())))
         outputs, slopes = zip(*pairs)
         (gradient,) = torch.autograd.grad(outputs, theta, slopes, create_graph=True)
         unit = torch.eye(len(theta), dtype=theta.dtype, device=theta.device)

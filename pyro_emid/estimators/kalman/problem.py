@@ -101,6 +101,9 @@ class KalmanProblem(Problem):
     def sampled(self) -> list[str]:
         return [name for name in self._layout.sites if name in self._layout.priors]
 
+    def prior_draws(self, values: Values, count: int) -> Values:
+        return {n: prior.sample((count,)).to(values[n]) for n, prior in self._layout.priors.items()}
+
     def information(self, values: Values) -> Tensor:
         return information(self._moments, self.space, self.space.pack(values).to(self.device))
 

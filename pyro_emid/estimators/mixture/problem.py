@@ -110,7 +110,9 @@ class MixtureProblem(Problem):
         found = []
         for system, shape in zip(self._systems(values), self._shapes):
             size = max(_CELLS // system.drive.numel(), 1)
-            parts = (switching_draws.draw(system, min(size, count - i)) for i in range(0, count, size))
+            parts = (
+                switching_draws.draw(system, min(size, count - i)) for i in range(0, count, size)
+            )
             labels, y = map(torch.cat, zip(*parts))
             found.append({"x": labels.to(y), "y": y.reshape(count, *shape)})
         return found

@@ -17,22 +17,25 @@ _SWEEPS = 24
 _ROUNDS = 10
 
 
-def by_particles(fitting: Fitting, theta: Tensor) -> LocalQuadratic:
+def by_particles(fitting: Fitting, theta: Tensor, rough: bool = False) -> LocalQuadratic:
     """By Louis' identity, with its Monte Carlo error.
 
     Where much of the information is missing, the identity is lost in noise. Along such an axis the
     curvature is measured instead, from the slopes one standard error to either side. Where nearly
-    all is missing, or the paths stick, it is measured from the likelihood itself.
+    all is missing, or the paths stick, it is measured from the likelihood itself. A `rough` one
+    stops after the first sweeps, where they can be used at all.
     """
     chain, space, passes = fitting.chain, fitting.space, fitting.passes(theta)
     layout, sampler = chain.layout, fitting.particles.first_sampler(passes)
     paths = sampler.begin(passes.filter())  # a pilot may slip a mode, where a path then sticks
     dear = fitting.particles.sticks or fitting.particles.is_hopeless(passes)
-    for _ in range(1 if dear else 4):
+    for _ in range(1 if dear or rough else 4):
         found = louis.sweep(chain, space, theta, paths, sampler, (2, 3))
         paths = found.paths[: len(paths)]
         sampler = sampler.retuned(layout, found.renewal, found.survey.persistence)
     shape = louis.pool([found.survey], layout.rows)
+    if rough and not dear:
+        return shape
     # Paths that stick agree with any parameters, which would pass for precise knowledge of them.
     stuck = found.renewal.share < 0.35 or found.survey.persistence > 0.85
     climber = Climber.of(fitting) if stuck or dear or shape.curvature.min() < 0.02 else None

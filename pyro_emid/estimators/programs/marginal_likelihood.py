@@ -10,12 +10,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from pyro_emid import randomness
 from pyro_emid.errors import DataError, ModelError
-from pyro_emid.estimators.programs.e_steps.base import Likelihoods, Pass, SmoothEStep
+from pyro_emid.estimators.programs.e_steps.base import Pass, SmoothEStep
 from pyro_emid.estimators.programs.e_steps.choice import ESteps
 from pyro_emid.estimators.programs.e_steps.filters import Filters
 from pyro_emid.estimators.programs.e_steps.importance import WeightedLaplace
-from pyro_emid.estimators.programs.e_steps.laplace import LaplacePass
+from pyro_emid.estimators.programs.e_steps.laplace import LaplaceEStep, LaplacePass
 from pyro_emid.estimators.programs.e_steps.particles import Particles
 from pyro_emid.lifting.chain import ProgramChain
 from pyro_emid.parameters import ParameterSpace, Values
@@ -79,7 +80,9 @@ class MarginalLikelihood:
     def _unpacked(self, thetas: Tensor) -> Values:
         return self._space.unpack(thetas[0] if len(thetas) == 1 else thetas[:, None])
 
-    def _log_likelihoods(self, values: Values, lanes: int, anchor: Values, scheme: Scheme) -> Tensor:
+    def _log_likelihoods(
+        self, values: Values, lanes: int, anchor: Values, scheme: Scheme
+    ) -> Tensor:
         if isinstance(scheme, ByFilters):
             filters = self._filters(anchor, scheme.particles, scheme.proposal)
             return filters.run(values, lanes, None).log_likelihoods
@@ -96,9 +99,13 @@ class MarginalLikelihood:
         # `value` is unbiased for the logarithm; here the likelihood itself must be.
         return found.log_likelihoods + gap.value - gap.variance / 2
 
-    def _from_anchor(self, e_step: Likelihoods, values: Values, lanes: int, anchor: Values) -> Pass:
+    def _from_anchor(self, e_step: SmoothEStep, values: Values, lanes: int, anchor: Values) -> Pass:
         if self._near is None or self._near[0] is not anchor:
-            self._near = anchor, e_step.run(anchor, 1, None)
+            # A new E-step holds no earlier mode, so every worker starts from the same digits.
+            laplace = isinstance(e_step, LaplaceEStep)
+            first = LaplaceEStep(self._chain, e_step.readout) if laplace else e_step
+            with randomness.seeded(0, self._chain.layout.measured.device):
+                self._near = anchor, first.run(anchor, 1, None)
         return e_step.run(values, lanes, self._near[1])
 
     def _by_paths(self, e_step: WeightedLaplace, values: Values) -> Scheme:

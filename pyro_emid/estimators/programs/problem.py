@@ -21,7 +21,7 @@ from pyro_emid.estimators.programs.e_steps.live import ForwardFilter, KalmanFilt
 from pyro_emid.estimators.programs.e_steps.particles import Particles
 from pyro_emid.estimators.programs.fitting import Fitting
 from pyro_emid.estimators.programs.information import by_particles, is_precise
-from pyro_emid.estimators.programs.log_posterior import Evaluation, LogPosterior
+from pyro_emid.estimators.programs.log_posterior import MOST_FOR_HESSIAN, Evaluation, LogPosterior
 from pyro_emid.estimators.programs.m_step import MStep
 from pyro_emid.estimators.programs.marginal_likelihood import MarginalLikelihood
 from pyro_emid.estimators.programs.stages.correction import corrected
@@ -177,6 +177,13 @@ class BoundProgram(ProgramProblem):
         if self.e_steps.smooth is not None:
             return self.evaluation(values).curvature
         return self._shape(values).information()
+
+    def rough_information(self, values: Values) -> Tensor:
+        if self._is_smooth(values):
+            here = self.evaluation(values)
+            return here.curvature if self.space.size <= MOST_FOR_HESSIAN else here.rough_curvature
+        theta = self.space.pack(values).to(self.device)
+        return by_particles(self.fitting(), theta, rough=True).information()
 
     def information_error(self, values: Values) -> Blur:
         if self.e_steps.smooth is not None:

@@ -5,7 +5,8 @@ import torch
 from pyro_emid import randomness
 from pyro_emid.errors import ConvergenceWarning, ModelError, warn
 from pyro_emid.results.point import Point
-from pyro_emid.results.posterior.proposal import Mixture, sobol
+from pyro_emid.results.posterior.normal import split_normal
+from pyro_emid.results.posterior.proposal import Mixture
 from pyro_emid.results.posterior.resampling import balanced
 from pyro_emid.results.posterior.result import Draws
 from pyro_emid.results.posterior.sampler import sample, tempered
@@ -29,7 +30,9 @@ def by_importance(method: Method, point: Point, count: int, seed: int, n_jobs: i
         progress_bar("effective draws", method.progress, total=count) as bar,
         torch.no_grad(),
     ):
-        found = sample(target, first, goal, lambda n: bar.update(int(count * min(n / goal, 1)) - bar.n))
+        found = sample(
+            target, first, goal, lambda n: bar.update(int(count * min(n / goal, 1)) - bar.n)
+        )
         chosen = balanced(found.points, tempered(found.log_weights, _COLLAPSED), count)
     effective, remarks = min(found.effective, count), []
     if found.effective < max(count / 4, _COLLAPSED):
@@ -43,7 +46,10 @@ def by_importance(method: Method, point: Point, count: int, seed: int, n_jobs: i
             + target.scheme.remedy
         )
         warn(remarks[0], ConvergenceWarning)
-    thetas, evidence = target.thetas(found.points[chosen]), (found.log_evidence, found.log_evidence_error)
+    thetas, evidence = (
+        target.thetas(found.points[chosen]),
+        (found.log_evidence, found.log_evidence_error),
+    )
     words = f"importance sampling; states by {target.scheme.method}"
     return Draws(thetas, target.names, words, effective, *evidence, tuple(remarks))
 
@@ -53,15 +59,19 @@ def by_covariance(uncertainty: Uncertainty, count: int, seed: int) -> Draws:
     point, curvature, remarks = uncertainty.point, uncertainty.curvature, []
     root = curvature.root
     if not root.shape[1]:
-        raise ModelError("The data determines no parameter, so there is no covariance to draw from.")
+        raise ModelError(
+            "The data determines no parameter, so there is no covariance to draw from."
+        )
     if flat := int((curvature.flat & ~curvature.redundant).sum()):
         remarks.append(
             f"The likelihood is level in {flat} direction(s), along which the draws stay at the "
-            "estimates, so they may be too certain. Give the parameters priors, and use `posterior`."
+            "estimates, so they may be too certain. Give them priors, and use `posterior`."
         )
         warn(remarks[0])
     with randomness.seeded(randomness.derive(seed, "sample"), root.device):
-        noise = torch.special.ndtri(sobol(count, root.shape[1])).to(root)
+        moves = split_normal(
+            lambda moves: uncertainty.log_posteriors(point.theta + moves), root, count
+        )
     names = list(point.problem.space.constraints)
     words = "normal, from the fit's covariance"
-    return Draws(point.theta + noise @ root.mT, names, words, count, remarks=tuple(remarks))
+    return Draws(point.theta + moves, names, words, count, remarks=tuple(remarks))

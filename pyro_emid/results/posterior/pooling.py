@@ -27,7 +27,11 @@ class NormalMixture(Marginals):
         parts, last = GaussianMarginals(self._means, self._stds), len(self._means) - 1
         share = float(level)
         low = parts.quantile(share / 2).kthvalue(1 + int(last * share / 2), 0).values
-        high = parts.quantile((1 + share) / 2).kthvalue(1 + last - int(last * (1 - share) / 2), 0).values
+        high = (
+            parts.quantile((1 + share) / 2)
+            .kthvalue(1 + last - int(last * (1 - share) / 2), 0)
+            .values
+        )
         stds = self._stds.clamp_min(1e-300)
         for _ in range(_HALVINGS):
             middle = (low + high) / 2
@@ -57,7 +61,9 @@ class Pool:
         if not self._draws:
             return NormalMixture(mean, std, means, stds)
         parts = enumerate(self._moments)
-        draws = torch.cat([self._draws[i] if i in self._draws else self._spread(p, i) for i, p in parts])
+        draws = torch.cat(
+            [self._draws[i] if i in self._draws else self._spread(p, i) for i, p in parts]
+        )
         draws = gathered(draws, centre=mean) if self._angle else draws
         return SampledMarginals(mean, std, draws.movedim(0, -1))
 

@@ -11,6 +11,8 @@ import scipy
 import torch
 from torch import Tensor
 
+from pyro_emid.smoothing.resampling import systematic
+
 _FREEDOM = 5
 _COMPONENTS = (2, 4, 8, 16)
 _EM_STEPS = 20
@@ -68,10 +70,11 @@ def sobol(count: int, size: int) -> Tensor:
 
 def fitted(points: Tensor, weights: Tensor, last: Mixture) -> Mixture:
     """With as many components as Akaike's criterion allows. The `weights` sum to one."""
-    weights, kept = weights.topk(min(len(weights), max(_FITTED, 100 * points.shape[1])))
-    points, weights, size = points[kept], weights / weights.sum(), points.shape[1]
-    effective, each = 1 / float(weights @ weights), (size + 1) * (size + 2) / 2
-    best = whole = _whole(points, weights, effective, last.roots[0])
+    effective, size = 1 / float(weights @ weights), points.shape[1]
+    best = whole = _whole(points, weights, effective, last)
+    kept, repeats = systematic(weights[None], _FITTED)[0].unique(return_counts=True)
+    points, weights = points[kept], repeats.to(weights) / _FITTED
+    effective, each = min(effective, len(kept)), (size + 1) * (size + 2) / 2
     score = effective * _fit(whole, points, weights) - each
     for count in (k for k in _COMPONENTS if 2 * k * each < effective):
         other = _by_em(points, weights, effective, whole, count)
@@ -80,23 +83,35 @@ def fitted(points: Tensor, weights: Tensor, last: Mixture) -> Mixture:
         best, score = other, found
     if best is whole:
         return whole
-    parts = whole._replace(shares=whole.shares * _DEFENSIVE), best._replace(shares=best.shares * (1 - _DEFENSIVE))
+    parts = (
+        whole._replace(shares=whole.shares * _DEFENSIVE),
+        best._replace(shares=best.shares * (1 - _DEFENSIVE)),
+    )
     return Mixture(*map(torch.cat, zip(*parts)))
 
 
-def _whole(points: Tensor, weights: Tensor, effective: float, last: Tensor) -> Mixture:
-    """The weighted moments, shrunk to the `last` root as far as noise explains the difference."""
-    centre, size = weights @ points, points.shape[1]
-    white = torch.linalg.solve_triangular(last, (points - centre).mT, upper=False)
+def _whole(points: Tensor, weights: Tensor, effective: float, last: Mixture) -> Mixture:
+    """The weighted moments, shrunk to the `last` scale as far as noise explains the difference.
+
+    It is stretched along the centre's move, or it would close in before it has arrived.
+    """
+    centre, size, root = weights @ points, points.shape[1], last.roots[0]
+    apart = torch.cat([points, last.centres[:1]]) - centre
+    white, move = torch.linalg.solve_triangular(root, apart.mT, upper=False).split(len(points), 1)
     change = white * weights @ white.mT - (eye := torch.ones_like(centre).diag())
     trust = (1 - size * (size + 1) / effective / change.square().sum()).clamp(0, 1 - 1e-4)
-    return Mixture.single(centre, last @ torch.linalg.cholesky(eye + trust * change))
+    scale = eye + trust * change + move @ move.mT
+    return Mixture.single(centre, root @ torch.linalg.cholesky(scale))
 
 
-def _by_em(points: Tensor, weights: Tensor, effective: float, whole: Mixture, count: int) -> Mixture:
+def _by_em(
+    points: Tensor, weights: Tensor, effective: float, whole: Mixture, count: int
+) -> Mixture:
     """A Gaussian mixture. Each scale is drawn a little to the mean one, so that none collapses."""
     centres = points[weights.multinomial(count)]
-    mixture = Mixture(weights.new_full((count,), 1 / count), centres, whole.roots.expand(count, -1, -1))
+    mixture = Mixture(
+        weights.new_full((count,), 1 / count), centres, whole.roots.expand(count, -1, -1)
+    )
     floor, prior = 1e-6 * whole.roots[0] @ whole.roots[0].mT, 1 / effective
     for _ in range(_EM_STEPS):
         squares, log_scales = mixture.distances(points)

@@ -5,7 +5,6 @@ import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import pandas as pd
@@ -16,7 +15,7 @@ from pyro_emid import randomness
 from pyro_emid.errors import DataError, FitWarning, ModelError, require_count, require_horizon, warn
 from pyro_emid.isolation import isolated
 from pyro_emid.parameters import Values, entry_names
-from pyro_emid.results.channels import Answer, tails
+from pyro_emid.results.channels import Answer, columns, tails
 from pyro_emid.results.posterior.pooling import Pool
 from pyro_emid.results.posterior.resampling import balanced
 from pyro_emid.results.problem import Problem, Question
@@ -56,8 +55,10 @@ class Posterior:
 
     def __init__(self, fit: Any, draws: Draws, seed: int) -> None:
         self._fit, self._draws, self._seed = fit, draws, seed
-        self._space_values = fit._problem.space.unpack(draws.thetas)
-        self.params = self._public()
+        values = fit._problem.space.unpack(draws.thetas)
+        self._drawn = {name: values[name] for name in draws.names}
+        self._held = [name for name in values if name not in draws.names]
+        self.params = self._public(self._drawn)
         self.effective_draws, self.method = draws.effective, draws.method
         self.log_evidence, self.log_evidence_error = draws.log_evidence, draws.log_evidence_error
 
@@ -69,7 +70,8 @@ class Posterior:
 
     def intervals(self, level: float = 0.95) -> pd.DataFrame:
         """As `Fit.intervals`: each entry's median, standard deviation and central interval."""
-        names, draws = self._entries
+        found = entries(self.params)
+        names, draws = list(found), torch.stack([*found.values()], 1)
         lower, upper, median = draws.quantile(draws.new_tensor([*tails(level), 0.5]), dim=0)
         table = {"estimate": median, "std_error": draws.std(0), "lower": lower, "upper": upper}
         index = pd.Index(names, name="parameter")
@@ -84,8 +86,8 @@ class Posterior:
         }
         if not math.isnan(self.log_evidence):
             facts["Log evidence"] = f"{self.log_evidence:.2f} ± {self.log_evidence_error:.2f}"
-        if held := [name for name in self._space_values if name not in draws.names]:
-            facts["Held at their estimates"] = ", ".join(held)
+        if self._held:
+            facts["Held at their estimates"] = ", ".join(self._held)
         remarks = [f"Estimates are medians, and intervals are at {100 * level:g}%.", *draws.remarks]
         return Summary(facts, self.intervals(level).assign(note=""), remarks)
 
@@ -131,23 +133,28 @@ class Posterior:
         ]
         return paths if several else paths[0]
 
-    @cached_property
-    def _entries(self) -> tuple[list[str], Tensor]:
-        names = [n for name, x in self.params.items() for n in entry_names(name, x.shape[1:])]
-        return names, torch.cat([x.reshape(len(x), -1) for x in self.params.values()], 1)
+    def _prior(self, count: int) -> Values:
+        """As `params`, from the priors; empty where they cannot be drawn from."""
+        problem = self._fit._problem
+        with randomness.seeded(randomness.derive(self._seed, "prior"), problem.device):
+            try:
+                drawn = problem.prior_draws(self._fit._values, count)
+            except NotImplementedError:  # an improper prior
+                drawn = {}
+        return self._public(drawn) if drawn else {}
 
-    def _values(self, number: int) -> Values:
-        drawn = {name: self._space_values[name][number] for name in self._draws.names}
-        return self._fit._values | drawn
+    def _values(self, drawn: Values, number: int) -> Values:
+        return self._fit._values | {name: draws[number] for name, draws in drawn.items()}
 
-    def _public(self) -> Values:
+    def _public(self, drawn: Values) -> Values:
         """Under the names of `Fit.params`, less those that stay put."""
         problem, values = self._fit._problem, self._fit._values
-        if problem.public(values) is values:
-            return {name: self._space_values[name].clone() for name in self._draws.names}
-        each = [problem.public(self._values(i)) for i in range(len(self._draws.thetas))]
-        stacked = {name: torch.stack([params[name] for params in each]) for name in each[0]}
-        return {name: x for name, x in stacked.items() if (x != problem.public(values)[name]).any()}
+        if (estimates := problem.public(values)) is values:
+            return {name: draws.clone() for name, draws in drawn.items()}
+        count = len(next(iter(drawn.values())))
+        each = [problem.public(self._values(drawn, number)) for number in range(count)]
+        stacked = {name: torch.stack([params[name] for params in each]) for name in estimates}
+        return {name: draws for name, draws in stacked.items() if (draws != estimates[name]).any()}
 
     def _count(self, problem: Problem) -> int:
         return min(problem.averaged(self._fit._values)[1], len(self._draws.thetas))
@@ -157,14 +164,20 @@ class Posterior:
         thetas, failures = self._draws.thetas, []
         with randomness.seeded(randomness.derive(self._seed, "subset"), thetas.device):
             equal = torch.full_like(thetas[:, 0], 1 / len(thetas))
-            chosen = balanced(thetas, equal, count).tolist() if count < len(thetas) else range(count)
+            chosen = (
+                balanced(thetas, equal, count).tolist() if count < len(thetas) else range(count)
+            )
         on, _ = problem.averaged(self._fit._values)
         with progress_bar("draws", self._fit._method.progress, iterable=chosen) as bar:
             for turn, number in enumerate(bar):
-                values = {k: v.to(problem.device) for k, v in self._values(number).items()}
+                values = {k: v.to(problem.device) for k, v in self._values(self._drawn, number).items()}
                 seed = randomness.derive(self._seed, "ask", turn)
                 try:
-                    with randomness.seeded(seed, problem.device), torch.no_grad(), warnings.catch_warnings():
+                    with (
+                        randomness.seeded(seed, problem.device),
+                        torch.no_grad(),
+                        warnings.catch_warnings(),
+                    ):
                         warnings.simplefilter("ignore", FitWarning)  # of values nobody chose
                         answer = question(on, values)
                 except (DataError, ModelError) as error:
@@ -192,3 +205,12 @@ class Posterior:
         pairs = zip(self._pooled(problem, question), self._fit._channels_of(problem))
         answers = [Answer(*pair) for pair in pairs]
         return answers if several else answers[0]
+
+
+def entries(params: Values) -> Values:
+    """The draws of each entry, by names such as `a` and `A[0,1]`."""
+    return {
+        label: column
+        for name, draws in params.items()
+        for label, column in zip(entry_names(name, draws.shape[1:]), columns(draws).T)
+    }

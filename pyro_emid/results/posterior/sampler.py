@@ -128,7 +128,8 @@ class _History:
             spreads = torch.stack([each.roots[0].norm(dim=1) for each in (before, self.proposal)])
             shift = (self.proposal.centres[0] - before.centres[0]).abs() / spreads[1]
             moved = (spreads[1] / spreads[0]).max() > _SETTLED or shift.max() > 0.5
-            if not moved and (efficiency > _GOOD or efficiency < _SETTLED * best):
+            stalled = _LEAST_EFFICIENT < efficiency < _SETTLED * best
+            if not moved and (efficiency > _GOOD or stalled):
                 break
             best = max(best, efficiency)
         return efficiency

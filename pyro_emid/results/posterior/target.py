@@ -74,7 +74,9 @@ class Target:
         """Of the covariance that the fit's curvature gives, kept finite on ridges and limits."""
         point, free = self._point, self._free
         bend = hessian(self._log_jacobian, point.theta)
-        information = point.ask(point.problem.information, point.theta, "information").detach()
+        information = point.ask(
+            point.problem.rough_information, point.theta, "information"
+        ).detach()
         real = point.problem.space.is_real(point.theta.device)
         widest = torch.where(real, 1e3 * point.theta.abs().clamp_min(1), _WIDEST)[free]
         precision = (information - bend).nan_to_num(0.0, 0.0, 0.0)[free][:, free]

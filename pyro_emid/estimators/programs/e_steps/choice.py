@@ -121,7 +121,9 @@ class ESteps:
         given, weighted = self.particles, self.weighted
         with randomness.seeded(0, given.layout.measured.device):
             count = given.count or given.passes(values).filter().count
-        particles = Particles(given.chain, given.readout, given.count or max(count // 8, _POOLED), given.smoother)
+        particles = Particles(
+            given.chain, given.readout, given.count or max(count // 8, _POOLED), given.smoother
+        )
         if weighted is None or self.at(values) is not weighted:
             return ESteps(None, None, particles)
         pooled = WeightedLaplace(weighted.laplace, particles)
