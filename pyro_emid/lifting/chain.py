@@ -67,21 +67,19 @@ class ProgramChain(Chain):
         total = self.setting.state.new_zeros(())
         states = [self.setting.state] * self.setting.reach
         for block in self._prior_blocks:
-            if len(block.rows) > 1:  # one for each experiment
+            if (count := len(block.rows)) > 1:  # one for each experiment
                 terms = block.ask(_log_prior, values, states)[0]
-                terms = terms.expand(*terms.shape[:-1], len(block.rows))
+                terms = terms.expand(*terms.shape[:-1], count)
                 total = total + terms.sum(-1, keepdim=terms.dim() > 1)
-                continue
-            row = [column[0] for column in block.template.data]
-            total = total + block.ask(_log_prior, values, states, row)[0]
+            else:
+                row = [column[0] for column in block.template.data]
+                total = total + block.ask(_log_prior, values, states, row)[0]
         return total
 
     def log_priors(self, values: Values, lanes: int) -> Tensor:
         """`(lanes,)`, with nothing levelled off at an edge, since a posterior needs no maximum."""
-        total, states = (
-            self.setting.state.new_zeros(lanes),
-            [self.setting.state] * self.setting.reach,
-        )
+        total = self.setting.state.new_zeros(lanes)
+        states = [self.setting.state] * self.setting.reach
         for block in self._prior_blocks:
             row = None if len(block.rows) > 1 else [column[0] for column in block.template.data]
             terms = block.ask(_exact_log_prior, values, states, row)[0]

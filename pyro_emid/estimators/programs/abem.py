@@ -14,6 +14,7 @@ from pyro_emid.optimising.maximise import check_optim
 from pyro_emid.parameters import Values
 from pyro_emid.results.fit import Fit
 from pyro_emid.results.fits import Fits
+from pyro_emid.results.internals import Internals
 from pyro_emid.results.step_check import check_step
 
 
@@ -28,6 +29,8 @@ class ABEM(Estimator):
     Args:
         model: A Pyro program with continuous states.
         parameters: Latent sites to estimate, in place of integrating them out.
+        per_experiment: Sites that belong to each experiment. A sampled one is a random effect,
+            and a `pyro.param` gets an estimate for each.
         optim: A function from tensors to a `torch.optim` optimiser, or a Pyro optimiser; by
             default L-BFGS. It moves coordinates in which one unit is about a standard error.
         settings: Those of every estimator: `max_iters`, `tol`, `init`, `seed`, `progress`,
@@ -76,5 +79,6 @@ class ABEM(Estimator):
 
 
 def _has_steps(fit: Fit) -> bool:
-    assert isinstance(fit._problem, BoundProgram)
-    return any(steps is not None for steps in fit._problem.chain.places.steps)
+    inner = Internals(fit)
+    assert isinstance(inner.problem, BoundProgram)
+    return any(steps is not None for steps in inner.problem.chain.places.steps)

@@ -31,9 +31,9 @@ from pyro_emid.lifting.lift import Program
 from pyro_emid.lifting.readout import Readout
 from pyro_emid.optimising.quadratic import LocalQuadratic
 from pyro_emid.parameters import Values
-from pyro_emid.results.problem import Blur, Likelihood, Problem, Scheme
+from pyro_emid.results.problem import Likelihood, MatrixError, Problem, Scheme
 from pyro_emid.smoothing.chain import lagged
-from pyro_emid.smoothing.laplace_check import doubt
+from pyro_emid.smoothing.laplace_check import why_poor
 from pyro_emid.smoothing.passes import check_memory
 
 _AVERAGED = 64  # parameter values, where a pass searches for the states or samples them
@@ -185,11 +185,11 @@ class BoundProgram(ProgramProblem):
         theta = self.space.pack(values).to(self.device)
         return by_particles(self.fitting(), theta, rough=True).information()
 
-    def information_error(self, values: Values) -> Blur:
+    def information_error(self, values: Values) -> MatrixError:
         if self.e_steps.smooth is not None:
             return super().information_error(values)
         shape = self._shape(values)
-        return Blur(torch.linalg.inv(shape.axes), shape.curvature_error.square())
+        return MatrixError(torch.linalg.inv(shape.axes), shape.curvature_error.square())
 
     def evaluation(self, values: Values) -> Evaluation:
         """The smooth log posterior at `values`, for a chain that has one."""
@@ -199,11 +199,11 @@ class BoundProgram(ProgramProblem):
             assert posterior is not None
             theta = self.space.pack(values).to(self.device)
             here = self._plan and self._plan.ended_at(theta)
-            # Laplace's answers rest on a search from nothing, so that the values alone fix them.
-            self._anchor = known = (
-                values,
-                here if here and not here.laplace else posterior.at(theta),
-            )
+            if not here or here.laplace:
+                # Laplace's answers rest on a search from nothing, so the values alone fix them.
+                fresh = posterior.at(theta)
+                here = here if here and abs(here.value - fresh.value) < 1e-4 else fresh
+            self._anchor = known = values, here
         return known[1]
 
     def _is_smooth(self, values: Values) -> bool:
@@ -239,4 +239,4 @@ class BoundProgram(ProgramProblem):
                 "the path has several modes, and the answers rest on one that is "
                 f"{short:.3g} nats below that which the fit followed"
             )
-        return doubt(laplace)
+        return why_poor(laplace)

@@ -69,9 +69,7 @@ def by_covariance(uncertainty: Uncertainty, count: int, seed: int) -> Draws:
         )
         warn(remarks[0])
     with randomness.seeded(randomness.derive(seed, "sample"), root.device):
-        moves = split_normal(
-            lambda moves: uncertainty.log_posteriors(point.theta + moves), root, count
-        )
+        moves = split_normal(uncertainty.falls, root, count)
     names = list(point.problem.space.constraints)
     words = "normal, from the fit's covariance"
     return Draws(point.theta + moves, names, words, count, remarks=tuple(remarks))

@@ -17,18 +17,18 @@ _SLACK = 1.0  # nats, by which a fall may exceed a normal's; a filter's noise is
 _HALVINGS = 8
 
 
-def split_normal(log_density: Callable[[Tensor], Tensor], root: Tensor, count: int) -> Tensor:
-    """`(count, size)` moves from the peak, at which `log_density` of a move is measured."""
+def split_normal(falls: Callable[[Tensor], Tensor], root: Tensor, count: int) -> Tensor:
+    """`(count, size)` moves from the peak, given how far the log density `falls` over any."""
     knots = torch.arange(1, _KNOTS + 1).to(root)
     sides = torch.stack([root.mT, -root.mT], 1)
     moves = (sides[:, :, None] * knots[:, None]).flatten(0, 2)
-    floor = log_density(0 * moves[:1]) - (knots.square() / 2).repeat(2 * len(sides))
-    shares = torch.ones_like(floor)
-    if (steep := log_density(moves) < floor - _SLACK).any():
+    normal = (knots.square() / 2).repeat(2 * len(sides))
+    shares = torch.ones_like(normal)
+    if (steep := falls(moves) > normal + _SLACK).any():
         low, high = 0 * shares[steep], shares[steep]
         for _ in range(_HALVINGS):
             middle = (low + high) / 2
-            within = log_density(middle[:, None] * moves[steep]) >= floor[steep]
+            within = falls(middle[:, None] * moves[steep]) <= normal[steep]
             low, high = torch.where(within, middle, low), torch.where(within, high, middle)
         shares[steep] = low
     lengths = (shares.view(-1, 2, _KNOTS) * knots).flip(-1).cummin(-1).values.flip(-1)

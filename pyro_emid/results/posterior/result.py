@@ -170,7 +170,9 @@ class Posterior:
         on, _ = problem.averaged(self._fit._values)
         with progress_bar("draws", self._fit._method.progress, iterable=chosen) as bar:
             for turn, number in enumerate(bar):
-                values = {k: v.to(problem.device) for k, v in self._values(self._drawn, number).items()}
+                values = {
+                    k: v.to(problem.device) for k, v in self._values(self._drawn, number).items()
+                }
                 seed = randomness.derive(self._seed, "ask", turn)
                 try:
                     with (

@@ -81,7 +81,8 @@ class LaplaceEStep(SmoothEStep):
     def only_mode(self, values: Values) -> Laplace | None:
         """None unless the density of the path is concave."""
         if self._only is None or not same_values(self._only[0], values):
-            self._near = only_mode(self.chain.bind(detached(values)), self._near)
+            if self._only is None or self._near is not None:  # one sign of a second mode is enough
+                self._near = only_mode(self.chain.bind(detached(values)), self._near)
             self._only = detached(values), self._near
         return self._only[1]
 
@@ -106,7 +107,9 @@ class LaplaceEStep(SmoothEStep):
         known = near.laplace if isinstance(near, LaplacePass) else None
         form = None if known is None else known.terms.form
         if lanes == 1:
-            found = approximate(fixed, near.path, iterations=_TRIAL_ITERATIONS, form=form)
+            found = approximate(
+                fixed, near.path, iterations=_TRIAL_ITERATIONS, form=form, tol=near.tolerance
+            )
             self._near = self._near and found
             return LaplacePass(found, 1, tracked)
         # The lanes share one search, which suits only those that all find their modes easily.

@@ -10,7 +10,7 @@ path, by probes along flat coordinates and, where the log posterior is jagged, b
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -27,21 +27,25 @@ from pyro_emid.estimators.programs.log_posterior import (
 from pyro_emid.estimators.programs.stages.probes import off_saddle, poll, probe, promise
 from pyro_emid.optimising.maximise import maximise, whitener
 from pyro_emid.results.problem import Report
-from pyro_emid.smoothing.laplace_check import doubt
+from pyro_emid.smoothing.laplace_check import why_poor
 
 _STEPS = 4
 _NEAR = 3.0  # the reach near the top, where a parameter may have far to go to its boundary
 _ROUGHNESS = 0.25  # nats: on a jagged log posterior, smaller gains are only its jumps
+_ROUGHEST = 1.0  # Newton decrement
 _CREEPING = 5  # iterations in a row that gain less
 
 
 @dataclass(frozen=True)
 class QuasiNewtonState:
-    """Attributes:
-    path: Where the E-step's search starts, if it has one.
-    start: Where the stage began.
-    reach: The size of the box, in each coordinate's scale.
-    idle: The iterations in a row that have gained little.
+    """Between two iterations.
+
+    Attributes:
+        path: Where the E-step's search starts, if it has one.
+        start: Where the stage began.
+        reach: The size of the box, in each coordinate's scale.
+        idle: The iterations in a row that have gained little.
+        gained: By the last one.
     """
 
     theta: Tensor
@@ -49,6 +53,7 @@ class QuasiNewtonState:
     start: Tensor
     reach: Tensor
     idle: int = 0
+    gained: float = math.inf
 
 
 class QuasiNewton:
@@ -87,13 +92,14 @@ class QuasiNewton:
         reach = torch.where(pressed & (gained > 1), 2 * state.reach, 1.0 if gained > 1 else _NEAR)
         idle = state.idle + 1 if gained < _ROUGHNESS else 0
         # Near a second mode of the path, too, the log posterior has folds that no step can follow.
-        jagged = bool(laplace and (laplace.pinned or (idle >= _CREEPING and doubt(laplace))))
+        jagged = bool(laplace and (laplace.pinned or (idle >= _CREEPING and why_poor(laplace))))
         gain, abort = max(promise(here, here.axes()), self.tol), None
         if laplace is None and len(here.theta) > MOST_FOR_HESSIAN:  # its curvature is a guess
             gain = max(gain, gained)
         if gain <= self.tol or gained < max(self._resolution(jagged), 0.01 * min(gain, 10)):
             here, gain, abort = self._examine(here, state.start, jagged)
-        return self._state(here, state.start, reach, idle), self._report(here, gain, abort)
+        state = replace(self._state(here, state.start, reach, idle), gained=gained)
+        return state, self._report(here, gain, abort)
 
     def _resolution(self, jagged: bool) -> float:
         return max(self.tol, _ROUGHNESS if jagged else 0.0)
@@ -110,12 +116,15 @@ class QuasiNewton:
         self, start: Evaluation, curvature: Tensor | None = None, reach: Tensor | float = 1.0
     ) -> Evaluation:
         """A few optimiser steps; the best point seen."""
-        best, box = start, 2 * reach * start.scale
+        best, box, axes = start, 2 * reach * start.scale, start.axes(curvature, reach)
+        # While much is to be gained, a search for the path need not be precise.
+        tolerance = min(1e-4 * gain**2, _ROUGHEST) if (gain := promise(start, axes)) > 3 else 0.0
+        floor = _ROUGHNESS if start.laplace and start.laplace.pinned else 0.0
 
         def objective(move: Tensor) -> Tensor:
             nonlocal best
             theta = start.theta + box * (move / box).tanh()
-            here = best.near(theta) if move.any() else start
+            here = best.near(theta, tolerance=max(tolerance, floor)) if move.any() else start
             if here is None or not here.gradient.isfinite().all():
                 return move.sum() * math.nan
             best = here if here.value > best.value else best
@@ -126,12 +135,13 @@ class QuasiNewton:
         maximise(
             objective,
             torch.zeros_like(start.theta),
-            start.axes(curvature, reach),
+            axes,
             optim=self._optim,
             steps=steps if len(box) <= MOST_FOR_HESSIAN else (5 if start.laplace else 15) * _STEPS,
             tol=1e-2 * self.tol,
         )
-        return best
+        rough = best.laplace and tolerance and not floor and best.laplace.decrement > 1e-8
+        return (rough and best.near(best.theta)) or best
 
     def _examine(
         self, here: Evaluation, start: Tensor, jagged: bool
