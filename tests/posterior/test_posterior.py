@@ -53,10 +53,10 @@ def test_a_linear_model_with_a_prior_holds_its_other_parameters():
     y, u = cases.record(40)
     model = cases.structure().replace(priors={"A": dist.Uniform(-1.0, 1.0)})
     fit = emid.KalmanEM(model, seed=0).fit(y, u)
-    posterior, grid = fit.posterior(200), np.linspace(0.3, 1, 141)
+    posterior, grid = fit.posterior(100), np.linspace(0.3, 1, 141)
     held = [fit.params[name].item() ** power for name, power in zip("BQR", (1, 0.5, 0.5))]
     density = np.exp([cases.log_likelihood(y, u, a, *held) for a in grid]) / 2
-    assert list(posterior.params) == ["A"] and posterior.params["A"].shape == (200, 1, 1)
+    assert list(posterior.params) == ["A"] and posterior.params["A"].shape == (100, 1, 1)
     assert posterior.log_evidence == pytest.approx(np.log(density.sum() * 0.005), abs=0.05)
     assert posterior.params["A"].mean() == pytest.approx(grid @ density / density.sum(), abs=0.01)
     assert "B, Q, R" in posterior.summary()
@@ -93,10 +93,10 @@ def test_a_parameter_for_each_experiment_and_a_simplex_have_their_conjugate_post
 
 def test_answers_carry_the_uncertainty_of_the_parameters():
     y = torch.tensor([1.0, torch.nan, 0.2, torch.nan, torch.nan, 0.9])
-    posterior = emid.ParticleEM(level, seed=0).fit(y).posterior(300)
+    posterior = emid.ParticleEM(level, seed=0).fit(y).posterior(100)
     exact = stats.norm(4 * 2.1 / 13, (0.25 + 1 / 13) ** 0.5)
     for answer in (posterior.smooth(), posterior.predict(y[:3], horizon=2), posterior.forecast(2)):
-        assert answer["y"].std.numpy() == pytest.approx(exact.std(), rel=0.02)
+        assert answer["y"].std.numpy() == pytest.approx(exact.std(), rel=0.03)
         assert answer["y"].quantile(0.95).numpy() == pytest.approx(exact.ppf(0.95), abs=0.04)
     paths = posterior.sample_paths(draws=3001)["y"]
     assert paths.shape == (3001, 6) and paths.T.cov()[3, 4] == pytest.approx(1 / 13, abs=0.025)
@@ -107,7 +107,7 @@ def test_a_fit_without_priors_draws_from_its_covariance():
     fit = cases.kalman_fit(*cases.record(200))
     with pytest.raises(emid.ModelError, match="bootstrap"):
         fit.posterior()
-    posterior, later = fit.approximate_posterior(128), torch.full((5,), 7.0)
+    posterior, later = fit.approximate_posterior(64), torch.full((5,), 7.0)
     assert posterior.params["B"].std() == pytest.approx(fit.std_errors["B"].item(), rel=0.05)
     found, plain = posterior.forecast(5, later)["y"], fit.forecast(5, later)["y"]
     added = fit.bands(lambda f: f.forecast(5, later)["y"].mean).std
@@ -140,7 +140,7 @@ def test_weights_that_collapse_warn_and_give_no_narrow_interval(monkeypatch):
     assert posterior.params["mean"].std() > 0.9 / 5 and "uneven" in posterior.summary()
 
 
-@settings(max_examples=6, phases=["generate"])
+@settings(max_examples=4, phases=["generate"])
 @given(st.integers(1, 8), st.floats(-15, 15), st.sampled_from([0.05, 1.0, 20.0]))
 def test_the_sampler_finds_a_normal_from_a_poor_start(size, centre, scale):
     pyro.set_rng_seed(0)

@@ -15,8 +15,8 @@ from pyro_emid.smoothing.resampling import systematic
 
 _FREEDOM = 5
 _COMPONENTS = (2, 4, 8, 16)
-_EM_STEPS = 20
-_FITTED = 1500  # points
+_EM_STEPS = 12
+_FITTED = 1000  # points
 _DEFENSIVE = 0.1  # the share of one component that spans all the others (Hesterberg, 1995)
 
 
@@ -76,7 +76,7 @@ def fitted(points: Tensor, weights: Tensor, last: Mixture) -> Mixture:
     points, weights = points[kept], repeats.to(weights) / _FITTED
     effective, each = min(effective, len(kept)), (size + 1) * (size + 2) / 2
     score = effective * _fit(whole, points, weights) - each
-    for count in (k for k in _COMPONENTS if 2 * k * each < effective):
+    for count in (k for k in _COMPONENTS if k * each < effective):
         other = _by_em(points, weights, effective, whole, count)
         if not (found := effective * _fit(other, points, weights) - count * each) > score:
             break
@@ -108,9 +108,14 @@ def _by_em(
     points: Tensor, weights: Tensor, effective: float, whole: Mixture, count: int
 ) -> Mixture:
     """A Gaussian mixture. Each scale is drawn a little to the mean one, so that none collapses."""
-    centres = points[weights.multinomial(count)]
+    white = torch.linalg.solve_triangular(whole.roots[0], points.mT, upper=False).mT
+    seeds, nearest = [], torch.full_like(weights, 1e6)
+    for _ in range(count):  # far from each other, as in k-means++, so that the tails get their own
+        seeds.append(int((weights * nearest + 1e-300).multinomial(1)))
+        nearest = nearest.minimum((white - white[seeds[-1]]).square().sum(1))
+    centres = points[seeds]
     mixture = Mixture(
-        weights.new_full((count,), 1 / count), centres, whole.roots.expand(count, -1, -1)
+        weights.new_full((count,), 1 / count), centres, whole.roots.expand(count, -1, -1) / count
     )
     floor, prior = 1e-6 * whole.roots[0] @ whole.roots[0].mT, 1 / effective
     for _ in range(_EM_STEPS):

@@ -17,10 +17,13 @@ from pyro_emid.errors import ModelError
 from pyro_emid.results.posterior.proposal import Mixture, fitted
 
 _FEWEST, _PER_COORDINATE = 384, 48  # points in a round of adaptation
-_ROUNDS = 24
+_ROUNDS = 40
 _TEMPERED = 0.2  # effective points, as a share of a round, that a proposal is fitted to at least
 _GOOD = 0.5  # a share of effective points that is not worth improving
 _SETTLED = 1.2  # a factor within which a spread, or that share, counts as unchanged
+_CREEPING = 1.03  # and the same, while a ridge is followed
+_CALM = 3  # rounds in a row without that, after which it has ended
+_FLATTER, _CAUTIOUS = 0.4, 0.8  # powers of the density: to follow a ridge, and to sample it
 _LEAST_EFFICIENT = 1 / 30  # the share of effective points that the budget allows for
 
 
@@ -95,6 +98,7 @@ class _History:
     def __init__(self, log_density: Callable[[Tensor], Tensor], first: Mixture) -> None:
         self._log_density, self.proposal, self.rounds_left = log_density, first, _ROUNDS
         self._round = max(_FEWEST, _PER_COORDINATE * first.centres.shape[1])
+        self._first = 0.0  # the share of effective points in the first round
         self._used: list[tuple[Mixture, int]] = []
         self._points, self._values = first.centres[:0], first.shares[:0]
 
@@ -112,24 +116,39 @@ class _History:
             )
         return Sample(points, values - self.proposal.log_density(points))
 
-    def refit(self) -> None:
+    def refit(self, power: float = 1.0) -> None:
+        """To the density raised to a `power`."""
         terms = [used.log_density(self._points) + math.log(count) for used, count in self._used]
-        log_weights = self._values - torch.stack(terms).logsumexp(0)
+        log_weights = power * self._values - torch.stack(terms).logsumexp(0)
         weights = tempered(log_weights, _TEMPERED * self._round)
         self.proposal = fitted(self._points, weights, self.proposal)
 
     def adapt(self) -> float:
-        """Until the proposal stays put and gains no more. Returns its share of effective points."""
+        """Returns the share of effective points that may be expected of the proposal."""
+        efficiency = self._settle(1.0, _SETTLED)
+        if self._first < (_GOOD if len(self.proposal.shares) > 1 else _GOOD / 2):
+            # Even weights say nothing of the ends of a curved ridge that no point has reached.
+            # A flatter density puts more mass there, and so draws the proposal along.
+            self.refit(_FLATTER)
+            self._settle(_FLATTER, _CREEPING)
+            self.refit(_CAUTIOUS)
+        return efficiency
+
+    def _settle(self, power: float, change: float) -> float:
+        """Until the proposal gains no more, and its spreads grow by less than `change`."""
         best = efficiency = 0.0
+        calm = 0
         while self.rounds_left:
             self.rounds_left -= 1
             before, efficiency = self.proposal, self.draw(self._round).effective / self._round
-            self.refit()
+            self._first = self._first or efficiency
+            self.refit(power)
             spreads = torch.stack([each.roots[0].norm(dim=1) for each in (before, self.proposal)])
             shift = (self.proposal.centres[0] - before.centres[0]).abs() / spreads[1]
-            moved = (spreads[1] / spreads[0]).max() > _SETTLED or shift.max() > 0.5
+            moved = (spreads[1] / spreads[0]).max() > change or shift.max() > 0.5
+            calm = 0 if moved else calm + 1
             stalled = _LEAST_EFFICIENT < efficiency < _SETTLED * best
-            if not moved and (efficiency > _GOOD or stalled):
+            if calm >= (_CALM if power < 1 else 1) and (power < 1 or efficiency > _GOOD or stalled):
                 break
             best = max(best, efficiency)
         return efficiency
