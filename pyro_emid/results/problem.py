@@ -195,6 +195,10 @@ class Problem(ABC):
                 found[i] = self.likelihood(values).value + float(self.log_prior(values))
         return found.nan_to_num(-math.inf, -math.inf, -math.inf)
 
+    def predicts_by_sampling(self, values: Values) -> bool:
+        """Whether `predict` carries Monte Carlo noise."""
+        return False
+
     def angles(self) -> Collection[str]:
         """The series that are angles, in radians."""
         return ()

@@ -47,18 +47,10 @@ def basis_directions(model: object, point: Point) -> Tensor:
     return inverse @ (tangents.mT[free] / units) / lengths[:, None]
 
 
-def is_sampled(point: Point) -> bool:
-    """Whether predictions carry Monte Carlo noise."""
-    first, second = (predictions(point, point.theta, stream) for stream in (0, 1))
-    return not torch.equal(first.nan_to_num(), second.nan_to_num())
-
-
-def predictions(point: Point, theta: Tensor, stream: int = 0) -> Tensor:
+def predictions(point: Point, theta: Tensor) -> Tensor:
     """`(2, cells)`: the one-step mean and standard deviation of each cell of the outputs."""
     with torch.no_grad():
-        answers = point.ask(
-            lambda v: point.problem.in_turn().predict(v, 1), theta, "predict", stream
-        )
+        answers = point.ask(lambda v: point.problem.in_turn().predict(v, 1), theta, "predict")
     parts = [
         torch.stack([answer[name].mean, answer[name].std]).reshape(2, -1)
         for answer, observed in zip(answers, point.problem.observed())
@@ -73,8 +65,9 @@ def unseen_directions(point: Point, directions: Tensor) -> Tensor | None:
     They move neither the one-step predictions or, where those are sampled, a record drawn with
     fixed random numbers. None if there is no telling, as when the outputs are discrete.
     """
+    sampled = point.problem.predicts_by_sampling(point.values)
     with torch.no_grad():
-        slopes = (_record_slopes if is_sampled(point) else _prediction_slopes)(point, directions)
+        slopes = (_record_slopes if sampled else _prediction_slopes)(point, directions)
     if slopes is None:
         return None
     slopes = slopes.nan_to_num(0.0, 0.0, 0.0)

@@ -20,7 +20,6 @@ from pyro_emid.isolation import isolated
 from pyro_emid.modelling.angles import wrapped
 from pyro_emid.results.channels import Channels
 from pyro_emid.results.point import Point
-from pyro_emid.results.redundancy import is_sampled
 
 _LAGS = 20
 _SAMPLES_PER_LAG = 8
@@ -215,7 +214,7 @@ def residuals(
     def shifts() -> Tensor | None:
         if root is None:
             return None
-        sampled = is_sampled(point)
+        sampled = point.problem.predicts_by_sampling(point.values)
         if (sampled and len(point.theta) > _MOST_SAMPLED) or not root().numel():
             return None
         return point.slopes(cells, root(), 1.0 if sampled else 1e-2)

@@ -96,7 +96,7 @@ class BoundProgram(ProgramProblem):
     def log_posteriors_near(self, thetas: Tensor, anchor: Values) -> Tensor:
         if self._is_smooth(anchor):
             here = self.evaluation(anchor)
-            return here.posterior.values(thetas, here.found)
+            return here.posterior.values(thetas, here.found.roughly(0.01))
         pilot = self.fitting().particles.passes(anchor).choose(look_ahead=False)
         count = min(math.ceil(pilot.count * pilot.variance), _ROUGH_WORK // self.chain.layout.rows)
         filters = Filters(self.chain, max(count, pilot.count), pilot.proposal)
@@ -130,6 +130,9 @@ class BoundProgram(ProgramProblem):
         if isinstance(e_step, Discrete) and len(e_step.trellis.allowed) ** reach <= _MOST_LIVE:
             return ForwardFilter(reach)
         return super().chain_filter(values)
+
+    def predicts_by_sampling(self, values: Values) -> bool:
+        return self.e_steps.smooth is None
 
     def effective_sample_size(self, values: Values) -> list[Tensor]:
         if (particles := self.e_steps.particles) is None:

@@ -116,9 +116,18 @@ class LaplaceEStep(SmoothEStep):
         if known is not None and form is not None and not known.pinned:
             form = replace(form, normal_rows=form.normal_rows.repeat(lanes))
             start = near.path.repeat(lanes, 1)
-            found = approximate(Tiled(fixed, lanes), start, iterations=_TILED_ITERATIONS, form=form)
+            found = approximate(
+                Tiled(fixed, lanes),
+                start,
+                iterations=_TILED_ITERATIONS,
+                form=form,
+                tol=near.tolerance,
+            )
             wanted = any(value.requires_grad for value in values.values())  # a gradient, that is
-            if found.decrement < (1e-5 if wanted else 1e-2) and not found.pinned:
+            if (
+                found.decrement < max(1e-5 if wanted else 1e-2, 10 * near.tolerance)
+                and not found.pinned
+            ):
                 return LaplacePass(found, lanes, Tiled(tracked, lanes))
         raise ModelError("The lanes did not settle together.")
 

@@ -10,6 +10,7 @@ from pyro_emid.estimators.programs.log_posterior import Evaluation
 
 _DOUBLINGS = 6
 _TRIES = 12
+_HOPELESS = 100.0  # nats
 
 
 def promise(here: Evaluation, axes: Tensor) -> float:
@@ -54,8 +55,10 @@ def probe(here: Evaluation, j: int, start: Tensor, tol: float) -> Evaluation | N
         if (found := here.near(here.theta + move * axis)) is None:
             return -math.inf
         gained = found.value - here.value
-        # Where a noise all but vanishes, so do the gradient's digits.
-        seen.append((gained + min(promise(found, others) - base, 3 * abs(gained)), found))
+        if tol / 3 < abs(gained) < _HOPELESS:
+            # Where a noise all but vanishes, so do the gradient's digits.
+            gained += min(promise(found, others) - base, 3 * abs(gained))
+        seen.append((gained, found))
         return seen[-1][0]
 
     for sign in (1.0, -1.0) if slope >= 0 else (-1.0, 1.0):
@@ -70,7 +73,7 @@ def probe(here: Evaluation, j: int, start: Tensor, tol: float) -> Evaluation | N
                 return seen[-1][1]
             if gained > -1 and reach >= furthest:
                 break
-            if gained > -1 and 1e-10 < sign * slope > 10 * abs(seen[-1][1].gradient[j]):
+            if 1e-9 < gained < sign * slope * reach / 2 and not real:
                 break  # it levels off, towards a maximum on the boundary
             flat, fallen = (reach, fallen) if gained > -1 else (flat, reach)
             if fallen - flat <= 1:
