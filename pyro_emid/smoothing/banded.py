@@ -17,6 +17,8 @@ from torch import Tensor
 
 from pyro_emid.smoothing.recursions import affine, delayed, lyapunov, plus_product, product, riccati
 
+_LOOPED = 16  # columns; Gram-Schmidt keeps more digits than Householder, at a call for each
+
 
 def windows(path: Tensor, reach: int) -> Tensor:
     """`(..., rows, width)` to `(..., rows, size)`."""
@@ -46,6 +48,17 @@ class Blocks(NamedTuple):
         """The blocks `root.mT @ root`, whose first `width` columns must be independent."""
         size = root.shape[-1]
         identity = torch.eye(size, dtype=root.dtype, device=root.device)
+        if width > _LOOPED:
+            own, rest = root.split([width, size - width], -1)
+            Q, R = torch.linalg.qr(own)
+            signs = R.diagonal(dim1=-2, dim2=-1).sign()
+            Q, R = Q * signs[:, None], R * signs[..., None]
+            shared = Q.mT @ rest
+            top = torch.cat([identity[:width, :width].expand_as(R), -shared], -1)
+            top = torch.linalg.solve_triangular(R, top, upper=True)
+            basis = torch.cat([top, identity[width:].expand(len(root), -1, -1)], -2)
+            local = torch.cat([Q, rest - Q @ shared], -1)
+            return cls(width, basis, local, local.mT @ local)
         # Gram-Schmidt on the columns; the identity below them records what is done.
         work = torch.cat([root, identity.expand(len(root), size, size)], dim=-2)
         for j in range(width):

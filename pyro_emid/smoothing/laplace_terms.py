@@ -193,7 +193,7 @@ class Expansion(Evaluated):
         self._width, self._all_normal = terms.layout.width, terms.all_normal
         with torch.enable_grad():
             window = window.detach().requires_grad_()
-            count = self._width if self._width * len(window) <= _MOST_COPIED else 1
+            count = max(min(self._width, _MOST_COPIED // len(window), 256), 1)
             self._copies = copies = window.expand(count, -1, -1)
             parts, general = terms.parts(copies)
             self._joined = torch.cat(parts, dim=-1)
