@@ -243,6 +243,10 @@ class Problem(ABC):
         """The problem to ask at many values near `anchor`, and how many of them to average."""
         return self, _AVERAGED
 
+    def predicts_by_sampling(self, values: Values) -> bool:
+        """Whether `predict` carries Monte Carlo noise."""
+        return False
+
     def angles(self) -> Collection[str]:
         """The series that are angles, in radians."""
         return ()
