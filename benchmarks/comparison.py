@@ -34,6 +34,7 @@ from tests.oracles import cases, quadrature
 
 ROWS = 100
 SVI_SECONDS, NUTS_SECONDS = 12, 30
+INTEGRATED_SECONDS, INTEGRATED_WARMUP = 10, 50
 FIRST_RATE, LAST_RATE, UNIT = 0.05, 0.002, 0.1
 TREE_DEPTH = 5
 LEVELS = np.array([0.025, 0.5, 0.975])
@@ -136,8 +137,8 @@ def reactor_study() -> Study:
     )
 
 
-def exact_posterior(study: Study, draws: int = 3000) -> Answer:
-    """By importance sampling on the exact likelihood, from a Student t fitted in a first round."""
+def exact_sample(study: Study, draws: int) -> tuple[np.ndarray, np.ndarray, float]:
+    """Draws, weights and the log evidence, on the exact likelihood, from a fitted Student t."""
     maps = {name: biject_to(prior.support) for name, prior in study.priors.items()}
 
     def log_density(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -162,10 +163,19 @@ def exact_posterior(study: Study, draws: int = 3000) -> Answer:
         table, heights = log_density(points)
         heights = np.nan_to_num(heights - proposal.logpdf(points), nan=-np.inf)
         weights = np.exp(heights - heights.max())
+        evidence = heights.max() + np.log(weights.mean())
         weights /= weights.sum()
         centre, shape = weights @ points, np.cov(points.T, aweights=weights)
-    ends = [np.interp(LEVELS, weights[c.argsort()].cumsum(), np.sort(c)) for c in table.T]
-    return np.array(ends), f"{1 / (weights @ weights):.0f} effective draws"
+    return table, weights, evidence
+
+
+def quantiles(table: np.ndarray, weights: np.ndarray, levels: Any) -> np.ndarray:
+    return np.array([np.interp(levels, weights[c.argsort()].cumsum(), np.sort(c)) for c in table.T])
+
+
+def exact_posterior(study: Study) -> Answer:
+    table, weights, _ = exact_sample(study, 3000)
+    return quantiles(table, weights, LEVELS), f"{1 / (weights @ weights):.0f} effective draws"
 
 
 def ours(study: Study, estimator: Any, fits: dict[Any, emid.Fit]) -> Answer:
@@ -204,29 +214,35 @@ def svi(study: Study, family: Any, start: Callable[[], Any]) -> Answer:
     return np.array([ends[name].detach().numpy() for name in study.priors]), f"{steps} steps"
 
 
-def nuts(study: Study, start: Callable[[], Any]) -> Answer:
+def nuts_draws(study: Study, start: Callable[[], Any], integrated: bool = False) -> Tensor:
     """One chain, in units of about the right size, drawing until the budget is spent."""
-    began = time.process_time()
+    began, seconds = time.process_time(), INTEGRATED_SECONDS if integrated else NUTS_SECONDS
     supports = {name: prior.support for name, prior in study.priors.items()}
+    supports |= {} if integrated else {"x": dist.constraints.real}
+    warmup = INTEGRATED_WARMUP if integrated else study.warmup
     transforms = {
         name: ComposeTransform([biject_to(support).inv, AffineTransform(0.0, 1 / study.unit(name))])
-        for name, support in (supports | {"x": dist.constraints.real}).items()
+        for name, support in supports.items()
     }
     kernel = NUTS(
-        study.model,
+        emid.integrate_states(study.model) if integrated else study.model,
         init_strategy=start(),
         transforms=transforms,
         max_plate_nesting=0,
         max_tree_depth=TREE_DEPTH,
-        jit_compile=study.compiled,
+        jit_compile=study.compiled and not integrated,
         ignore_jit_warnings=True,
     )
-    kernel.setup(study.warmup, *study.args)
+    kernel.setup(warmup, *study.args)
     point, chain = kernel.initial_params, []
-    while time.process_time() - began < NUTS_SECONDS or len(chain) < study.warmup + 20:
+    while time.process_time() - began < seconds or len(chain) < warmup + 20:
         point = kernel.sample(point)
         chain.append([transforms[name].inv(point[name]).item() for name in study.priors])
-    draws = torch.tensor(chain[study.warmup :])
+    return torch.tensor(chain[warmup:])
+
+
+def nuts(study: Study, start: Callable[[], Any]) -> Answer:
+    draws = nuts_draws(study, start)
     effective = effective_sample_size(draws[None]).min()
     remark = f"{len(draws)} draws, {effective:.0f} effective"
     return np.quantile(draws.numpy(), LEVELS, axis=0).T, remark

@@ -1,13 +1,14 @@
 """`integrate_states`: a program as a model of its parameters alone, for NUTS and SVI."""
 
 import math
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import pyro
 import torch
 from pyro.poutine.messenger import Messenger
+from pyro.poutine.runtime import _PYRO_STACK
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
@@ -62,7 +63,7 @@ class _Integrated:
             )
         records, several = as_records(args, kwargs)
         if self._likelihood is None or not same_data(self._likelihood.records, records):
-            with pyro.poutine.block(), torch.enable_grad():
+            with _outside_inference(), torch.enable_grad():
                 self._likelihood = _Likelihood(self._model, [record.copy() for record in records])
         likelihood = self._likelihood
         prefix = self._model.prefix if isinstance(self._model, Structure) else ""
@@ -72,6 +73,16 @@ class _Integrated:
             self._model(*map(_given, call), **{key: _given(x) for key, x in kwargs.items()})
         values = {name.removeprefix(prefix): value for name, value in parameters.values.items()}
         pyro.factor(_SITE, _Factor.apply(likelihood.flat(values), likelihood))
+
+
+@contextmanager
+def _outside_inference() -> Iterator[None]:
+    """Set the caller's handlers aside. Behind `poutine.block` the reader would still see them."""
+    handlers, _PYRO_STACK[:] = _PYRO_STACK[:], []
+    try:
+        yield
+    finally:
+        _PYRO_STACK[:] = handlers
 
 
 def _given(value: Any) -> Any:

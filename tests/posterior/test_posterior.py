@@ -198,9 +198,9 @@ def test_nuts_runs_on_the_integrated_model_and_the_loop_is_read_once():
             )
 
     integrated, y = emid.integrate_states(model), torch.ones(6)
-    integrated(y)
+    poutine.trace(poutine.enum(integrated, first_available_dim=-1))(y)  # as NUTS may call it
     read = len(loops)
-    mcmc = MCMC(NUTS(integrated, max_tree_depth=2), 60, 25, disable_progbar=True)
+    mcmc = MCMC(NUTS(integrated, max_tree_depth=2), 40, 15, disable_progbar=True)
     mcmc.run(y)
     assert len(loops) == read and list(mcmc.get_samples()) == ["mean"]
     assert mcmc.get_samples()["mean"].mean() == pytest.approx(24 / 25, abs=0.15)

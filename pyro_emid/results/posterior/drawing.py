@@ -15,7 +15,7 @@ from pyro_emid.results.problem import Method
 from pyro_emid.results.uncertainty import Uncertainty
 from pyro_emid.workers import progress_bar
 
-_SURPLUS = 1.5  # effective points for each draw, so that few draws are repeats
+_SURPLUS = 2  # effective points for each draw, which steadies the quantiles in the tails
 _FEWEST = 400  # effective points that are aimed at, however few the draws
 _COLLAPSED = 100  # under so many, the weights say little of the tails or of their own error
 
