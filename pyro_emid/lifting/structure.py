@@ -25,6 +25,14 @@ def has_states(chain: ProgramChain) -> bool:
     return bool(chain.layout.sampled.any())
 
 
+def effects(chain: ProgramChain) -> Tensor:
+    """`(width,)`, true for the columns in which every row hands on a random effect."""
+    found = torch.zeros_like(chain.setting.state, dtype=torch.bool)
+    for (name, _), span in chain.setting.columns.items():
+        found[span] = isinstance(name, int) and name < 0
+    return found
+
+
 def carries_parameters(chain: ProgramChain) -> bool:
     """Whether a carried value depends on the parameters, so that it moves when they do."""
     return chain.carries and any(

@@ -120,6 +120,24 @@ def test_a_sampled_parameter_for_each_experiment_has_its_prior_in_each():
     torch.testing.assert_close(again.params, fit.params)
 
 
+def test_a_curve_that_is_not_monotone_in_its_effect_against_quadrature():
+    def curve(own, times):
+        return 5 * (1 - (-own.exp() * times).exp()) * (-0.3 * own.exp() * times).exp()
+
+    def model(y, times):
+        own = pyro.sample("own", dist.Normal(0.0, scale("spread", 0.6)))
+        for t in range(len(y)):
+            pyro.sample(f"y_{t}", dist.Normal(curve(own, times[t]), 0.3), obs=y[t])
+
+    times, grid = torch.tensor([1.5, 1.2, 1.8, 0.3, 0.6, 4.0]), torch.linspace(-4, 4, 2001)
+    ys = curve(0.6 * torch.randn(5, 1), times) + 0.3 * torch.randn(5, 6)
+    terms = dist.Normal(curve(grid[:, None, None], times), 0.3).log_prob(ys).sum(-1)
+    exact = ((terms.T + dist.Normal(0.0, 0.6).log_prob(grid)).logsumexp(1) + math.log(0.004)).sum()
+    method = emid.ParticleEM(model, per_experiment="own", seed=0)
+    fit = method.evaluate(emid.Experiments([(y, times) for y in ys]))
+    assert "Laplace" in fit.method and abs(fit.log_likelihood - exact) < 0.05
+
+
 def test_a_shared_site_with_an_estimated_scale_points_to_per_experiment():
     data = emid.Experiments(panel())
     with pytest.raises(emid.ModelError, match=r"per_experiment=\['level'\]"):

@@ -5,6 +5,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from pyro_emid import randomness
 from pyro_emid.errors import DataError, ModelError
@@ -128,7 +129,9 @@ class ESteps:
             check = ParticleFilter(weighted.chain.bind(values), count, Proposal(), quiet=True)
             with suppress(DataError, ModelError):
                 clouds = [thinned(cloud, 2 * _PAIRS) for cloud in filtered(check)]
-                if _folds(check.densities, clouds) and not collapses(check):
+                if _folds(
+                    check.densities, clouds, structure.effects(weighted.chain)
+                ) and not collapses(check):
                     return Trial()  # which saves a long search for a mode
                 found, variance = check.log_likelihood, check.variance
         try:
@@ -142,16 +145,18 @@ class ESteps:
         return Trial(covers, correction.efficiency > _EFFICIENCY and laplace.decrement < 1)
 
 
-def _folds(densities: Densities, clouds: list[Cloud]) -> bool:
+def _folds(densities: Densities, clouds: list[Cloud], effects: Tensor) -> bool:
     """Whether particles often lie on both sides of a fold of a sensor, such as a square's.
 
-    The residual half way between two of them then lies well outside theirs.
+    The residual half way between two of them then lies well outside theirs. A pair shares its
+    random `effects`: every row measures those again, so a fold in one row seldom leaves two modes.
     """
     folded = measured = 0
     for rows, past, state, _ in clouds:
         *past, state = (
             torch.stack([*x.chunk(2), torch.add(*x.chunk(2)) / 2]) for x in (*past, state)
         )
+        *past, state = (torch.where(effects, x[:1], x) for x in (*past, state))
         first, second, middle = densities.at(rows).deviances(past, state)
         outside = (middle - (first + second) / 2).abs() - 0.75 * (first - second).abs()
         folded, measured = folded + int((outside > 0.05).sum()), measured + int((middle != 0).sum())
