@@ -157,7 +157,7 @@ class Uncertainty:
         for entry, inwards in suspects[:_MOST_PROBES]:
             slope = self.point.jacobian[entry]
             moves = inwards * slope.new_tensor([[-3.0], [10.0], [25.0]]) * slope / slope.abs().max()
-            falls = self._falls(moves)
+            falls = self.falls(moves)
             found[entry] = bool(falls[0] < 0.1 and falls[1:].max() > _FALLEN)
         return found
 
@@ -199,7 +199,7 @@ class Uncertainty:
         others = steps * (self.point.jacobian[entries] == 0).repeat_interleave(2, 0)
 
         def falls(chosen: Tensor, share: Tensor | float) -> Tensor:
-            return self._falls((steps - (1 - share) * others)[..., chosen, :])
+            return self.falls((steps - (1 - share) * others)[..., chosen, :])
 
         # Each value costs a pass over the data. The one half way usually settles it: by the
         # curvature, no other share can be higher by more than `slack`.
@@ -220,7 +220,7 @@ class Uncertainty:
         return (least < _FALLEN).view(-1, 2).any(1)
 
     @torch.no_grad()
-    def _falls(self, moves: Tensor) -> Tensor:
+    def falls(self, moves: Tensor) -> Tensor:
         """How far the log posterior drops over each of `(..., size)` moves."""
         theta = self.point.theta
         thetas = torch.cat([theta[None], theta + moves.flatten(0, -2)])
