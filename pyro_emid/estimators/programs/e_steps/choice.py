@@ -146,9 +146,8 @@ class ESteps:
             check = ParticleFilter(weighted.chain.bind(values), count, Proposal(), quiet=True)
             with suppress(DataError, ModelError):
                 clouds = [thinned(cloud, 2 * _PAIRS) for cloud in filtered(check)]
-                if _folds(
-                    check.densities, clouds, structure.effects(weighted.chain)
-                ) and not collapses(check):
+                effects = structure.effects(weighted.chain)
+                if _folds(check.densities, clouds, effects) and not collapses(check):
                     return Trial()  # which saves a long search for a mode
                 found, variance = check.log_likelihood, check.variance
         try:
