@@ -285,7 +285,9 @@ class Plan:
     def _finish(self, progress: Progress, report: Report) -> Report:
         """The second maximum only if it is clearly higher."""
         fitting, stage, rival = self._fitting, progress.stage, progress.rival
-        if rival is not None and not self._value(stage) > self._value(rival.stage) + _CLEARLY:
+        # One that cannot be reached is most often a spike, where a variance collapses.
+        failed = rival is not None and rival.abort is None and report.abort is not None
+        if rival and (failed or not self._value(stage) > self._value(rival.stage) + _CLEARLY):
             stage, values = rival.stage, fitting.space.unpack(rival.stage.theta)
             report = Report(values, report.loss, rival.gain, None, rival.abort, report.diagnostics)
         if isinstance(stage, EMState) and stage.rate > _BLIND:
