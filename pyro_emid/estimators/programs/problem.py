@@ -1,5 +1,6 @@
 """A program bound to its records, with every question answered by the E-step that suits it."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -20,8 +21,9 @@ from pyro_emid.estimators.programs.e_steps.live import ForwardFilter, KalmanFilt
 from pyro_emid.estimators.programs.e_steps.particles import Particles
 from pyro_emid.estimators.programs.fitting import Fitting
 from pyro_emid.estimators.programs.information import by_particles, is_precise
-from pyro_emid.estimators.programs.log_posterior import Evaluation, LogPosterior
+from pyro_emid.estimators.programs.log_posterior import MOST_FOR_HESSIAN, Evaluation, LogPosterior
 from pyro_emid.estimators.programs.m_step import MStep
+from pyro_emid.estimators.programs.marginal_likelihood import MarginalLikelihood
 from pyro_emid.estimators.programs.stages.correction import corrected
 from pyro_emid.estimators.programs.stages.plan import Plan
 from pyro_emid.estimators.sensor import ChainFilter
@@ -29,10 +31,12 @@ from pyro_emid.lifting.lift import Program
 from pyro_emid.lifting.readout import Readout
 from pyro_emid.optimising.quadratic import LocalQuadratic
 from pyro_emid.parameters import Values
-from pyro_emid.results.problem import Likelihood, MatrixError, Problem
+from pyro_emid.results.problem import Likelihood, MatrixError, Problem, Scheme
+from pyro_emid.smoothing.chain import lagged
 from pyro_emid.smoothing.laplace_check import why_poor
 from pyro_emid.smoothing.passes import check_memory
 
+_AVERAGED = 64  # parameter values, where a pass searches for the states or samples them
 _MOST_LIVE = 1024  # joint values that a soft sensor keeps
 _ROUGH_WORK = 10**6  # particles times rows
 
@@ -62,6 +66,7 @@ class BoundProgram(ProgramProblem):
         super()._adopt(program)
         self.e_steps = self._choose(program, self.readout)
         self._plan: Plan | None = None
+        self._marginal: MarginalLikelihood | None = None
         self._anchor: tuple[Values, Evaluation] | None = None
         self._measured_shape: tuple[Values, LocalQuadratic] | None = None
 
@@ -102,6 +107,29 @@ class BoundProgram(ProgramProblem):
         filters = Filters(self.chain, max(count, pilot.count), pilot.proposal)
         return LogPosterior(self.chain, self.space, filters).values(thetas)
 
+    def scheme(self, values: Values) -> Scheme:
+        return self._marginal_likelihood().scheme(values)
+
+    def log_joints(self, thetas: Tensor, anchor: Values, scheme: Scheme) -> Tensor:
+        return self._marginal_likelihood().log_joints(thetas, anchor, scheme)
+
+    def averaged(self, anchor: Values) -> tuple[Problem, int]:
+        """With the E-step that suits `anchor`, and fewer draws of the states in each pass."""
+        if self.e_steps.smooth is not None and not isinstance(self.e_steps.smooth, LaplaceEStep):
+            return super().averaged(anchor)
+        other = copy.copy(self)
+        other.e_steps = self.e_steps.thrifty(anchor)
+        return other, _AVERAGED
+
+    def _marginal_likelihood(self) -> MarginalLikelihood:
+        if self._marginal is None:
+            e_steps = self.e_steps
+            if e_steps.particles is None or e_steps.insists:
+                particles = Particles(self.chain, self.readout, None, "auto")
+                e_steps = ESteps.with_sampling(self.program, self.readout, particles, False)
+            self._marginal = MarginalLikelihood(self.chain, self.space, e_steps)
+        return self._marginal
+
     def follow(self, coarse: Problem, values: Values) -> None:
         assert isinstance(coarse, BoundProgram)
         own, other = self.e_steps, coarse.e_steps
@@ -119,6 +147,14 @@ class BoundProgram(ProgramProblem):
 
     def smooth(self, values: Values) -> Answers:
         return self.e_steps.at(values).smoothed(values)
+
+    def forecast(self, values: Values) -> Answers:
+        return self.smooth(values) if self.program.dense else self.filter(values)
+
+    def sample_paths(self, values: Values, count: int) -> list[dict[str, Tensor]]:
+        paths = self.e_steps.at(values).paths(values, count)
+        past = lagged(paths, self.chain.layout.reach)
+        return self.readout.draws(self.chain.bind(values), past, paths)
 
     def best_chain(self, values: Values) -> Tensor:
         return self.e_steps.at(values).most_probable(values)
@@ -144,6 +180,13 @@ class BoundProgram(ProgramProblem):
         if self.e_steps.smooth is not None:
             return self.evaluation(values).curvature
         return self._shape(values).information()
+
+    def rough_information(self, values: Values) -> Tensor:
+        if self._is_smooth(values):
+            here = self.evaluation(values)
+            return here.curvature if self.space.size <= MOST_FOR_HESSIAN else here.rough_curvature
+        theta = self.space.pack(values).to(self.device)
+        return by_particles(self.fitting(), theta, rough=True).information()
 
     def information_error(self, values: Values) -> MatrixError:
         if self.e_steps.smooth is not None:
