@@ -82,7 +82,9 @@ def test_units_are_fitted_apart_and_a_bad_one_is_reported():
         emid.KalmanEM(model).fit_each([units["bad"]])
 
 
-def test_several_starts_leave_a_local_maximum():
+def test_several_starts_leave_a_local_maximum(monkeypatch):
+    monkeypatch.setattr("pyro_emid.results.problem.Problem.searches", False)  # it would too
+
     def model(y, u):
         b = pyro.param("b", torch.tensor(-1.02))
         gain = 0.55 * (-4 * b**2).exp() + 0.3 * (-30 * (b + 1) ** 2).exp()

@@ -52,6 +52,7 @@ def _run(
 ) -> Refit:
     problem = method._bind(records, start)
     if number:
+        problem.searches = False  # the first start has searched around the same values
         seed = randomness.derive(seed, "start", number)
         start = _scatter(problem, start, _SPREADS[(number - 1) % len(_SPREADS)], seed)
     return method._refit(

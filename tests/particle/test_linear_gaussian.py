@@ -15,6 +15,7 @@ import torch
 from pyro import poutine
 
 import pyro_emid as emid
+from pyro_emid.estimators.programs.e_steps.choice import ESteps
 from tests.oracles.dense_program import Dense
 
 A, B = np.array([[0.8, 0.2], [-0.3, 0.7]]), np.array([1.0, 0.5])
@@ -100,8 +101,20 @@ def assert_moments(marginals, exact, tolerance=0.07):
 
 
 def assert_likelihood(fit, exact):
-    assert 0 < fit.log_likelihood_error < 0.5
-    assert abs(fit.log_likelihood - exact) < 4 * fit.log_likelihood_error
+    if "exact" in fit.method:
+        assert fit.log_likelihood == pytest.approx(exact, abs=1e-5)
+    else:
+        assert 0 < fit.log_likelihood_error < 0.5
+        assert abs(fit.log_likelihood - exact) < 4 * fit.log_likelihood_error
+
+
+@pytest.fixture(params=["Kalman", "particles"])
+def either_e_step(request, monkeypatch):
+    """Also as if the model were not linear, with the number of particles left to the library."""
+    if request.param == "particles":
+        monkeypatch.setattr(
+            ESteps, "with_sampling", lambda _, __, own, ___: ESteps(None, None, own)
+        )
 
 
 @pytest.mark.parametrize("way", MASKS)
@@ -129,6 +142,7 @@ def test_every_smoother_on_experiments_of_unequal_length(smoother):
                 assert_moments(marginals[name], exact, tolerance=0.12)
 
 
+@pytest.mark.usefixtures("either_e_step")
 def test_quantiles_the_free_run_and_the_best_path():
     y, u = system(FULL).simulate(15, seed=2)
     fit = emid.ParticleEM(series, seed=0).evaluate(y, u)
@@ -141,6 +155,7 @@ def test_quantiles_the_free_run_and_the_best_path():
     assert np.abs((fit.map_path()["x"].numpy() - mean) / std).mean() < 0.15
 
 
+@pytest.mark.usefixtures("either_e_step")
 def test_a_long_gap_and_a_channel_that_is_never_measured():
     y, u = system(FULL).simulate(230, seed=3, missing=0)
     y[:, 1] = y[10:210] = math.nan
@@ -149,6 +164,7 @@ def test_a_long_gap_and_a_channel_that_is_never_measured():
     assert_moments(fit.smooth()["y"], system(FULL).moments(y, u)["y"])
 
 
+@pytest.mark.usefixtures("either_e_step")
 def test_sharp_measurements_need_no_tuning():
     sharp = system(1e-6 * FULL)
     y, u = sharp.simulate(40, seed=4, missing=0.1)
@@ -158,6 +174,7 @@ def test_sharp_measurements_need_no_tuning():
 
 
 @pytest.mark.parametrize("smoother", ["auto", "blocked"])
+@pytest.mark.usefixtures("either_e_step")
 def test_steps_that_reach_back(smoother):
     def model(y, u):
         xs = [0.0, 0.0]
@@ -176,6 +193,7 @@ def test_steps_that_reach_back(smoother):
     assert_moments(found["y"], exact["y"])
 
 
+@pytest.mark.usefixtures("either_e_step")
 def test_a_value_that_is_carried_and_never_sampled():
     def model(y, u):
         v, position = (
@@ -204,6 +222,7 @@ def test_a_value_that_is_carried_and_never_sampled():
 
 
 @pytest.mark.parametrize("model", [series, loop(MASKS["observe"][1])])
+@pytest.mark.usefixtures("either_e_step")
 def test_the_soft_sensor_is_the_filter(model):
     y, u = system(FULL).simulate(20, seed=7)
     sensor = emid.ParticleEM(model, seed=0).evaluate(*system(FULL).simulate(12, 8)).soft_sensor()
@@ -224,6 +243,7 @@ def test_the_likelihood_is_unbiased_and_knows_its_error():
     assert 0.6 < np.mean([fit.log_likelihood_error for fit in fits]) / errors.std() < 1.6
 
 
+@pytest.mark.usefixtures("either_e_step")
 def test_a_linear_structure_with_a_delay_is_the_same_under_kalman_and_particles():
     y, u = system(FULL).simulate(30, seed=10)
     model = emid.LinearModel(A=A, B=B[:, None], C=C, Q=Q, R=FULL, delays=[3])
