@@ -32,7 +32,7 @@ from pyro_emid.smoothing.pairs import all_pairs
 from pyro_emid.smoothing.particle_filter import ParticleFilter
 from pyro_emid.smoothing.proposals import Proposal
 from pyro_emid.smoothing.viterbi import viterbi
-from tests.oracles import cases
+from tests.oracles import cases, families
 
 COUNTS = (150, 1000, 10_000)
 SEEDS = (200, 201, 202)
@@ -178,6 +178,28 @@ def fit_seconds(rows: int) -> list[float]:
         return [timed(emid.ParticleEM(cosine.series_model, seed=0).fit, *record(rows))[1]]
 
 
+E_STEPS = {
+    "none (GARCH)": (families.garch_case, 1000),
+    "forward-backward": (cases.switching_case, 1000),
+    "Kalman": (cases.first_order_case, 10_000),
+    "importance weights": (families.counts_case, 3000),
+    "filters side by side": (families.herd_case, 50),
+}
+
+
+def e_step_seconds(name: str, rows: int) -> list[float]:
+    case = E_STEPS[name][0](200, rows=rows)
+    return [timed(emid.ParticleEM(case.model, seed=0).fit, *case.args)[1]]
+
+
+def e_steps() -> Table:
+    yield ["E-step", "rows", "a whole fit (s)", "extra GB"]
+    for name, (_, rows) in E_STEPS.items():
+        work = partial(e_step_seconds, name)
+        found = growth(work, isolated(work, 20)[1], [(rows,), (10 * rows,)])
+        yield from ([name, *cells] for cells in found)
+
+
 def pass_seconds(count: int) -> list[float]:
     densities = densities_of(at_truth(), *record(100))
     jobs = {
@@ -216,6 +238,7 @@ PARTS = {
         [(10**k, 1000) for k in (1, 2)],
     ),
     "long": lambda: scaling(fit_seconds, ["rows", "a whole fit (s)"], [(10**4,), (10**5,)]),
+    "e-steps": e_steps,
     "particles": lambda: scaling(
         pass_seconds,
         ["particles, 100 rows", "filter (s)", "and backward paths (s)"],

@@ -35,6 +35,7 @@ FAMILIES = {
     "growth": partial(cases.growth_case, rows=300),
     "herd": families.herd_case,
 }
+DEAR = ("cosine", "growth")  # which get a third of the records
 NOT_FOR_ABEM = ("switching", "cosine", "growth", "herd")  # discrete, or with several modes
 
 
@@ -88,7 +89,10 @@ def table(names: list[str], estimator: str, seeds: range) -> Table:
     yield ["model", "E-step", "converged", *shorts, "within 3 errors", "covered", "seconds"]
     everything = []
     for name in names:
-        runs = [run(FAMILIES[name](seed), estimator, seed) for seed in seeds]
+        runs = [
+            run(FAMILIES[name](seed), estimator, seed)
+            for seed in seeds[: len(seeds) // 3 if name in DEAR else None]
+        ]
         everything += runs
         yield row(name, runs)
     yield row("all", everything)
