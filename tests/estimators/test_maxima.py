@@ -82,3 +82,13 @@ def test_a_parameter_that_is_never_read_is_named(estimator):
 
     with pytest.warns(emid.FitWarning, match=r"never reads \['spare'\]"):
         estimator(model).fit(*cases.first_order_case(0, rows=30).args)
+
+
+def test_a_plateau_is_crossed_against_a_vague_prior():
+    def model(y):
+        q, r = pyro.sample("q", dist.LogNormal(-20.0, 5.0)), param("r", 1.0, positive)
+        level = dist.Normal(0.0, 10.0)
+        emid.state_space(level, lambda x, u: dist.Normal(x, q), lambda x, u: dist.Normal(x, r), y)
+
+    y = 0.1 * torch.randn(3000).cumsum(0) + 0.05 * torch.randn(3000)  # too long for a search
+    assert emid.ABEM(model).fit(y).params["q"].item() == pytest.approx(0.1, rel=0.1)

@@ -208,8 +208,8 @@ class Plan:
             return replace(progress, stage=self._correction.begin(here), before_laplace=None)
         there, before = fitting.by_pilot(here.theta), fitting.by_pilot(back)
         better = there.value > before.value - 2 * there.error
-        stage = self._by_particles(here.theta, here.axes()) if better else self._by_particles(back)
-        return replace(progress, stage=stage, before_laplace=None, laplace_left=False)
+        onward = self._by_particles(here.theta, here.axes()) if better else self._by_particles(back)
+        return replace(progress, stage=onward, before_laplace=None, laplace_left=False)
 
     def _after_em(self, progress: Progress, stage: EMState, ended: bool) -> Progress | None:
         fitting, theta = self._fitting, stage.theta

@@ -10,6 +10,7 @@ from pyro_emid.estimators.programs.log_posterior import Evaluation
 
 _DOUBLINGS = 6
 _TRIES = 12
+_WORTH = 5.0  # nats of likelihood
 _HOPELESS = 100.0  # nats
 
 
@@ -54,12 +55,13 @@ def probe(here: Evaluation, j: int, start: Tensor, tol: float) -> Evaluation | N
     def change(move: float) -> float:
         if (found := here.near(here.theta + move * axis)) is None:
             return -math.inf
-        gained = found.value - here.value
+        gained, of_likelihood = found.value - here.value, found.log_likelihood - here.log_likelihood
         if tol / 3 < abs(gained) < _HOPELESS:
             # Where a noise all but vanishes, so do the gradient's digits.
             gained += min(promise(found, others) - base, 3 * abs(gained))
         seen.append((gained, found))
-        return seen[-1][0]
+        # A prior may fall across the whole plateau, and still be outweighed beyond it.
+        return gained if gained > 1 else max(gained, min(of_likelihood, 0.0))
 
     for sign in (1.0, -1.0) if slope >= 0 else (-1.0, 1.0):
         # A logarithm or logit may be saturated by hundreds; a plain value moves by factors.
@@ -82,4 +84,8 @@ def probe(here: Evaluation, j: int, start: Tensor, tol: float) -> Evaluation | N
     if abs(way := float(start) - own) > 0.3 * here.scale[j]:
         change(way)
     gained, best = max(seen, key=lambda pair: pair[0], default=(0.0, None))
-    return best if gained > 2 * tol else None
+    if gained > 2 * tol:
+        return best
+    # What the prior takes may be won back once the others have followed.
+    likeliest = max((found for _, found in seen), key=lambda at: at.log_likelihood, default=here)
+    return likeliest if likeliest.log_likelihood > here.log_likelihood + _WORTH else None
