@@ -57,7 +57,7 @@ def test_imports_only_go_down_the_layers(edges):
     assert not [(a, b) for a, b in edges if a[0] != b[0] and level[a[0]] <= level[b[0]]]
 
 
-@pytest.mark.parametrize("depth", [2, 3], ids=["folders", "files"])
+@pytest.mark.parametrize("depth", [2, 3, 4], ids=["layers", "folders", "files"])
 def test_there_is_no_cycle(edges, depth):
     graph = defaultdict(set)
     for a, b in edges:

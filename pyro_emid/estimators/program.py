@@ -15,14 +15,14 @@ from pyro_emid.data.records import Record, device_of
 from pyro_emid.errors import DataError, ModelError, warn
 from pyro_emid.estimators.sensor import ChainFilter, ParticleFilter, ProgramFilter
 from pyro_emid.estimators.shooting import best_path
+from pyro_emid.lifting.checking.replay import of_record
+from pyro_emid.lifting.compiling.structure import unread_parameters
 from pyro_emid.lifting.feedback import Rerunner
 from pyro_emid.lifting.jumps import check_jumps
 from pyro_emid.lifting.lift import Program, lift
 from pyro_emid.lifting.priors import prior_draws
 from pyro_emid.lifting.readout import Readout
-from pyro_emid.lifting.replay import of_record
-from pyro_emid.lifting.roles import check_shared
-from pyro_emid.lifting.structure import unread_parameters
+from pyro_emid.lifting.rolling.roles import check_shared
 from pyro_emid.lifting.supports import check_fixed_supports, parameter_space
 from pyro_emid.lifting.symmetry import told_apart
 from pyro_emid.modelling.sde import refined
@@ -31,7 +31,7 @@ from pyro_emid.results.problem import Problem
 from pyro_emid.results.sensor import RowFilter
 from pyro_emid.smoothing.chain import Densities, lagged
 from pyro_emid.smoothing.lanes import run_forward
-from pyro_emid.smoothing.passes import Passes
+from pyro_emid.smoothing.particle.passes import Passes
 from pyro_emid.structures.base import Structure
 from pyro_emid.variables import Variables
 

@@ -18,8 +18,8 @@ from pyro_emid.results.channels import TIME_NAMES, positional_names
 from pyro_emid.results.marginals import Marginals, SampledMarginals
 from pyro_emid.results.sensor import Estimate
 from pyro_emid.smoothing.chain import Cloud, standard_normal
-from pyro_emid.smoothing.proposals import Proposal
-from pyro_emid.smoothing.resampling import never_nan, systematic
+from pyro_emid.smoothing.particle.proposals import Proposal
+from pyro_emid.smoothing.particle.resampling import never_nan, systematic
 
 
 class ChainFilter(Protocol):

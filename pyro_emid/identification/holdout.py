@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from pyro_emid.parameters import Values
-from pyro_emid.smoothing.kalman_forecast import run
-from pyro_emid.smoothing.kalman_marginals import filtered
+from pyro_emid.smoothing.kalman.forecast import run
+from pyro_emid.smoothing.kalman.marginals import filtered
 from pyro_emid.structures.linear.rows import Rows
 
 _BLOCKS, _FEWEST_ROWS = 9, 25  # of which every third is held out, and the rows in one

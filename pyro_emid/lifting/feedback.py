@@ -15,12 +15,12 @@ from torch import Tensor
 from pyro_emid import randomness
 from pyro_emid.data.records import Record, same_cells
 from pyro_emid.errors import ModelError, warn
-from pyro_emid.lifting import sites
-from pyro_emid.lifting.habits import Care
-from pyro_emid.lifting.handler import Handler
-from pyro_emid.lifting.objects import put_together, take_apart
-from pyro_emid.lifting.replay import Replayer
-from pyro_emid.lifting.store import store_untouched
+from pyro_emid.lifting.checking.replay import Replayer
+from pyro_emid.lifting.recording import sites
+from pyro_emid.lifting.recording.habits import Care
+from pyro_emid.lifting.recording.handler import Handler
+from pyro_emid.lifting.recording.objects import put_together, take_apart
+from pyro_emid.lifting.recording.store import store_untouched
 from pyro_emid.modelling import gaps
 from pyro_emid.modelling.paths import spread
 from pyro_emid.modelling.series import Series

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from pyro_emid.errors import ModelError, warn
-from pyro_emid.lifting import questions
+from pyro_emid.lifting.compiling import questions
 from pyro_emid.lifting.lift import Program
-from pyro_emid.lifting.switches import Switches
+from pyro_emid.lifting.recording.switches import Switches
 from pyro_emid.parameters import ParameterSpace, Values, entry_names
 
 # Times the way from the start to the trial values. The trial path may lie far from a threshold.

@@ -16,23 +16,27 @@ from torch.distributions import constraints
 from pyro_emid import randomness
 from pyro_emid.data.records import Record, device_of
 from pyro_emid.errors import DataError, ModelError, warn
-from pyro_emid.lifting import sites
-from pyro_emid.lifting.arrangement import Arrangement, Request, Unit, arrange
-from pyro_emid.lifting.assembly import Assembly, TooVaried, reach_of
-from pyro_emid.lifting.blocks import Block, Setting
-from pyro_emid.lifting.chain import ProgramChain
-from pyro_emid.lifting.data_checks import check_inputs, check_masked_states, measured_blocks
-from pyro_emid.lifting.habits import Care
-from pyro_emid.lifting.objects import put_together, widened
-from pyro_emid.lifting.questions import Frame
-from pyro_emid.lifting.reader import Reader
-from pyro_emid.lifting.replay import Misread, Replayer, Trial, compare, of_record, replay
-from pyro_emid.lifting.roles import Roles
-from pyro_emid.lifting.statements import Run
-from pyro_emid.lifting.store import Slot, store_untouched
-from pyro_emid.lifting.templates import Key, Template
-from pyro_emid.lifting.whereabouts import SeriesIndex, Spot
-from pyro_emid.lifting.zeros import keeping_zeros
+from pyro_emid.lifting.checking.data_checks import (
+    check_inputs,
+    check_masked_states,
+    measured_blocks,
+)
+from pyro_emid.lifting.checking.replay import Misread, Replayer, Trial, compare, of_record, replay
+from pyro_emid.lifting.compiling.blocks import Block, Setting
+from pyro_emid.lifting.compiling.chain import ProgramChain
+from pyro_emid.lifting.compiling.questions import Frame
+from pyro_emid.lifting.recording import sites
+from pyro_emid.lifting.recording.habits import Care
+from pyro_emid.lifting.recording.objects import put_together, widened
+from pyro_emid.lifting.recording.reader import Reader
+from pyro_emid.lifting.recording.statements import Run
+from pyro_emid.lifting.recording.store import Slot, store_untouched
+from pyro_emid.lifting.recording.zeros import keeping_zeros
+from pyro_emid.lifting.rolling.arrangement import Arrangement, Request, Unit, arrange
+from pyro_emid.lifting.rolling.assembly import Assembly, TooVaried, reach_of
+from pyro_emid.lifting.rolling.roles import Roles
+from pyro_emid.lifting.rolling.templates import Key, Template
+from pyro_emid.lifting.rolling.whereabouts import SeriesIndex, Spot
 from pyro_emid.parameters import Values, override, starting_value
 
 

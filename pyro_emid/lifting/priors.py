@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from pyro_emid.lifting.questions import Frame
-from pyro_emid.lifting.sites import Site
-from pyro_emid.lifting.templates import Template
+from pyro_emid.lifting.compiling.questions import Frame
+from pyro_emid.lifting.recording.sites import Site
+from pyro_emid.lifting.rolling.templates import Template
 from pyro_emid.parameters import Values
 
 

@@ -11,14 +11,14 @@ from torch import Tensor
 from torch.distributions import VonMises
 
 from pyro_emid import randomness
-from pyro_emid.lifting import questions
-from pyro_emid.lifting.blocks import Block, Question, take
-from pyro_emid.lifting.data_checks import observations
+from pyro_emid.lifting.checking.data_checks import observations
+from pyro_emid.lifting.compiling import questions
+from pyro_emid.lifting.compiling.blocks import Block, Question, take
 from pyro_emid.lifting.lift import Program
 from pyro_emid.modelling.angles import gathered
 from pyro_emid.results.marginals import Marginals, SampledMarginals
 from pyro_emid.smoothing.chain import Cloud, Densities, Past
-from pyro_emid.smoothing.clouds import thinned
+from pyro_emid.smoothing.particle.clouds import thinned
 
 _KEPT_DRAWS = 2 * 10**7  # over all rows and series, for quantiles
 _FEWEST_DRAWS, _MOST_DRAWS = 1000, 4000

@@ -7,10 +7,11 @@ import torch
 from torch.distributions import constraints
 
 from pyro_emid.errors import ModelError
-from pyro_emid.lifting import questions, sites
-from pyro_emid.lifting.blocks import Block, Question
+from pyro_emid.lifting.compiling import questions
+from pyro_emid.lifting.compiling.blocks import Block, Question
 from pyro_emid.lifting.lift import Program
-from pyro_emid.lifting.templates import Template
+from pyro_emid.lifting.recording import sites
+from pyro_emid.lifting.rolling.templates import Template
 from pyro_emid.parameters import ParameterSpace, Values
 
 

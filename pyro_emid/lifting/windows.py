@@ -18,11 +18,11 @@ from torch import Tensor
 
 from pyro_emid.data.records import Record
 from pyro_emid.errors import DataError, ModelError
-from pyro_emid.lifting.blocks import Block
+from pyro_emid.lifting.compiling.blocks import Block
 from pyro_emid.lifting.lift import Program, lift_again
 from pyro_emid.lifting.readout import Readout
-from pyro_emid.lifting.recording import Recorder, Recording
-from pyro_emid.lifting.templates import Key
+from pyro_emid.lifting.recording.recorder import Recorder, Recording
+from pyro_emid.lifting.rolling.templates import Key
 from pyro_emid.modelling.sde import default_step, refined, step_counts
 from pyro_emid.parameters import Values
 from pyro_emid.smoothing.chain import Densities

@@ -7,7 +7,7 @@ import torch
 from torch.autograd.functional import hessian, jacobian
 
 import pyro_emid as emid
-from pyro_emid.smoothing.laplace import approximate
+from pyro_emid.smoothing.laplace.mode import approximate
 from tests.estimators.abem_cases import NAN, positive, tensor
 
 

@@ -12,10 +12,10 @@ from pyro import poutine
 
 import pyro_emid as emid
 from pyro_emid.data.records import Record
-from pyro_emid.lifting.compiler import compile_function
+from pyro_emid.lifting.compiling.compiler import compile_function
 from pyro_emid.lifting.lift import lift
-from pyro_emid.lifting.names import stamps
 from pyro_emid.lifting.readout import Readout
+from pyro_emid.lifting.recording.names import stamps
 from pyro_emid.smoothing.chain import lagged
 from pyro_emid.smoothing.lanes import run_forward
 from tests.lifting import programs

@@ -12,15 +12,15 @@ from pyro_emid.estimators.programs.q_function import QFunction, WeightedStates
 from pyro_emid.estimators.programs.scores import path_scores, prior_score
 from pyro_emid.lifting.lift import lift
 from pyro_emid.parameters import ParameterSpace
-from pyro_emid.smoothing import backward
 from pyro_emid.smoothing.chain import lagged
-from pyro_emid.smoothing.conditional import Kernel
 from pyro_emid.smoothing.lanes import run_forward
-from pyro_emid.smoothing.particle_filter import ParticleFilter
-from pyro_emid.smoothing.passes import proposal_of
-from pyro_emid.smoothing.proposals import Proposal
-from pyro_emid.smoothing.resampling import categorical, systematic
-from pyro_emid.smoothing.viterbi import viterbi
+from pyro_emid.smoothing.particle import backward_sampling as backward
+from pyro_emid.smoothing.particle.conditional_smc import Kernel
+from pyro_emid.smoothing.particle.filter import ParticleFilter
+from pyro_emid.smoothing.particle.passes import proposal_of
+from pyro_emid.smoothing.particle.proposals import Proposal
+from pyro_emid.smoothing.particle.resampling import categorical, systematic
+from pyro_emid.smoothing.particle.viterbi import viterbi
 from tests.lifting import programs
 from tests.particle.test_linear_gaussian import FULL, series, system
 

@@ -4,7 +4,7 @@ import torch
 from hypothesis import given
 from torch.testing import assert_close
 
-from pyro_emid.smoothing.banded import BandedGaussian, Blocks, windows
+from pyro_emid.smoothing.laplace.banded import BandedGaussian, Blocks, windows
 
 
 def random_root(rows, width, reach, seed):

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import pyro_emid as emid
-from pyro_emid.smoothing import kalman_marginals
-from pyro_emid.smoothing.kalman import Sweep
-from pyro_emid.smoothing.kalman_tree import grow, grow_for_sums
+from pyro_emid.smoothing.kalman import marginals as kalman_marginals
+from pyro_emid.smoothing.kalman.passes import Sweep
+from pyro_emid.smoothing.kalman.tree import grow, grow_for_sums
 from pyro_emid.structures.linear.rows import Rows
 from tests.structures.linear_oracle import Dense, draw, statsmodels_smoother, system
 

@@ -21,8 +21,8 @@ from pyro_emid.parameters import Values
 from pyro_emid.results.marginals import Marginals
 from pyro_emid.results.problem import Ascent, Likelihood, Problem
 from pyro_emid.results.sensor import RowFilter
-from pyro_emid.smoothing.kalman_forecast import ahead, run, square_root
-from pyro_emid.smoothing.kalman_marginals import Gaussians, filtered, smoothed
+from pyro_emid.smoothing.kalman.forecast import ahead, run, square_root
+from pyro_emid.smoothing.kalman.marginals import Gaussians, filtered, smoothed
 from pyro_emid.structures.linear.checks import check_inputs, check_outputs, check_size
 from pyro_emid.structures.linear.model import LinearModel
 from pyro_emid.structures.linear.moments import Moments

@@ -9,8 +9,8 @@ from pyro_emid.data.live import Argument
 from pyro_emid.parameters import Values
 from pyro_emid.results.marginals import GaussianMarginals, Marginals
 from pyro_emid.results.sensor import Estimate
-from pyro_emid.smoothing.kalman_diffuse import split_start
-from pyro_emid.smoothing.kalman_marginals import Gaussians
+from pyro_emid.smoothing.kalman.diffuse import split_start
+from pyro_emid.smoothing.kalman.marginals import Gaussians
 from pyro_emid.structures.linear.layout import Layout
 from pyro_emid.structures.linear.rows import input_effects
 

@@ -10,8 +10,8 @@ from pyro_emid.data.live import Argument
 from pyro_emid.parameters import Values
 from pyro_emid.results.marginals import Marginals
 from pyro_emid.results.sensor import Estimate
-from pyro_emid.smoothing import switching
-from pyro_emid.smoothing.switching_filter import PARTS, Belief, Row
+from pyro_emid.smoothing.discrete import switching
+from pyro_emid.smoothing.discrete.switching_filter import PARTS, Belief, Row
 from pyro_emid.structures.multi_model import rows as arx
 
 

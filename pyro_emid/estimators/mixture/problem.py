@@ -20,7 +20,12 @@ from pyro_emid.parameters import ParameterSpace, Values
 from pyro_emid.results.marginals import Marginals
 from pyro_emid.results.problem import Ascent, Likelihood, Problem
 from pyro_emid.results.sensor import RowFilter
-from pyro_emid.smoothing import switching, switching_draws, switching_filter, switching_paths
+from pyro_emid.smoothing.discrete import (
+    switching,
+    switching_draws,
+    switching_filter,
+    switching_paths,
+)
 from pyro_emid.smoothing.initial_state import best_shift
 from pyro_emid.structures.multi_model import rows as arx
 from pyro_emid.structures.multi_model.model import ARXParameters, MultiModelARX

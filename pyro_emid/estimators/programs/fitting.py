@@ -12,10 +12,10 @@ from pyro_emid.estimators.programs.e_steps.particles import Particles
 from pyro_emid.estimators.programs.log_posterior import LogPosterior
 from pyro_emid.estimators.programs.m_step import MStep
 from pyro_emid.estimators.programs.q_function import QFunction, WeightedStates
-from pyro_emid.lifting.chain import ProgramChain
+from pyro_emid.lifting.compiling.chain import ProgramChain
 from pyro_emid.parameters import ParameterSpace
 from pyro_emid.results.problem import Likelihood
-from pyro_emid.smoothing.passes import Passes, collapses
+from pyro_emid.smoothing.particle.passes import Passes, collapses
 
 
 @dataclass(frozen=True)

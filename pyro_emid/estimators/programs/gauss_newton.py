@@ -5,10 +5,10 @@ from torch import Tensor
 
 from pyro_emid.derivatives import gradient_of, hessian
 from pyro_emid.parameters import ParameterSpace
-from pyro_emid.smoothing.banded import BandedGaussian, Blocks, windows
 from pyro_emid.smoothing.chain import Chain
-from pyro_emid.smoothing.laplace import Laplace
-from pyro_emid.smoothing.laplace_terms import Expansion, Terms
+from pyro_emid.smoothing.laplace.banded import BandedGaussian, Blocks, windows
+from pyro_emid.smoothing.laplace.mode import Laplace
+from pyro_emid.smoothing.laplace.terms import Expansion, Terms
 
 
 def gauss_newton(chain: Chain, space: ParameterSpace, theta: Tensor, laplace: Laplace) -> Tensor:

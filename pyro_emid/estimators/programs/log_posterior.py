@@ -22,7 +22,7 @@ from pyro_emid.optimising.maximise import whitener
 from pyro_emid.optimising.quadratic import LocalQuadratic
 from pyro_emid.parameters import ParameterSpace
 from pyro_emid.smoothing.chain import Chain
-from pyro_emid.smoothing.laplace import Laplace
+from pyro_emid.smoothing.laplace.mode import Laplace
 
 MOST_FOR_HESSIAN = 40
 """Parameters. The Hessian costs a gradient for each."""

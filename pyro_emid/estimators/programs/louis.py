@@ -14,7 +14,7 @@ from torch import Tensor
 from pyro_emid.estimators.programs.e_steps.conditional_smc import Renewal, Sampler, renewal
 from pyro_emid.estimators.programs.q_function import QFunction, WeightedStates
 from pyro_emid.estimators.programs.scores import path_scores, prior_score
-from pyro_emid.lifting.chain import ProgramChain
+from pyro_emid.lifting.compiling.chain import ProgramChain
 from pyro_emid.optimising.maximise import whitener
 from pyro_emid.optimising.quadratic import LocalQuadratic
 from pyro_emid.parameters import ParameterSpace

@@ -12,11 +12,11 @@ from pyro_emid.data.records import Record
 from pyro_emid.errors import ModelError
 from pyro_emid.estimators.programs.q_function import QFunction, WeightedStates
 from pyro_emid.estimators.programs.scores import path_scores
-from pyro_emid.lifting.chain import ProgramChain
+from pyro_emid.lifting.compiling.chain import ProgramChain
 from pyro_emid.lifting.readout import Readout
 from pyro_emid.optimising.maximise import maximise, whitener
 from pyro_emid.parameters import ParameterSpace, Values
-from pyro_emid.smoothing.viterbi import viterbi
+from pyro_emid.smoothing.particle.viterbi import viterbi
 
 DENSE = 64
 """The parameters up to which the whole curvature of Q is computed."""

@@ -18,11 +18,11 @@ from pyro_emid.estimators.programs.e_steps.filters import Filters
 from pyro_emid.estimators.programs.e_steps.importance import WeightedLaplace
 from pyro_emid.estimators.programs.e_steps.laplace import LaplaceEStep, LaplacePass
 from pyro_emid.estimators.programs.e_steps.particles import Particles
-from pyro_emid.lifting.chain import ProgramChain
+from pyro_emid.lifting.compiling.chain import ProgramChain
 from pyro_emid.parameters import ParameterSpace, Values
 from pyro_emid.results.problem import Scheme
-from pyro_emid.smoothing import importance
-from pyro_emid.smoothing.passes import proposal_of
+from pyro_emid.smoothing.laplace import importance
+from pyro_emid.smoothing.particle.passes import proposal_of
 
 _VARIANCE = 0.3
 _PATH_VARIANCE = 0.03  # paths cost little beside the search for their mode

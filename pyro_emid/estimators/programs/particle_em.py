@@ -14,7 +14,7 @@ from pyro_emid.lifting.lift import Program
 from pyro_emid.lifting.readout import Readout
 from pyro_emid.optimising.maximise import check_optim
 from pyro_emid.parameters import Values
-from pyro_emid.smoothing.compiled import Scanner
+from pyro_emid.smoothing.particle.compiled import Scanner
 
 _SMOOTHERS = ("auto", "blocked", "backward", "marginal")
 

@@ -33,8 +33,8 @@ from pyro_emid.optimising.quadratic import LocalQuadratic
 from pyro_emid.parameters import Values
 from pyro_emid.results.problem import Likelihood, MatrixError, Problem, Scheme
 from pyro_emid.smoothing.chain import lagged
-from pyro_emid.smoothing.laplace_check import why_poor
-from pyro_emid.smoothing.passes import check_memory
+from pyro_emid.smoothing.laplace.check import why_poor
+from pyro_emid.smoothing.particle.passes import check_memory
 
 _AVERAGED = 64  # parameter values, where a pass searches for the states or samples them
 _MOST_LIVE = 1024  # joint values that a soft sensor keeps

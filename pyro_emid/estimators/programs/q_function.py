@@ -7,9 +7,9 @@ from typing import NamedTuple
 from torch import Tensor
 
 from pyro_emid.derivatives import hessian
-from pyro_emid.lifting.blocks import Block, Question, take
-from pyro_emid.lifting.chain import ProgramChain
-from pyro_emid.lifting.structure import carries_parameters
+from pyro_emid.lifting.compiling.blocks import Block, Question, take
+from pyro_emid.lifting.compiling.chain import ProgramChain
+from pyro_emid.lifting.compiling.structure import carries_parameters
 from pyro_emid.parameters import ParameterSpace, Values
 from pyro_emid.smoothing.carried import Sensitivity, settled
 from pyro_emid.smoothing.chain import Past, lagged

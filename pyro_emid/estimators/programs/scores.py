@@ -8,9 +8,9 @@ from pyro_emid.estimators.programs.q_function import (
     WeightedStates,
     expected_log_density,
 )
-from pyro_emid.lifting.blocks import Block, Question, take
-from pyro_emid.lifting.chain import ProgramChain
-from pyro_emid.lifting.structure import carries_parameters
+from pyro_emid.lifting.compiling.blocks import Block, Question, take
+from pyro_emid.lifting.compiling.chain import ProgramChain
+from pyro_emid.lifting.compiling.structure import carries_parameters
 from pyro_emid.parameters import ParameterSpace
 from pyro_emid.smoothing.carried import Sensitivity, settled
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from pyro_emid.errors import warn
-from pyro_emid.smoothing.kalman_forecast import run
+from pyro_emid.smoothing.kalman.forecast import run
 from pyro_emid.structures.linear.arguments import Delays
 from pyro_emid.structures.linear.rows import Rows
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from pyro_emid.errors import ModelError, require_count
 from pyro_emid.parameters import Values
-from pyro_emid.smoothing.kalman_forecast import run
+from pyro_emid.smoothing.kalman.forecast import run
 from pyro_emid.structures.linear.arguments import Delays
 
 _LONGEST = 20_000  # rows of a step response

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from pyro_emid.parameters import Values
-from pyro_emid.smoothing.kalman_forecast import run
+from pyro_emid.smoothing.kalman.forecast import run
 from pyro_emid.structures.linear.rows import Rows
 
 _LAGS = 40

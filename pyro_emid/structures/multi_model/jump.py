@@ -10,7 +10,7 @@ from torch import Tensor
 
 from pyro_emid import randomness
 from pyro_emid.errors import DataError, ModelError
-from pyro_emid.smoothing import switching, switching_paths
+from pyro_emid.smoothing.discrete import switching, switching_paths
 from pyro_emid.structures.base import Structure
 from pyro_emid.structures.columns import INPUT_REMEDY, columns
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_emid.smoothing.banded import BandedGaussian, Blocks, times
+from pyro_emid.smoothing.laplace.banded import BandedGaussian, Blocks, times
 from pyro_emid.structures.rbf.equation import Equation, Prior, whiteners
 
 _PATH_STEPS = 8

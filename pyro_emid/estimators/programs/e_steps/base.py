@@ -7,7 +7,7 @@ from typing import Protocol
 from torch import Tensor
 
 from pyro_emid.estimators.programs.q_function import WeightedStates
-from pyro_emid.lifting.chain import ProgramChain
+from pyro_emid.lifting.compiling.chain import ProgramChain
 from pyro_emid.lifting.readout import Readout
 from pyro_emid.parameters import Values
 from pyro_emid.results.marginals import Marginals

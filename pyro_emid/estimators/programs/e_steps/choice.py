@@ -16,16 +16,16 @@ from pyro_emid.estimators.programs.e_steps.importance import WeightedLaplace
 from pyro_emid.estimators.programs.e_steps.kalman import LinearGaussian
 from pyro_emid.estimators.programs.e_steps.laplace import LaplaceEStep
 from pyro_emid.estimators.programs.e_steps.particles import Particles
-from pyro_emid.lifting import structure
+from pyro_emid.lifting.compiling import structure
 from pyro_emid.lifting.lift import Program
 from pyro_emid.lifting.readout import Readout
 from pyro_emid.parameters import Values
 from pyro_emid.smoothing.chain import Cloud, Densities
-from pyro_emid.smoothing.clouds import filtered, thinned
-from pyro_emid.smoothing.laplace import Laplace
-from pyro_emid.smoothing.particle_filter import ParticleFilter
-from pyro_emid.smoothing.passes import collapses
-from pyro_emid.smoothing.proposals import Proposal
+from pyro_emid.smoothing.laplace.mode import Laplace
+from pyro_emid.smoothing.particle.clouds import filtered, thinned
+from pyro_emid.smoothing.particle.filter import ParticleFilter
+from pyro_emid.smoothing.particle.passes import collapses
+from pyro_emid.smoothing.particle.proposals import Proposal
 
 _PAIRS, _FOLDED = 8, 0.005  # of particles at each row, and the share of them that a fold may part
 _EFFICIENCY = 0.2  # the least share of effective draws at which weights are trusted

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_emid.smoothing.backward import backward_paths
 from pyro_emid.smoothing.chain import Densities, Layout
-from pyro_emid.smoothing.conditional import Kernel
-from pyro_emid.smoothing.particle_filter import ParticleFilter
-from pyro_emid.smoothing.passes import Passes, proposal_of, storable
-from pyro_emid.smoothing.proposals import Proposal, can_guide
+from pyro_emid.smoothing.particle.backward_sampling import backward_paths
+from pyro_emid.smoothing.particle.conditional_smc import Kernel
+from pyro_emid.smoothing.particle.filter import ParticleFilter
+from pyro_emid.smoothing.particle.passes import Passes, proposal_of, storable
+from pyro_emid.smoothing.particle.proposals import Proposal, can_guide
 
 _PATH_CELLS = 16_000  # chains times rows: enough that arithmetic outweighs the cost of a call
 _BLOCK = 16

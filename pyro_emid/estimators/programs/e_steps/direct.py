@@ -7,14 +7,14 @@ from pyro_emid.derivatives import gradient_of
 from pyro_emid.errors import ModelError
 from pyro_emid.estimators.programs.e_steps.base import Answers, Pass, SmoothEStep, detached
 from pyro_emid.estimators.programs.q_function import WeightedStates
-from pyro_emid.lifting.chain import ProgramChain
+from pyro_emid.lifting.compiling.chain import ProgramChain
+from pyro_emid.lifting.compiling.structure import carries_parameters
 from pyro_emid.lifting.readout import Readout
-from pyro_emid.lifting.structure import carries_parameters
 from pyro_emid.parameters import Values
 from pyro_emid.results.problem import Likelihood
 from pyro_emid.smoothing.carried import Sensitivity, recompute, settled
 from pyro_emid.smoothing.chain import Densities, lagged
-from pyro_emid.smoothing.clouds import of_paths
+from pyro_emid.smoothing.particle.clouds import of_paths
 
 _CELLS = 2**19  # lanes times rows times the entries of a row
 

@@ -12,12 +12,17 @@ from pyro_emid.estimators.programs.q_function import (
     WeightedStates,
     expected_log_density,
 )
-from pyro_emid.lifting.chain import ProgramChain
+from pyro_emid.lifting.compiling.chain import ProgramChain
+from pyro_emid.lifting.compiling.structure import discrete_choices
 from pyro_emid.lifting.readout import Readout
-from pyro_emid.lifting.structure import discrete_choices
 from pyro_emid.parameters import Values
 from pyro_emid.results.problem import Likelihood
-from pyro_emid.smoothing.forward_backward import MOST_CELLS, ForwardBackward, Trellis, trellis
+from pyro_emid.smoothing.discrete.forward_backward import (
+    MOST_CELLS,
+    ForwardBackward,
+    Trellis,
+    trellis,
+)
 
 _CELLS = 2**20  # lanes times rows times pasts times choices
 

@@ -3,12 +3,12 @@
 import math
 
 from pyro_emid.estimators.programs.e_steps.base import Pass
-from pyro_emid.lifting.chain import ProgramChain
+from pyro_emid.lifting.compiling.chain import ProgramChain
 from pyro_emid.parameters import Values
-from pyro_emid.smoothing.filter_rows import Front, filter_rows
 from pyro_emid.smoothing.lanes import blank
-from pyro_emid.smoothing.proposals import Proposal
-from pyro_emid.smoothing.resampling import never_nan
+from pyro_emid.smoothing.particle.filter_rows import Front, filter_rows
+from pyro_emid.smoothing.particle.proposals import Proposal
+from pyro_emid.smoothing.particle.resampling import never_nan
 
 _CELLS = 2**17  # lanes times particles times columns: a step that stays in the cache
 _CHUNK = 8

@@ -9,7 +9,7 @@ from pyro_emid.estimators.programs.q_function import WeightedStates
 from pyro_emid.lifting.readout import Readout
 from pyro_emid.results.marginals import GaussianMarginals, Marginals, SampledMarginals
 from pyro_emid.smoothing.chain import Densities, Past
-from pyro_emid.smoothing.laplace_filter import Belief
+from pyro_emid.smoothing.laplace.filter import Belief
 
 _ENTRIES = 10**7  # of all points together
 _MOST_POINTS = 1024

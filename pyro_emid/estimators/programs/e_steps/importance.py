@@ -9,16 +9,16 @@ from pyro_emid.estimators.programs.e_steps.base import Answers, EStep
 from pyro_emid.estimators.programs.e_steps.laplace import LaplaceEStep
 from pyro_emid.estimators.programs.e_steps.particles import Particles
 from pyro_emid.estimators.programs.q_function import WeightedStates
-from pyro_emid.lifting.structure import operations
+from pyro_emid.lifting.compiling.structure import operations
 from pyro_emid.parameters import Values
 from pyro_emid.results.problem import Likelihood
-from pyro_emid.smoothing import importance
 from pyro_emid.smoothing.chain import Cloud, lagged
-from pyro_emid.smoothing.clouds import of_paths
-from pyro_emid.smoothing.importance import Correction, Weighing
 from pyro_emid.smoothing.lanes import run_forward
-from pyro_emid.smoothing.laplace import Laplace
-from pyro_emid.smoothing.resampling import systematic
+from pyro_emid.smoothing.laplace import importance
+from pyro_emid.smoothing.laplace.importance import Correction, Weighing
+from pyro_emid.smoothing.laplace.mode import Laplace
+from pyro_emid.smoothing.particle.clouds import of_paths
+from pyro_emid.smoothing.particle.resampling import systematic
 
 _CHEAP = 3 * 10**5  # draws times operations, that cost too little to save
 _HELD = 10**7  # draws times rows times columns, that may be held at once

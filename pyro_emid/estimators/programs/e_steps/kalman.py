@@ -10,13 +10,13 @@ from pyro_emid.errors import ModelError
 from pyro_emid.estimators.programs.e_steps.base import Answers, Pass, SmoothEStep, detached
 from pyro_emid.estimators.programs.e_steps.gaussian_marginals import marginals, sigma_points
 from pyro_emid.estimators.programs.q_function import WeightedStates
-from pyro_emid.lifting.chain import ProgramChain
+from pyro_emid.lifting.compiling.chain import ProgramChain
+from pyro_emid.lifting.compiling.structure import carries_parameters
 from pyro_emid.lifting.readout import Readout
-from pyro_emid.lifting.structure import carries_parameters
 from pyro_emid.parameters import Values
 from pyro_emid.results.problem import Likelihood
-from pyro_emid.smoothing.laplace_filter import Belief
-from pyro_emid.smoothing.linear_gaussian import Kalman
+from pyro_emid.smoothing.kalman.of_chain import Kalman
+from pyro_emid.smoothing.laplace.filter import Belief
 
 _CELLS = 2**19  # lanes times rows times the entries of a row's matrices
 _PATHS = 64

@@ -18,18 +18,19 @@ from pyro_emid.estimators.programs.e_steps.base import (
 )
 from pyro_emid.estimators.programs.e_steps.gaussian_marginals import marginals
 from pyro_emid.estimators.programs.q_function import WeightedStates
-from pyro_emid.lifting.chain import ProgramChain
+from pyro_emid.lifting.compiling.chain import ProgramChain
+from pyro_emid.lifting.compiling.structure import series_of_kind
 from pyro_emid.lifting.readout import Readout
-from pyro_emid.lifting.structure import series_of_kind
 from pyro_emid.parameters import Values
 from pyro_emid.results.problem import Likelihood
-from pyro_emid.smoothing import importance, laplace_filter
 from pyro_emid.smoothing.chain import Densities
-from pyro_emid.smoothing.laplace import Laplace, approximate, most_probable
-from pyro_emid.smoothing.laplace_gradient import likelihood_gradient
-from pyro_emid.smoothing.laplace_search import best_mode, only_mode
-from pyro_emid.smoothing.laplace_start import check_continuous
-from pyro_emid.smoothing.tiled import Tiled
+from pyro_emid.smoothing.laplace import filter as laplace_filter
+from pyro_emid.smoothing.laplace import importance
+from pyro_emid.smoothing.laplace.gradient import likelihood_gradient
+from pyro_emid.smoothing.laplace.mode import Laplace, approximate, most_probable
+from pyro_emid.smoothing.laplace.search import best_mode, only_mode
+from pyro_emid.smoothing.laplace.start import check_continuous
+from pyro_emid.smoothing.laplace.tiled import Tiled
 
 _POINTED = (torch.distributions.Laplace, AsymmetricLaplace)
 _CELLS = 2**17  # lanes times rows times the entries of a row's curvature

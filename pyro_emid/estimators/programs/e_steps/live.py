@@ -9,12 +9,12 @@ from torch import Tensor
 from pyro_emid.errors import DataError
 from pyro_emid.estimators.programs.e_steps.gaussian_marginals import normal_nodes
 from pyro_emid.estimators.sensor import at_newest
-from pyro_emid.lifting.structure import joint_support
+from pyro_emid.lifting.compiling.structure import joint_support
 from pyro_emid.lifting.windows import Parts, Window
 from pyro_emid.results.marginals import GaussianMarginals, Marginals, SampledMarginals
 from pyro_emid.results.sensor import Estimate
 from pyro_emid.smoothing.chain import Cloud
-from pyro_emid.smoothing.resampling import never_nan
+from pyro_emid.smoothing.particle.resampling import never_nan
 
 
 @dataclass(frozen=True)

@@ -10,16 +10,16 @@ from pyro_emid.errors import ModelError, warn
 from pyro_emid.estimators.programs.e_steps.base import Answers, EStep
 from pyro_emid.estimators.programs.e_steps.conditional_smc import Sampler, blocked_paths
 from pyro_emid.estimators.programs.q_function import WeightedStates
-from pyro_emid.lifting.chain import ProgramChain
+from pyro_emid.lifting.compiling.chain import ProgramChain
+from pyro_emid.lifting.compiling.structure import has_counts
 from pyro_emid.lifting.readout import Readout
-from pyro_emid.lifting.structure import has_counts
 from pyro_emid.parameters import Values
 from pyro_emid.results.problem import Likelihood
-from pyro_emid.smoothing.clouds import filtered, of_paths, predicted
-from pyro_emid.smoothing.pairs import all_pairs, pair_weights
-from pyro_emid.smoothing.particle_filter import ParticleFilter
-from pyro_emid.smoothing.passes import Passes, check_memory, collapses
-from pyro_emid.smoothing.viterbi import polished, viterbi
+from pyro_emid.smoothing.particle.all_pairs import all_pairs, pair_weights
+from pyro_emid.smoothing.particle.clouds import filtered, of_paths, predicted
+from pyro_emid.smoothing.particle.filter import ParticleFilter
+from pyro_emid.smoothing.particle.passes import Passes, check_memory, collapses
+from pyro_emid.smoothing.particle.viterbi import polished, viterbi
 
 _PATH_CELLS = 2 * 10**7  # held at once, over draws, rows and columns
 _PREDICTED = 5 * 10**6  # moves by default, over particles, rows and the horizon

@@ -16,8 +16,8 @@ from pyro_emid.estimators.programs.fitting import Fitting
 from pyro_emid.estimators.programs.m_step import DENSE
 from pyro_emid.estimators.programs.q_function import WeightedStates
 from pyro_emid.results.problem import Report
-from pyro_emid.smoothing.backward import backward_paths
-from pyro_emid.smoothing.passes import Passes
+from pyro_emid.smoothing.particle.backward_sampling import backward_paths
+from pyro_emid.smoothing.particle.passes import Passes
 
 _FEW_CELLS = 4000  # paths times rows
 _FALL = 10.0  # nats, or times `tol` if that is more

@@ -14,12 +14,12 @@ from torch import Tensor
 from pyro_emid.estimators.programs.e_steps.filters import Filters
 from pyro_emid.estimators.programs.fitting import Fitting
 from pyro_emid.estimators.programs.log_posterior import LogPosterior
-from pyro_emid.lifting.structure import has_counts
+from pyro_emid.lifting.compiling.structure import has_counts
 from pyro_emid.optimising.quadratic import LocalQuadratic
 from pyro_emid.optimising.regression import coefficients, fit_quadratic
 from pyro_emid.results.problem import Report
-from pyro_emid.smoothing.passes import Passes
-from pyro_emid.smoothing.proposals import Proposal
+from pyro_emid.smoothing.particle.passes import Passes
+from pyro_emid.smoothing.particle.proposals import Proposal
 
 _MOST_PARAMETERS = 16  # a round takes values in proportion to the square of their number
 _NOISIEST = 6.0  # the variance of a filter near the top, beyond which its values teach nothing

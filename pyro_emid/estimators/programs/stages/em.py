@@ -20,9 +20,9 @@ from pyro_emid.estimators.programs.q_function import QFunction, WeightedStates
 from pyro_emid.optimising.maximise import whitener
 from pyro_emid.optimising.quadratic import LocalQuadratic
 from pyro_emid.results.problem import Report
-from pyro_emid.smoothing.particle_filter import ParticleFilter
-from pyro_emid.smoothing.passes import Passes, proposal_of
-from pyro_emid.smoothing.proposals import Proposal
+from pyro_emid.smoothing.particle.filter import ParticleFilter
+from pyro_emid.smoothing.particle.passes import Passes, proposal_of
+from pyro_emid.smoothing.particle.proposals import Proposal
 
 _REMEMBERED = 16
 _MOST_SWEEPS = 48

@@ -29,7 +29,7 @@ from pyro_emid.estimators.programs.stages.search import Search, on_plateau
 from pyro_emid.optimising.maximise import whitener
 from pyro_emid.parameters import Values
 from pyro_emid.results.problem import Likelihood, Report, State
-from pyro_emid.smoothing.laplace_check import why_poor
+from pyro_emid.smoothing.laplace.check import why_poor
 
 Stage = QuasiNewtonState | CorrectionState | EMState | AveragingState | ClimberState
 

@@ -27,7 +27,7 @@ from pyro_emid.estimators.programs.log_posterior import (
 from pyro_emid.estimators.programs.stages.probes import off_saddle, poll, probe, promise
 from pyro_emid.optimising.maximise import maximise, whitener
 from pyro_emid.results.problem import Report
-from pyro_emid.smoothing.laplace_check import why_poor
+from pyro_emid.smoothing.laplace.check import why_poor
 
 _STEPS = 4
 _NEAR = 3.0  # the reach near the top, where a parameter may have far to go to its boundary

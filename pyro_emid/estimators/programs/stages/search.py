@@ -14,8 +14,8 @@ from pyro_emid.estimators.programs.e_steps.base import Likelihoods
 from pyro_emid.estimators.programs.e_steps.filters import Filters
 from pyro_emid.estimators.programs.e_steps.laplace import LaplaceEStep
 from pyro_emid.estimators.programs.log_posterior import LogPosterior
-from pyro_emid.lifting.chain import ProgramChain
-from pyro_emid.lifting.structure import has_states, operations
+from pyro_emid.lifting.compiling.chain import ProgramChain
+from pyro_emid.lifting.compiling.structure import has_states, operations
 from pyro_emid.optimising.evolution import evolve
 from pyro_emid.parameters import ParameterSpace, Values
 from pyro_emid.results.problem import Likelihood

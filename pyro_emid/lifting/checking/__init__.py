@@ -1,0 +1,1 @@
+"""Compare a lifted program with Pyro's own run, and check its data."""

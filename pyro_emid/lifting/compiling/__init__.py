@@ -1,0 +1,1 @@
+"""From templates to batched densities, and what the structure of those allows."""

@@ -1,0 +1,54 @@
+"""Whether a recorded function is affine in some of its inputs, read from its operations alone.
+
+An operation that is not listed counts as nonlinear, so the answer errs towards no.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+from torch import Tensor
+
+from pyro_emid.lifting.recording.graph import Node, ancestors
+
+_CONSTANT, _AFFINE, _OTHER = range(3)
+
+_SUMS = {
+    *("add", "sub", "rsub", "neg", "cat", "stack", "sum", "mean", "cumsum", "trace", "where"),
+    *("view", "_unsafe_view", "reshape", "expand", "permute", "transpose", "t", "repeat", "flip"),
+    *("select", "slice", "narrow", "squeeze", "unsqueeze", "split", "split_with_sizes", "unbind"),
+    *("clone", "alias", "detach", "_to_copy", "copy", "getitem", "fill", "masked_fill", "roll"),
+    *("diagonal", "diag_embed", "tril", "triu", "constant_pad_nd", "gather", "scatter"),
+    *("select_scatter", "slice_scatter", "diagonal_scatter", "scatter_add"),
+    *("index", "index_put", "index_add", "index_copy", "index_select"),
+}
+_SHAPES = {"zeros_like", "ones_like", "full_like", "new_zeros", "new_ones", "new_full"}
+_PRODUCTS = {"mul", "mm", "mv", "bmm", "dot", "matmul", "outer"}
+_SUMS_OF_PRODUCTS = {"addcmul", "addmm", "addmv", "baddbmm", "addr"}
+_FIXED_ARGUMENT = {"div": 1, "lerp": 2, "linalg_solve_triangular": 0, "cholesky_solve": 1}
+
+
+def is_affine(outputs: Iterable[Any], inputs: Iterable[Node]) -> bool:
+    """Whether every output is a constant plus a linear map of all `inputs` together."""
+    outputs, degrees = list(outputs), dict.fromkeys(inputs, _AFFINE)
+    for node in ancestors(outputs):
+        if node.op is not None:
+            degrees[node] = _degree(node, degrees)
+    return all(degrees.get(output, _CONSTANT) <= _AFFINE for output in outputs)
+
+
+def _degree(node: Node, known: dict[Node, int]) -> int:
+    highest = max((known.get(parent, _CONSTANT) for parent in node.parents), default=_CONSTANT)
+    name = getattr(getattr(node.op, "overloadpacket", node.op), "__name__", "")
+    if highest == _CONSTANT or name in _SHAPES:
+        return _CONSTANT
+    rounds = isinstance(node.value, Tensor) and not node.value.is_floating_point()
+    if rounds or node.kwargs.get("rounding_mode") or node.kwargs.get("reduce"):
+        return _OTHER
+    each = [known.get(arg, _CONSTANT) if type(arg) is Node else _CONSTANT for arg in node.args]
+    if name in _PRODUCTS:
+        return min(sum(each), _OTHER)
+    if name in _SUMS_OF_PRODUCTS:
+        return min(max(each[0], each[1] + each[2]), _OTHER)
+    if name in _FIXED_ARGUMENT:
+        return _OTHER if each[_FIXED_ARGUMENT[name]] else highest
+    return highest if name in _SUMS else _OTHER

@@ -1,0 +1,266 @@
+"""The questions that algorithms put to a template, each written for one state at one row.
+
+A question is called with a `Frame` and, where it takes one, a vector as wide as the state.
+"""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import biject_to
+
+from pyro_emid.lifting.recording import sites
+from pyro_emid.lifting.recording.graph import Native
+from pyro_emid.lifting.recording.objects import put_together
+from pyro_emid.lifting.recording.sites import Site
+from pyro_emid.lifting.recording.tape import Tape
+from pyro_emid.lifting.rolling.templates import Key, Template
+from pyro_emid.modelling.gaussians import as_gaussian
+
+
+class Frame:
+    """One run of a template. With `native`, distributions batch themselves, and are not traced."""
+
+    def __init__(
+        self,
+        template: Template,
+        columns: Mapping[Key, slice],
+        parameters: Mapping[str, Tensor],
+        row: Sequence[Tensor],
+        past: Sequence[Tensor],
+        fill: Tensor | None = None,
+        native: Tape | None = None,
+    ) -> None:
+        self._template, self._columns, self._parameters = template, columns, parameters
+        self._row, self._past, self._native = row, past, native
+        self.fill = fill
+        """A valid observed value to stand in for missing entries; None if there are none."""
+        self.made: dict[Key, Tensor] = {}
+        """The values that the row gives its columns."""
+
+    def run(self, visit: Callable[[Site], Tensor | None], state: Tensor | None = None) -> None:
+        """`visit` each site, for the value of a latent one."""
+        self._visit, self._state = visit, state
+        self._template.run(self, self._row)
+
+    def each(self, ask: Callable[[Site, Tensor], Any], state: Tensor) -> dict[Any, Any]:
+        """`ask` each site about its value: the observed one, or its part of `state`."""
+        answers = {}
+
+        def visit(site: Site) -> Tensor:
+            value = self.part(state, site).to(site.dtype) if site.value is None else site.value
+            answers[site.key] = ask(site, value)
+            return value
+
+        self.run(visit, state)
+        return answers
+
+    def part(self, vector: Tensor, site: Site) -> Tensor:
+        return self._take(vector, site.key).reshape(site.shape)
+
+    def pack(self, values: Mapping[Key, Tensor]) -> Tensor:
+        """One vector as wide as the state, zero where `values` has nothing."""
+        like = self._past[0]
+        parts = [
+            values[key].to(like.dtype).reshape(-1) if key in values else like.new_zeros(key[1])
+            for key in self._columns
+        ]
+        return parts[0] if len(parts) == 1 else torch.cat(parts)
+
+    def seen(self, site: Site, value: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The value with its gaps filled, and which entries count."""
+        if site.value is None or self.fill is None:
+            return value, None
+        present = site.present()
+        return torch.where(present, value, self.fill), present
+
+    def parameter(self, name: str) -> Tensor:
+        return self._parameters[name]
+
+    def read(self, key: Key, lag: int) -> Tensor:
+        vector = self._past[lag - 1] if lag else self._state
+        assert vector is not None
+        return self._take(vector, key)
+
+    def carry(self, key: Key, value: Tensor) -> None:
+        self.made[key] = value
+
+    def site(self, site: Site) -> Tensor | None:
+        value = self._visit(site)
+        if site.value is None and value is not None:
+            self.made[site.key] = value
+        return value
+
+    def caller(self, form: Any, leaves: Sequence[Tensor], fn: Any) -> Callable[..., Tensor]:
+        def call(function: Callable[..., Tensor], *values: Tensor, random: bool = False) -> Tensor:
+            if self._native is None:
+                return function(fn, *values)
+            batched = functools.partial(_natively, function, form, len(leaves))
+            return self._native.native(Native(batched, random), *leaves, *values)
+
+        return call
+
+    def _take(self, vector: Tensor, key: Key) -> Tensor:
+        span = self._columns[key]
+        return (
+            vector[span.start] if key[1] == 1 else vector if key[1] == len(vector) else vector[span]
+        )
+
+
+def _natively(function: Any, form: Any, count: int, batch: torch.Size, *tensors: Tensor) -> Tensor:
+    return function(put_together(form, tensors[:count], batch), *tensors[count:])
+
+
+def _total(terms: Any) -> Tensor:
+    return functools.reduce(torch.add, terms)
+
+
+def draw(frame: Frame, noise: Tensor) -> list[Tensor]:
+    """The next state. Normal sites take their part of `noise`."""
+
+    def visit(site: Site) -> Tensor:
+        if (gaussian := as_gaussian(site.fn)) is not None:
+            return gaussian.colour(frame.part(noise, site))
+        return site.draw().reshape(site.shape).to(site.dtype)
+
+    frame.run(visit)
+    return [frame.pack(frame.made)]
+
+
+def mean(frame: Frame) -> list[Tensor]:
+    frame.run(lambda site: site.typical().expand(site.shape).to(site.dtype))
+    return [frame.pack(frame.made)]
+
+
+def carry(frame: Frame, state: Tensor) -> list[Tensor]:
+    frame.each(lambda site, value: None, state)
+    return [frame.pack(frame.made)]
+
+
+def log_transition(frame: Frame, state: Tensor) -> list[Tensor]:
+    terms = frame.each(lambda site, value: site.log_prob(value).sum(), state)
+    return [_total(terms.values()) if terms else state.new_zeros(())]
+
+
+def log_excess(frame: Frame, state: Tensor) -> list[Tensor]:
+    """What `poutine.scale` adds to the density of latent sites."""
+
+    def ask(site: Site, value: Tensor) -> Tensor:
+        terms = site.log_prob(value)
+        return site.scaled(terms) - terms.sum()
+
+    return [_total(frame.each(ask, state).values())]
+
+
+def log_terms(frame: Frame, state: Tensor) -> list[Tensor]:
+    """The density of each site, as Pyro would score it."""
+
+    def ask(site: Site, value: Tensor) -> Tensor:
+        if site.fn is not None:
+            return site.scaled(site.log_prob(*frame.seen(site, value)))
+        if site.mask is not None:
+            value = torch.where(site.mask.squeeze(-1) if site.mask.dim() else site.mask, value, 0.0)
+        return site.scaled(value)
+
+    return list(frame.each(ask, state).values())
+
+
+def latent_residuals(frame: Frame, state: Tensor) -> list[Tensor]:
+    return [frame.pack(frame.each(lambda site, value: site.residual(value), state))]
+
+
+def observed_residuals(frame: Frame, state: Tensor) -> list[Tensor]:
+    return _standardised(frame, state, Site.residual)
+
+
+def deviances(frame: Frame, state: Tensor) -> list[Tensor]:
+    return _standardised(frame, state, Site.deviance)
+
+
+def _standardised(frame: Frame, state: Tensor, how: Callable[..., Tensor]) -> list[Tensor]:
+    def ask(site: Site, value: Tensor) -> Tensor:
+        white = how(site, *frame.seen(site, value))
+        if site.scale is not None and not site.scale.dim():
+            white = white * site.scale.sqrt()
+        return white.reshape(-1)
+
+    return list(frame.each(ask, state).values())
+
+
+def constrain(frame: Frame, free: Tensor) -> list[Tensor]:
+    jacobians = [free.new_zeros(())]
+
+    def visit(site: Site) -> Tensor:
+        transform, own = biject_to(sites.support(site.fn)), frame.part(free, site)
+        value = transform(own)
+        jacobians.append(transform.log_abs_det_jacobian(own, value).sum())
+        return value
+
+    frame.run(visit)
+    return [_with_carried(frame, frame.made, free), _total(jacobians)]
+
+
+def unconstrain(frame: Frame, state: Tensor) -> list[Tensor]:
+    free = frame.each(lambda site, value: biject_to(sites.support(site.fn)).inv(value), state)
+    return [_with_carried(frame, free, state)]
+
+
+def _with_carried(frame: Frame, values: Mapping[Key, Tensor], vector: Tensor) -> Tensor:
+    """Pack `values`, with the carried columns of `vector` left as they are."""
+    carried = {key: frame._take(vector, key) for key in frame.made if isinstance(key[0], int)}
+    return frame.pack({**values, **carried})
+
+
+def bounds(frame: Frame, state: Tensor) -> list[Tensor]:
+    """The ends of each site's support, in one vector for each site."""
+
+    def ask(site: Site, _: Tensor) -> Tensor:
+        ends = [] if site.fn is None else sites.bounds(site.fn)
+        return torch.cat([state.new_zeros(1), *(end.to(state.dtype).reshape(-1) for end in ends)])
+
+    return list(frame.each(ask, state).values())
+
+
+def observation(frame: Frame, state: Tensor) -> list[Tensor]:
+    """The observed value, and which of its entries count."""
+    (answer,) = frame.each(lambda site, value: (value, site.present()), state).values()
+    return list(torch.broadcast_tensors(*answer))
+
+
+def in_support(frame: Frame, state: Tensor) -> list[Tensor]:
+    def ask(site: Site, value: Tensor) -> Tensor:
+        return sites.support(site.fn).check(frame.seen(site, value)[0]).all()
+
+    return list(frame.each(ask, state).values())
+
+
+def output_moments(frame: Frame, state: Tensor) -> list[Tensor]:
+    """The mean and variance of a fresh measurement, or of a deterministic site."""
+
+    def ask(site: Site, value: Tensor) -> list[Tensor]:
+        moments = (value, torch.zeros_like(value)) if site.fn is None else site.moments()
+        return [_like(moment, value) for moment in moments]
+
+    return next(iter(frame.each(ask, state).values()))
+
+
+def output_draw(frame: Frame, state: Tensor) -> list[Tensor]:
+    def ask(site: Site, value: Tensor) -> Tensor:
+        return _like(value if site.fn is None else site.draw_like_value(), value)
+
+    return list(frame.each(ask, state).values())
+
+
+def output_typical(frame: Frame, state: Tensor) -> list[Tensor]:
+    def ask(site: Site, value: Tensor) -> Tensor:
+        return _like(value if site.fn is None else site.typical(), value)
+
+    return list(frame.each(ask, state).values())
+
+
+def _like(result: Tensor, value: Tensor) -> Tensor:
+    result = result.to(torch.float64)
+    same = result.numel() == value.numel()
+    return result.reshape(value.shape) if same else result.expand(value.shape)

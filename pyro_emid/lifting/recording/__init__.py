@@ -1,0 +1,1 @@
+"""Run a program once, and record its tensor operations and its sites."""

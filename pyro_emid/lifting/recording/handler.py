@@ -1,0 +1,220 @@
+"""Run a Pyro program at given parameter values, hidden from any handler outside."""
+
+import random
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
+from typing import Any
+
+import pyro
+import torch
+from pyro.distributions import Delta
+from pyro.poutine.collapse_messenger import CollapseMessenger
+from pyro.poutine.enum_messenger import EnumMessenger
+from pyro.poutine.escape_messenger import EscapeMessenger
+from pyro.poutine.markov_messenger import MarkovMessenger
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.runtime import _PYRO_STACK
+from torch import Tensor
+from torch.distributions import constraints
+
+from pyro_emid.data.records import Record
+from pyro_emid.errors import ModelError
+from pyro_emid.lifting.recording.declarations import check_module, check_statement
+from pyro_emid.lifting.recording.graph import Node, wide
+from pyro_emid.lifting.recording.habits import Care, Habits
+from pyro_emid.lifting.recording.series_sites import StandIn, handled
+from pyro_emid.lifting.recording.store import Slot
+from pyro_emid.lifting.recording.tape import Tape
+from pyro_emid.modelling import gaps
+from pyro_emid.modelling.series import Series, reading
+
+_POOL = 12
+_NO_DIGITS = str.maketrans("", "", "0123456789")
+_NOTHING = nullcontext()
+_OBSERVED = {"type": "sample", "is_observed": True, "mask": None, "cond_indep_stack": ()}
+_UNSUPPORTED: dict[type, str] = {
+    CollapseMessenger: "collapse",
+    EnumMessenger: "enum",
+    EscapeMessenger: "escape or poutine.queue",
+}
+
+
+class Handler(Messenger):
+    """Parameters that are not in `values` keep their stored ones. A `tape` follows them all."""
+
+    def __init__(
+        self, values: Mapping[str, Tensor], prefix: str, device: torch.device, care: Care
+    ) -> None:
+        super().__init__()
+        self.values, self.prefix, self.device, self.care = values, prefix, device, care
+        self.tape = Tape() if care else None
+        self.copies = True
+        """False spares a copy of each value, where the program is known to overwrite none."""
+        self.slots: dict[str, Slot] = {}
+        self.params: dict[Node, str] = {}
+        self._given: dict[str, Tensor] = {}
+        self._pools: dict[Any, list[Tensor]] = {}
+        self._choice = random.Random(0)
+        self._muted: list[Messenger] = []
+
+    def call(self, model: Callable[..., Any], record: Record) -> None:
+        check_module(model, self.values, self.prefix)
+        try:
+            tape, habits = self.tape or _NOTHING, Habits() if self.care is Care.HABITS else _NOTHING
+            with (
+                reading(self._take, self.tape.paused if self.tape else nullcontext),
+                self,
+                torch.no_grad(),
+                pyro.validation_enabled(False),
+                tape,
+                habits,
+            ):
+                model(*record.args, **record.kwargs)
+        finally:
+            while self._muted:
+                frame = self._muted.pop()
+                del frame._process_message, frame._postprocess_message
+        if self.tape is not None:
+            self.tape.settle()
+
+    def paused(self) -> Any:
+        return _NOTHING if self.tape is None else self.tape.paused()
+
+    def draw(self, name: str, fn: Any) -> Tensor:
+        """A value for a latent site. Call it while paused.
+
+        What a program does must not depend on its latent values, so after a few draws for each
+        series they are reused: that is quick, and an unstable start cannot overflow.
+        """
+        shapes = getattr(fn, "batch_shape", ()), getattr(fn, "event_shape", ())
+        pool = self._pools.setdefault((name.translate(_NO_DIGITS), type(fn), *shapes), [])
+        if name in self.values:
+            return self._own(self.values[name])
+        if len(pool) >= _POOL:
+            value = pool[int(self._choice.random() * _POOL)]
+            return value.clone() if self.copies else value
+        pool.append(self._own(_any_draw(fn, pool)))
+        return pool[-1].clone()
+
+    def _own(self, value: Tensor) -> Tensor:
+        return value.to(self.device, wide(value.dtype), copy=True)
+
+    def _process_message(self, msg: Any) -> None:
+        if msg["type"] == "sample":
+            if "_markov_depth" in msg["infer"]:
+                self._mute_markov()
+            self._sample(msg)
+        else:
+            super()._process_message(msg)
+        msg["stop"] = True
+
+    def _postprocess_message(self, msg: Any) -> None:
+        if msg["type"] == "param":
+            self._pyro_post_param(msg)
+
+    def _mute_markov(self) -> None:
+        """`pyro.markov` only keeps notes for enumeration, at a fifth of the cost of a run."""
+        for frame in _PYRO_STACK:
+            if type(frame) is MarkovMessenger and frame not in self._muted:
+                vars(frame).update(_process_message=_ignore, _postprocess_message=_ignore)
+                self._muted.append(frame)
+
+    def _sample(self, msg: Any) -> None:
+        if not _UNSUPPORTED.keys().isdisjoint(map(type, _PYRO_STACK)):
+            kind = next(type(frame) for frame in _PYRO_STACK if type(frame) in _UNSUPPORTED)
+            raise _unsupported(_UNSUPPORTED[kind], msg["name"])
+        fn = msg["fn"]
+        if type(fn) is StandIn:
+            fn.arrived = dict(msg)
+            return
+        inner, mask, _ = gaps.unwrap(fn)
+        if type(inner) is Delta and (mask is False or not msg["is_observed"]):
+            # Masked, it is what `reparam` leaves in place of a site.
+            msg["infer"]["_deterministic"] = True
+            msg["value"] = fn.sample() if msg["value"] is None else msg["value"]
+        self._pyro_sample(msg)
+
+    def _take(self, series: Series) -> Tensor:
+        found = handled(series)
+        if found.path is None:
+            self._series(found.series, found.scale)
+        for name, fn, value in () if found.path is None else found.sites():
+            site = {"name": name, "fn": fn, "value": value, "scale": found.scale, "infer": {}}
+            self._pyro_sample(site | _OBSERVED)
+        return found.returned
+
+    def _pyro_sample(self, msg: Any) -> None:
+        raise NotImplementedError
+
+    def _series(self, series: Series, scale: Any) -> None:
+        raise NotImplementedError
+
+    def _pyro_param(self, msg: Any) -> None:
+        msg["emid_held"] = msg["value"] is not None  # as by `poutine.substitute`
+        if (
+            not msg["emid_held"]
+            and (name := msg["name"].removeprefix(self.prefix)) not in self._given
+        ):
+            with self.paused():
+                check_statement(msg, self.values.get(name))
+
+    def _pyro_post_param(self, msg: Any) -> None:
+        if msg.get("emid_held"):
+            return
+        name, stored = msg["name"].removeprefix(self.prefix), msg["value"]
+        if name not in self._given:
+            with self.paused():
+                self._given[name] = self._open(name, msg)
+        # A module goes on using its own weights; the tape stands in for those.
+        msg["value"] = stored if isinstance(stored, torch.nn.Parameter) else self._given[name]
+
+    def _open(self, name: str, msg: Any) -> Tensor:
+        store, full, stored = pyro.get_param_store(), msg["name"], msg["value"]
+        leaf = stored.unconstrained() if hasattr(stored, "unconstrained") else stored
+        shared = store._params.get(full) is leaf
+        constraint = msg["kwargs"].get("constraint", constraints.real)
+        self.slots[name] = Slot(
+            full, leaf, store._constraints[full] if shared else constraint, shared
+        )
+        value = self.values[name] if name in self.values else self.slots[name].read()
+        if value.shape != stored.shape:
+            raise ModelError(
+                f"Parameter {name!r} has shape {tuple(stored.shape)} here, but its value has "
+                f"shape {tuple(value.shape)}. Use the model, and a param store, that go with it."
+            )
+        value = value.detach().to(self.device, copy=True)
+        if self.tape is not None:
+            node = self._parameter(name, value)
+            value = node.value
+            if isinstance(stored, torch.nn.Parameter):
+                self.tape.track(stored, node)
+        return value
+
+    def _parameter(self, name: str, value: Tensor) -> Node:
+        assert self.tape is not None
+        node = self.tape.leaf(value, name)
+        self.params[node] = name
+        return node
+
+
+def _unsupported(handler: str, site: str) -> ModelError:
+    return ModelError(
+        f"Site {site!r} is under poutine.{handler}, which belongs to Pyro's own inference. Pass "
+        "the model without it: the estimator sums and integrates the states out itself."
+    )
+
+
+def _ignore(msg: Any) -> None:
+    pass
+
+
+def _any_draw(fn: Any, pool: list[Tensor]) -> Tensor:
+    """A value of the right shape and type, from `fn` if its arguments allow."""
+    try:
+        value = fn.sample()
+        if (value.abs() < 1e30).all() or not pool:
+            return value.nan_to_num(1.0, 1.0, 1.0)
+    except (RuntimeError, ValueError):
+        if not pool:
+            return torch.ones(fn.batch_shape + fn.event_shape, dtype=torch.float64, device="cpu")
+    return pool[0]

@@ -1,0 +1,233 @@
+"""Run a Pyro program once, under the tape, and keep its sites."""
+
+import inspect
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from pyro.poutine.runtime import default_process_message
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+
+from pyro_emid.data.records import Record
+from pyro_emid.errors import DataError, ModelError
+from pyro_emid.lifting.recording.graph import Const, Node, Operand, emit
+from pyro_emid.lifting.recording.habits import Care
+from pyro_emid.lifting.recording.handler import Handler
+from pyro_emid.lifting.recording.objects import take_apart, widened
+from pyro_emid.lifting.recording.sites import centre, is_discrete, latent_scale
+from pyro_emid.lifting.recording.statements import (
+    Column,
+    Plate,
+    Role,
+    Run,
+    SeriesStatement,
+    Statement,
+)
+from pyro_emid.lifting.recording.tape import Escape
+from pyro_emid.modelling import gaps
+from pyro_emid.modelling.censored import Censored
+from pyro_emid.modelling.gaussians import is_gaussian
+from pyro_emid.modelling.observe import check_shape
+from pyro_emid.modelling.paths import covers, refuse_shape
+from pyro_emid.modelling.series import Series
+
+
+class Reader(Handler):
+    """Records a `Run`. `experiment` is its number, and how many there are."""
+
+    def __init__(
+        self,
+        values: Mapping[str, Tensor],
+        prefix: str,
+        device: torch.device,
+        care: Care,
+        per_experiment: Collection[str] = (),
+        parameters: Collection[str] = (),
+        experiment: tuple[int, int] = (0, 1),
+    ) -> None:
+        super().__init__(values, prefix, device, max(care, Care.TAPE))
+        self._per_experiment, self._experiment = per_experiment, experiment
+        self._estimated = set(per_experiment).intersection(parameters)
+        self.own: dict[str, Tensor] = {}
+        """The values of the parameters that belong to this experiment alone."""
+        self._names: set[str] = set()
+
+    def read(self, model: Callable[..., Any], record: Record) -> Run:
+        assert self.tape is not None
+        self._run = Run(record)
+        self.tape.on_draw = _refuse_hidden_site
+        try:
+            self.call(model, record)
+        except Escape as error:
+            last = self._run.statements[-1].name if self._run.statements else None
+            place = f"After site {last!r}: " if last and not self._run.series else ""
+            raise ModelError(f"{place}{error}").with_traceback(error.__traceback__) from None
+        except IndexError as error:
+            raise self._unequal(record, error) from error
+        self._run.params, self._run.mixed = self.params, self.tape.mixed
+        self._run.strays, self._run.writes = self.tape.strays, self.tape.writes
+        return self._run
+
+    def _parameter(self, name: str, value: Tensor) -> Node:
+        if name not in self._per_experiment:
+            return super()._parameter(name, value)
+        assert self.tape is not None
+        (index, count), self.own[name] = self._experiment, value
+        every = super()._parameter(name, value.expand(count, *value.shape))
+        node = emit(torch.ops.aten.select.int, (every, 0, index))
+        self.tape.track(node.value, node)
+        return node
+
+    def _unequal(self, record: Record, error: IndexError) -> Exception:
+        lengths = [len(tensor) for tensor in record.tensors().values() if tensor.dim()]
+        if len(set(lengths)) < 2:
+            return error
+        last = f" after site {self._run.statements[-1].name!r}" if self._run.statements else ""
+        return DataError(
+            f"The model ran out of data{last} ({error}). Its arguments have {lengths} rows; give "
+            "them the same length."
+        )
+
+    def _pyro_sample(self, msg: Any) -> None:
+        name, fn = msg["name"].removeprefix(self.prefix), msg["fn"]
+        if site_is_subsample(msg):
+            chosen = range(fn.size) if msg["value"] is None else sorted(map(int, msg["value"]))
+            if fn.subsample_size not in (None, fn.size) or list(chosen) != list(range(fn.size)):
+                raise ModelError(
+                    f"Plate {name!r} subsamples, which EM cannot. Drop the option, and "
+                    "slice the data to fit a part of it."
+                )
+            return
+        if name in self._names:
+            raise ModelError(
+                f"Site {name!r} occurs twice. Put the row in the name, as in f'{name}_{{t}}'."
+            )
+        self._names.add(name)
+        if name in self._estimated and msg["value"] is None:
+            self._own_prior(name, fn, msg)
+            return
+        statement = self._statement(name, fn, msg["value"], msg)
+        if statement.role == "observed":
+            check_shape(name, fn, msg)
+        if msg["cond_indep_stack"]:
+            behind = 0 if statement.role == "factor" else gaps.event_dim(fn)
+            statement.plates = tuple(
+                Plate(f.name, int(f.size), f.dim and f.dim - behind, f.counter)
+                for f in msg["cond_indep_stack"]
+            )
+        if statement.role == "latent":
+            if statement.form[0] is Censored:
+                raise ModelError(
+                    f"Site {name!r} is Censored and has no measurement. For a state, sample the "
+                    "base distribution and clamp the value; for a gap, give emid.observe NaN."
+                )
+            self._run.cut_off += [name] if "_intervener_id" in msg else []
+            msg["value"] = statement.value.value
+        self._run.statements.append(statement)
+
+    def _own_prior(self, name: str, fn: Any, msg: Any) -> None:
+        """A sampled site that is estimated for each experiment."""
+        with self.paused():
+            value = self.draw(name, fn)
+            if name not in self.values:
+                value = centre(widened(gaps.unwrap(fn)[0], self.device), value)
+            msg["value"] = self._parameter(name, value).value
+        self._run.priors.append(self._statement(name, fn, msg["value"], msg))
+        self._run.priors[-1].role = "prior"
+
+    def _statement(self, name: str, fn: Any, value: Any, msg: Any) -> Statement:
+        tape = self.tape
+        assert tape is not None
+        if not hasattr(fn, "log_prob"):
+            raise ModelError(f"Site {name!r} is given a {type(fn).__name__}, not a distribution.")
+        if msg.get("infer") and msg["infer"].get("_deterministic"):
+            with tape.paused():
+                return Statement(name, "deterministic", None, (), tape.read(value))
+        inner, mask, gappy = gaps.unwrap(fn)
+        if msg["mask"] is not None:
+            mask = gaps.both(mask, gaps.per_entry(msg["mask"], fn))
+        scale = msg["scale"]
+        if mask is not True or type(scale) is not float:
+            scale = (latent_scale if value is None else gaps.term_scale)(scale, fn)
+        role: Role = "latent" if value is None else "observed"
+        if type(inner) is dist.Unit:
+            role, value, inner = "factor", inner.log_factor, None
+        with tape.paused():
+            tensors: list[Tensor] = []
+            form = take_apart(inner, tensors)
+            leaves = tuple(map(tape.read, tensors))
+            masked = None if mask is True else self._operand(mask)
+            scaled = None if not isinstance(scale, Tensor) and scale == 1 else self._operand(scale)
+            held = (
+                self._operand(value) if value is not None else tape.leaf(self.draw(name, fn), name)
+            )
+            normal = is_gaussian(inner)
+            discrete = role == "latent" and not normal and is_discrete(inner)
+        return Statement(name, role, form, leaves, held, masked, scaled, gappy, discrete, normal)
+
+    def _operand(self, value: Any) -> Operand:
+        assert self.tape is not None
+        if isinstance(value, Tensor):
+            return self.tape.read(value)
+        dtype = torch.bool if isinstance(value, bool) else torch.float64
+        return Const(torch.as_tensor(value, dtype=dtype, device=self.device))
+
+    def _series(self, series: Series, scale: Any) -> None:
+        tape, msg = self.tape, {"mask": None, "scale": scale}
+        assert tape is not None
+        if self._run.series is not None:
+            raise ModelError(
+                "A model may call state_space or sde once. Pass several records as "
+                "emid.Experiments."
+            )
+        initial = self._statement("x", series.initial, None, msg)
+        example = initial.value.value
+
+        def state() -> Node:
+            with tape.paused():
+                return tape.leaf(example.clone(), "x")
+
+        before, transition = state(), None
+        if series.length > 1:
+            fn = series.transition(before.value, *map(self._row, series.transition_inputs))
+            transition = self._statement("x", fn, None, msg)
+            if transition.value.value.numel() != example.numel():
+                shape = transition.value.value.shape
+                raise refuse_shape("transition", shape, "the initial state", example.shape)
+        current = state()
+        fn = series.emission(current.value, *map(self._row, series.emission_inputs))
+        shape = getattr(fn, "batch_shape", ()) + getattr(fn, "event_shape", ())
+        if not covers(series.y.shape[1:], shape):
+            raise refuse_shape("emission", shape, "a row of y", series.y.shape[1:])
+        emission = self._statement("y", fn, self._row(series.y), msg)
+        emission.gappy = True
+        self._run.series = SeriesStatement(series, initial, before, transition, current, emission)
+
+    def _row(self, data: Tensor | None) -> Tensor | None:
+        """A tracked stand-in for any row of `data`."""
+        tape = self.tape
+        assert tape is not None
+        if data is None:
+            return None
+        with tape.paused():
+            source = tape.read(data)
+            if isinstance(source, Const):
+                return tape.leaf(source.value[0].clone(), Column(source.value)).value
+            rows = torch.arange(len(data), device=self.device)
+            index = tape.leaf(rows[:1].clone(), Column(rows[:, None])).value
+        return data.index_select(0, index).squeeze(0)
+
+
+def _refuse_hidden_site() -> None:
+    """Torch draws a number. If Pyro asked for it, a site never reached the reader."""
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_code is not default_process_message.__code__:
+        frame = frame.f_back
+    if frame is not None and (msg := frame.f_locals["msg"])["type"] == "sample":
+        raise ModelError(
+            f"Latent site {msg['name']!r} is hidden, as by poutine.block, so Pyro draws it anew at "
+            "every call and the likelihood is random. Expose it, or hold it at a value with "
+            "poutine.condition."
+        )

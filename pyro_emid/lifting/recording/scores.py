@@ -1,0 +1,113 @@
+"""The densities that Pyro's own distributions give to the sites of a run.
+
+Calling `log_prob` costs more than the rest of a site, so sites of one form and shape are stacked
+and scored in one call. The first and last of each stack are also scored alone, and if they
+disagree with it, all are.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from pyro.distributions.util import scale_and_mask
+from torch import Tensor
+
+from pyro_emid.lifting.recording.graph import wide
+from pyro_emid.lifting.recording.objects import can_stack, put_together, take_apart
+from pyro_emid.lifting.recording.tape import Tape
+from pyro_emid.modelling import gaps
+
+
+@dataclass
+class _Stack:
+    form: Any
+    gappy: bool
+    keys: list[Any] = field(default_factory=list)
+    tensors: list[list[Tensor]] = field(default_factory=list)
+    """For each site, those of its distribution and then its value."""
+
+
+class Scorer:
+    """Collects sites. With a `tape`, tensors are read at the float64 values that it holds."""
+
+    def __init__(self, device: torch.device, tape: Tape | None) -> None:
+        self._device, self._tape = device, tape
+        self.copies = True
+        self._stacks: dict[Any, _Stack | None] = {}
+        self.scores: dict[Any, Any] = {}
+        """In the order of the sites; complete after `finish`."""
+
+    def exact(self, value: Tensor) -> Tensor:
+        """A float64 copy, which the program cannot overwrite. Call it while paused."""
+        if self._tape is not None:
+            value = self._tape.read(value).value
+        if value.dtype is not torch.float64:
+            return self._widened(value)
+        return value.clone() if self.copies else value
+
+    def add(self, key: Any, fn: Any, value: Tensor, scale: Any = 1.0, mask: Any = None) -> None:
+        """Score a site, now or later. Call it while paused."""
+        inner, seen, gappy = gaps.unwrap(fn)
+        plain = mask is None and seen is True and type(scale) is float and scale == 1
+        tensors: list[Tensor] = []
+        form = take_apart(inner if plain else fn, tensors)
+        tensors.append(value)
+        if self.copies or {x.dtype for x in tensors} != {torch.float64}:
+            tensors = list(map(self.exact, tensors))
+        if not plain:
+            self.scores[key] = _score(key, put_together(form, tensors), tensors[-1], scale, mask)
+            return
+        kind = form, gappy, *[(x.shape, x.dtype) for x in tensors]
+        stack = self._stacks.get(kind, False)
+        if stack is False:
+            shapes = [x.shape for x in tensors]
+            stack = _Stack(form, gappy) if can_stack(form, shapes[:-1], shapes[-1]) else None
+            self._stacks[kind] = stack
+        if isinstance(stack, _Stack):
+            stack.keys.append(key)
+            stack.tensors.append(tensors)
+            self.scores[key] = None
+        else:
+            self.scores[key] = _terms(form, gappy, key, tensors).sum()
+
+    def finish(self) -> None:
+        for stack in filter(None, self._stacks.values()):
+            self.scores.update(zip(stack.keys, _scores(stack)))
+        self._stacks.clear()
+
+    def _widened(self, value: Tensor) -> Tensor:
+        device = self._device if value.is_floating_point() else value.device
+        return value.to(device, wide(value.dtype), copy=True)
+
+
+def _scores(stack: _Stack) -> Any:
+    def alone(i: int) -> Tensor:
+        return _terms(stack.form, stack.gappy, stack.keys[i], stack.tensors[i]).sum()
+
+    if (count := len(stack.keys)) > 3:
+        try:
+            columns = [torch.stack(column) for column in zip(*stack.tensors)]
+            terms = _terms(stack.form, stack.gappy, stack.keys[0], columns, (count,))
+            found = terms.reshape(count, -1).sum(1)
+            if all(found[i].isclose(alone(i), 1e-10, 1e-10, equal_nan=True) for i in (0, -1)):
+                return found.unbind()
+        except (RuntimeError, ValueError, IndexError):  # a true fault recurs below
+            pass
+    return map(alone, range(count))
+
+
+def _terms(form: Any, gappy: bool, key: Any, tensors: list[Tensor], batch: Any = ()) -> Tensor:
+    fn = put_together(form, tensors, batch)
+    return (gaps.Gappy(fn, str(key)) if gappy else fn).log_prob(tensors[-1])
+
+
+def _score(key: Any, fn: Any, value: Tensor, scale: Any, mask: Any) -> Tensor:
+    if mask is not None and not isinstance(fn, dist.Unit):
+        fn, mask = dist.MaskedDistribution(fn, mask), None
+    inner, seen, _ = gaps.unwrap(fn)
+    if seen is not True and value.is_floating_point() and not isinstance(inner, dist.Unit):
+        # What lies under a mask may be invalid; it is not scored.
+        seen = torch.as_tensor(seen, device=value.device)
+        fn, value = gaps.Gappy(fn, str(key)), torch.where(seen, value, torch.nan)
+    return scale_and_mask(fn.log_prob(value), scale, mask).sum()

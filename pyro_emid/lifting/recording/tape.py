@@ -1,0 +1,401 @@
+"""A recorder of the tensor operations that depend on chosen leaves.
+
+This is the only file that uses torch's private dispatch modes.
+"""
+
+import itertools
+import operator
+import sys
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Any, NamedTuple
+
+import torch
+from pyro.util import warn_if_inf, warn_if_nan
+from torch import Tensor
+from torch.utils._python_dispatch import (
+    TorchDispatchMode,
+    _get_current_dispatch_mode,
+    _pop_mode_temporarily,
+)
+
+from pyro_emid.errors import ModelError
+from pyro_emid.lifting.recording.buffers import Buffer
+from pyro_emid.lifting.recording.graph import (
+    Const,
+    Native,
+    Node,
+    ancestors,
+    emit,
+    reshaped,
+    values_of,
+    wide,
+)
+
+aten = torch.ops.aten
+
+_FRESH = aten.lift_fresh.default  # what `torch.tensor` does with its result
+_ALIASES = {"alias", "detach", "expand", "reshape"}
+_HIDDEN_VIEWS = {"detach", "unsafe_split", "unsafe_split_with_sizes"}  # these set no `_base`
+_SHAPE_ONLY = {"new_empty", "new_full", "new_ones", "new_zeros", "_is_all_true", "is_same_size"}
+_ESCAPES = {"_local_scalar_dense", "equal", "is_nonzero", "allclose"}
+_SHAPED_BY_VALUES = {"index", "index_put", "index_put_", "masked_select", "nonzero"}
+_RESHAPES_IN_PLACE = {"squeeze_", "unsqueeze_", "t_", "transpose_", "detach_"}
+_MACHINERY = ("torch.", "pyro_emid.lifting.")
+_WARNINGS = {warn_if_nan.__code__, warn_if_inf.__code__}
+
+
+class Escape(ModelError):
+    """A tracked value left torch, so what follows from it cannot be recorded."""
+
+
+class _Kind(NamedTuple):
+    name: str
+    mutates: bool
+    random: bool
+    pointwise: bool
+    untracked: bool
+    views: bool
+    call: Any
+    """The operator's own entry point, if nothing but recording it is to be done; else None."""
+
+
+_KINDS: dict[int, tuple[_Kind, Any]] = {}  # by id, since an operator's hash is slow
+
+
+def kind(op: Any) -> _Kind:
+    """What the recorder needs to know of an operator."""
+    if id(op) not in _KINDS:
+        _KINDS[id(op)] = _kind(op), op
+    return _KINDS[id(op)][0]
+
+
+def _kind(op: Any) -> _Kind:
+    name = op.overloadpacket.__name__
+    random = torch.Tag.nondeterministic_seeded in op.tags and "attention" not in name
+    untracked = name in _SHAPE_ONLY or (name.endswith("_like") and not random)
+    pointwise, views = torch.Tag.pointwise in op.tags, op.is_view or name in _HIDDEN_VIEWS
+    mutates = op._schema.is_mutable
+    simple = pointwise and not (mutates or random or untracked or views or name in _ESCAPES)
+    call = op._op if simple and len(op._schema.returns) == 1 else None
+    return _Kind(name, mutates, random, pointwise, untracked, views, call)
+
+
+class Watch(TorchDispatchMode):
+    """Sees each operator that torch runs while it is active."""
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # skipping it means importing it, and a wrapper around every operation
+
+
+class Tape(Watch):
+    """While active, gives a `Node` to each tensor computed from a tracked one.
+
+    Tracked operations run in float64 whatever their arguments. In-place operations are recorded
+    in functional form, entry by entry, so views and buffers such as `x[t] = ...` read correctly.
+    With `random`, draws are tracked too.
+    """
+
+    def __init__(self, random: bool = False) -> None:
+        super().__init__()
+        self.mixed = False
+        """Whether the program would have run otherwise, or not at all, without the tape."""
+        self.writes = False
+        """Whether the program changes any tensor in place."""
+        self.strays: list[Tensor] = []
+        """Module weights that were read as constants."""
+        self.on_draw: Callable[[], None] | None = None
+        """Called before any random operation."""
+        self._random, self._watched = random, _get_current_dispatch_mode() is not None
+        self._nodes: dict[int, tuple[Node, Tensor]] = {}  # holding the tensor keeps its id taken
+        self._consts: dict[int, tuple[Const, Tensor, int]] = {}
+        self._buffers: dict[int, Buffer] = {}
+        self._owners: dict[int, Tensor] = {}
+        self._index: tuple[Node, Any] | None = None
+
+    def paused(self) -> Any:
+        """A context in which torch runs as if the tape were not there."""
+        if not self._watched:
+            return torch._C._DisableTorchDispatch()  # quicker, but blinds every mode
+        return _pop_mode_temporarily() if _get_current_dispatch_mode() is self else nullcontext()
+
+    def track(self, tensor: Tensor, node: Node) -> Tensor:
+        """From now on read `tensor` as `node`."""
+        self._nodes[id(tensor)] = (node, tensor)
+        self.mixed |= node.value is not tensor and node.op is None
+        return tensor
+
+    def leaf(self, tensor: Tensor, label: Any) -> Node:
+        """Start tracking `tensor`."""
+        node = Node(None, (), {}, tensor, label)
+        self.track(tensor, node)
+        return node
+
+    def read(self, tensor: Tensor) -> Node | Const:
+        """What `tensor` is, in terms of the graph. Call it while paused."""
+        if self._index is not None:
+            self.settle()
+        return self._find(tensor) or self._const(tensor)
+
+    def native(self, function: Native, *tensors: Tensor) -> Tensor:
+        """Record a function that batches itself, as one operation."""
+        with self.paused():
+            args = tuple(self.read(tensor) for tensor in tensors)
+            value = function.call(torch.Size(), *(arg.value for arg in args))
+        return self.track(value, Node(function, args, {}, value))
+
+    def settle(self) -> None:
+        """Raise if a value was taken out of torch for any use but indexing."""
+        if self._index is not None:
+            node, self._index = self._index[0], None
+            raise _escape(node)
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if self._index is not None:
+            return self._select(op, args)
+        if op is _FRESH:
+            return args[0]
+        kwargs = kwargs or {}
+        what = kind(op)
+        if what.call is not None and not kwargs:
+            return self._pointwise(op, what.call, args)
+        self.writes |= what.mutates and not what.random
+        if what.random and self.on_draw is not None:
+            self.on_draw()
+        if not (what.random and self._random):
+            if what.untracked or not self._touches(args, kwargs):
+                return op._op(*args, **kwargs)
+            if self._buffers and what.views and _storage(args[0]) in self._buffers:
+                return op(*args, **kwargs)  # resolved when it is read
+        if what.name == "_linalg_check_errors":
+            return None  # values here are arbitrary; batched code gives NaN instead
+        if what.name == "index_put_" and _fills_by_mask(args):
+            with self:
+                mask = args[1][0][(..., *[None] * (args[0].dim() - args[1][0].dim()))]
+                return args[0].copy_(torch.where(mask, args[2], args[0]))
+        if what.name in _SHAPED_BY_VALUES:
+            self._refuse_tracked_mask(what.name, args)
+        if what.mutates:
+            return self._mutate(op, args, kwargs)
+        if what.name in _ESCAPES:
+            return self._leave(op, args)
+        if what.name == "_to_copy" and kwargs.get("dtype") == torch.float32:
+            kwargs, self.mixed = {**kwargs, "dtype": torch.float64}, True
+        if what.name in _HIDDEN_VIEWS:
+            self._owners.setdefault(_storage(args[0]), _root(args[0]))
+        self.mixed = self.mixed or _has_float32(args, rank=what.pointwise)
+        return self._apply(op, self._resolve(args), self._resolve_keywords(kwargs))
+
+    def _pointwise(self, op: Any, call: Any, args: Any) -> Any:
+        """The short way for most of what a program does."""
+        if not self._touches(args, None):
+            return call(*args)
+        operands, values = list(args), list(args)
+        for i, arg in enumerate(args):
+            if isinstance(arg, Tensor):
+                operands[i] = operand = self._find(arg) or self._const(arg)
+                values[i] = value = operand.value
+                if value is not arg and arg.dtype is torch.float32 and arg.dim():
+                    self.mixed = True
+        node = Node(op, tuple(operands), {}, call(*values))
+        if node.value.dtype is torch.float32:  # as from integers
+            node = emit(aten._to_copy.default, (node,), {"dtype": torch.float64})
+        self._nodes[id(node.value)] = (node, node.value)
+        return node.value
+
+    def _refuse_tracked_mask(self, name: str, args: Any) -> None:
+        for mask in args[1] if name.startswith("index") else args:
+            node = self._find(mask) if isinstance(mask, Tensor) else None
+            if node and (node.value.dtype == torch.bool or name == "nonzero"):
+                raise _escape(node)
+
+    def _touches(self, args: Any, kwargs: Any) -> bool:
+        for arg in itertools.chain(args, kwargs.values()) if kwargs else args:
+            if isinstance(arg, Tensor):
+                if id(arg) in self._nodes or (self._buffers and _storage(arg) in self._buffers):
+                    return True
+            elif type(arg) in (list, tuple) and self._touches(arg, None):
+                return True
+        return False
+
+    def _find(self, tensor: Tensor) -> Node | None:
+        if self._buffers and (buffer := self._buffers.get(_storage(tensor))):
+            return buffer.read(tensor)
+        found = self._nodes.get(id(tensor))
+        return found[0] if found else None
+
+    def _const(self, tensor: Tensor) -> Const:
+        known = self._consts.get(id(tensor))
+        version = 0 if tensor.is_inference() else tensor._version  # such a tensor cannot change
+        if known and known[2] == version:
+            return known[0]
+        source = tensor
+        if tensor.requires_grad:
+            self.strays += [tensor] if isinstance(_root(tensor), torch.nn.Parameter) else []
+            source = tensor.detach()
+        wider = source.dtype is not torch.float64 and source.is_floating_point()
+        const = Const(source.double() if wider else source.clone())
+        self._consts[id(tensor)] = (const, tensor, version)
+        return const
+
+    def _resolve(self, args: Any) -> tuple[Any, ...]:
+        return tuple(
+            self._find(arg) or self._const(arg)
+            if isinstance(arg, Tensor)
+            else self._resolve(arg)
+            if isinstance(arg, list | tuple)
+            else arg
+            for arg in args
+        )
+
+    def _resolve_keywords(self, kwargs: dict[str, Any]) -> dict[str, Any]:
+        return dict(zip(kwargs, self._resolve(kwargs.values()))) if kwargs else kwargs
+
+    def _apply(self, op: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        if op is aten.unbind.int:  # as selections, which see through a stack
+            dim = args[1] if len(args) > 1 else 0
+            size = args[0].value.shape[dim]
+            return [self._apply(aten.select.int, (args[0], dim, i), {}) for i in range(size)]
+        if op in (aten.view.default, aten._unsafe_view.default):  # strides differ between runs
+            op = aten.reshape.default
+        node = emit(op, args, kwargs)
+        if isinstance(node.value, Tensor):
+            first = args[0] if args else None
+            if op is aten.select.int and (entry := _stacked_entry(node)) is not None:
+                self._nodes[id(node.value)] = (entry, node.value)
+                return node.value
+            if kind(op).name in _ALIASES and isinstance(first, Node) and first.like(node):
+                self._nodes[id(node.value)] = (first, node.value)
+                return node.value
+            return self.track(node.value, node)
+        if not isinstance(node.value, list | tuple):
+            raise _escape(node)
+        for i, part in enumerate(node.value):
+            self.track(part, Node(operator.getitem, (node, i), {}, part))
+        return node.value
+
+    def _leave(self, op: Any, args: Any) -> Any:
+        node = next((n for n in self._resolve(args) if isinstance(n, Node)), None)
+        if node is None:
+            return op(*args)
+        if node.value.dtype == torch.bool and _caller().f_code in _WARNINGS:
+            return False  # the values here are arbitrary
+        if op is not aten._local_scalar_dense.default or node.value.dtype == torch.bool:
+            raise _escape(node)
+        number = node.value.item()
+        source = node.args[0] if node.op is operator.getitem else node
+        bound = getattr(source.op, "__name__", "").partition(".")[0] in ("min", "max", "aminmax")
+        if not bound or node.value.is_floating_point():  # else it is `one_hot` checking its range
+            self._index = (node, number)
+        return number
+
+    def _select(self, op: Any, args: Any) -> Tensor:
+        """`table[z]` reaches us as `z.item()` and then a selection; join them up again."""
+        assert self._index is not None
+        index, number = self._index
+        if op is not aten.select.int or args[2] != number:
+            self.settle()
+        self._index = None
+        table = self._find(args[0]) or self._const(args[0])
+        self.mixed |= args[0].dtype == torch.float32
+        index = emit(aten._to_copy.default, (index,), {"dtype": torch.long})
+        taken = emit(aten.index_select.default, (table, args[1], reshaped(index, (1,))))
+        node = emit(aten.squeeze.dim, (taken, args[1]))
+        return self.track(node.value, node)
+
+    def _mutate(self, op: Any, args: Any, kwargs: dict[str, Any]) -> Tensor:
+        target, name = args[0], kind(op).name
+        resolved = self._resolve(args)
+        if name == "copy_":
+            source = resolved[1]
+            node = source if isinstance(source, Node) else None
+            if node and node.value.dtype != wide(target.dtype):
+                node = emit(aten._to_copy.default, (node,), {"dtype": wide(target.dtype)})
+            if node and node.value.shape != target.shape:
+                node = emit(aten.expand.default, (node, tuple(target.shape)))
+            result = source.value
+        elif kind(op).random:
+            result = op(resolved[0].value.clone(), *values_of(resolved[1:]), **kwargs)
+            node = Node(op, (Const(result), *resolved[1:]), kwargs, result)
+        else:
+            pure = getattr(getattr(aten, name.rstrip("_"), None), op._overloadname, None)
+            if pure is None or "out" in kwargs:
+                raise Escape(f"The in-place operation {name} cannot be read. Use its plain form.")
+            node = emit(pure, resolved, self._resolve_keywords(kwargs))
+            if name in _RESHAPES_IN_PLACE:
+                if isinstance(resolved[0], Node) and resolved[0].value is target:
+                    resolved[0].value = target.view(target.shape)
+                return self.track(op(*args, **kwargs), node)
+            result = node.value
+        self.mixed |= target.dtype == torch.float32
+        self._buffer(target).write(target, node)
+        return target.copy_(result)
+
+    def _buffer(self, tensor: Tensor) -> Buffer:
+        if (buffer := self._buffers.get(_storage(tensor))) is None:
+            root = self._owners.get(_storage(tensor), _root(tensor))
+            buffer = Buffer(root)
+            for alias in (root, tensor):
+                if node := self._find(alias):
+                    node.value = node.value.clone()  # the node keeps the value that it had
+                    buffer.write(alias, node)
+            self._buffers[_storage(tensor)] = buffer
+        return buffer
+
+
+def _stacked_entry(node: Node) -> Node | None:
+    """`stack(parts)[i]` is `parts[i]`, and depends on no other part."""
+    source, dim, index = node.args
+    if not isinstance(source, Node) or source.op is not aten.stack.default:
+        return None
+    stacked = source.args[1] if len(source.args) > 1 else 0
+    part = source.args[0][index] if (dim - stacked) % source.value.dim() == 0 else None
+    return part if isinstance(part, Node) and part.like(node) else None
+
+
+def _storage(tensor: Tensor) -> int:
+    return tensor.untyped_storage()._cdata
+
+
+def _fills_by_mask(args: Any) -> bool:
+    _, indices, value, *accumulate = args
+    by_mask = len(indices) == 1 and indices[0].dtype == torch.bool
+    return by_mask and not value.dim() and not any(accumulate)
+
+
+def _root(tensor: Tensor) -> Tensor:
+    return tensor if tensor._base is None else tensor._base
+
+
+def _has_float32(args: Any, rank: int) -> bool:
+    """Whether a tensor of at least `rank` is float32; a scalar gives way in pointwise work."""
+    return any(isinstance(x, Tensor) and x.dtype == torch.float32 and x.dim() >= rank for x in args)
+
+
+def _caller() -> Any:
+    """The frame that asked torch for the present operation."""
+    frame: Any = sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_MACHINERY):
+        frame = frame.f_back
+    return frame
+
+
+def _escape(node: Node) -> Escape:
+    names = [repr(str(n.label)) for n in ancestors([node]) if n.op is None]
+    value, module = (
+        f"A value that depends on {', '.join(names[-3:])}",
+        _caller().f_globals.get("__name__", ""),
+    )
+    if module.startswith(("pyro.distributions", "pyro.infer", "pyro.ops")):
+        return Escape(
+            f"{value} is used by Python inside {module}, which therefore cannot run for all "
+            "particles at once. Use another distribution or transform: StudentT has heavy tails, "
+            "and needs no reparameteriser."
+        )
+    return Escape(
+        f"{value} is used by Python: in an `if`, an `assert`, a list index, a boolean mask, "
+        "`float()`, `.item()` or a `math` function. The program is read once and then run for all "
+        "particles at once, so use `torch.where`, `torch.clamp`, `torch.stack` and torch's own "
+        "functions instead."
+    )

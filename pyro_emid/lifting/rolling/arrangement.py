@@ -1,0 +1,193 @@
+"""From the runs of a program to independent chains, each laid out in rows."""
+
+import dataclasses
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from torch import Tensor
+from torch.distributions import constraints
+
+from pyro_emid.errors import ModelError
+from pyro_emid.lifting.recording.graph import ancestors
+from pyro_emid.lifting.recording.statements import Run, Statement
+from pyro_emid.lifting.rolling import plates, stacked
+from pyro_emid.lifting.rolling.folding import fold
+from pyro_emid.lifting.rolling.roles import Roles, assign
+from pyro_emid.lifting.rolling.tidying import tidied
+from pyro_emid.lifting.rolling.timeline import Layouter, Timeline
+
+MOST_DENSE = 2048
+"""The latent values in one row. Its curvature costs their cube."""
+_WIDEST = 32  # a step that reads more rows back, or carries more effects, is no use as a chain
+
+
+class Unit(NamedTuple):
+    """A chain, or one for each member of a plate, and the record that it belongs to."""
+
+    record: int
+    run: Run
+    timeline: Timeline
+
+
+@dataclass(frozen=True)
+class Request:
+    """How a program is to be read.
+
+    Attributes:
+        parameters: Latent sites to take as parameters; with `only`, no others are.
+        per_experiment: Sites that belong to each record.
+        split: Whether the members of a plate become chains of their own.
+        dense: Whether all rows become one.
+    """
+
+    parameters: Collection[str] = ()
+    only: bool = False
+    per_experiment: Collection[str] = ()
+    split: bool = True
+    dense: bool = False
+
+
+class Arrangement(NamedTuple):
+    """`dense` says whether the rows of a loop were folded into one."""
+
+    units: list[Unit]
+    roles: Roles
+    dense: bool
+
+
+def arrange(
+    runs: Sequence[Run], supports: Mapping[str, constraints.Constraint], request: Request
+) -> Arrangement:
+    """`supports` are those of the parameters without a prior."""
+    whole = [tidied(run) for run in runs]
+    named, own = _named(whole, request), set(request.per_experiment) - set(supports)
+    if not request.only:
+        named.update(*map(plates.fixed_effects, whole))
+    for site in whole[0].priors:
+        named |= {str(node.label) for node in ancestors(site.leaves) if node.op is None}
+    parts, common = [], set[str]()
+    for record, run in enumerate(whole):
+        passes, outside = plates.passes(run) if request.split else ([run], set())
+        parts += [_laid_out(record, part, named, outside, own, len(runs) > 1) for part in passes]
+        common |= outside
+    pairs = [(unit.run, unit.timeline) for unit in parts]
+    sampled = [name for name in request.per_experiment if name in own]
+    roles = assign(pairs, supports, named, sampled, only=request.only, several=len(runs) > 1)
+    if common - roles.parameters:  # the passes share a random effect
+        return arrange(runs, supports, dataclasses.replace(request, split=False))
+    units = [member for unit in parts for member in _members(unit, roles, request.split)]
+    dense = request.dense or any(map(_is_no_chain, units))
+    if dense:
+        units = [Unit(unit.record, *fold(unit.run, unit.timeline)) for unit in units]
+    for unit in units:
+        _check(unit, dense)
+    if request.split and not request.only:
+        plates.warn_if_tied(units[0].run, roles.parameters)
+    return Arrangement(units, roles, dense)
+
+
+def _named(runs: Sequence[Run], request: Request) -> set[str]:
+    """The sampled sites that are named as parameters, themselves or by their series."""
+    latent = {s.name: s.stamp.series for run in runs for s in run.statements if s.role == "latent"}
+    declared = {name for run in runs for name in run.params.values()}
+    asked = set(request.parameters)
+    if unknown := set(request.per_experiment) - latent.keys() - declared:
+        raise ModelError(
+            f"`per_experiment` names {sorted(unknown)}, which the model neither samples nor "
+            "declares. Give the names of pyro.sample or pyro.param sites; in state_space, let "
+            "`initial` depend on one."
+        )
+    if request.only:
+        return asked & latent.keys()
+    if unknown := asked - latent.keys() - set(latent.values()) - declared:
+        raise ModelError(
+            f"`parameters` names {sorted(unknown)}, which the model does not sample. Give the "
+            "names of pyro.sample sites; in state_space, let `initial` depend on a parameter."
+        )
+    return {name for name, series in latent.items() if name in asked or series in asked}
+
+
+def _laid_out(
+    record: int, run: Run, named: set[str], common: set[str], own: set[str], several: bool
+) -> Unit:
+    fixed = named | common
+    if run.series is not None:  # all time is inside the series
+        fixed = {site.name for site in run.statements if site.role == "latent"}
+    timeline = Layouter(run, fixed, only=False).timeline()
+    if run.series is None:
+        if (split := stacked.split_walks(run, timeline, fixed | own, MOST_DENSE)) is not run:
+            walk = Layouter(split, fixed, only=False).timeline()
+            # Beside a pyro.param, each experiment integrates out its own sites, unless in a loop.
+            if not (several and run.params and {s.name for s in walk.parameters} - fixed - own):
+                run, timeline = split, walk
+        if (split := stacked.split_noises(run, timeline, fixed | own)) is not run:
+            run, timeline = split, Layouter(split, fixed, only=False).timeline()
+        if (split := stacked.split_paths(run, timeline)) is not run:
+            run, timeline = split, Layouter(split, fixed, only=False).timeline()
+    return Unit(record, run, timeline)
+
+
+def _members(unit: Unit, roles: Roles, split: bool) -> list[Unit]:
+    """With the roles settled: a short record may not show that a site is read for ever."""
+    record, run, timeline = unit
+    lasting = {site.name for site in timeline.parameters}
+    fixed, effects = lasting | roles.parameters, lasting - roles.parameters
+    plated = split and any(s.plates and s.role == "latent" for s in _states(run, roles))
+    parts = [run]
+    if run.series is None and (effects or plated):
+        parts = [stacked.pick_early(run, timeline)]
+    if plated:
+        parts = plates.members(stacked.without_unused(parts[0], timeline), roles.parameters)
+    if parts[0] is run and not any(s.name in fixed for s in timeline.rows if s.role == "latent"):
+        return [Unit(record, run, timeline.holding(effects))]
+    return [Unit(record, p, Layouter(p, fixed, True).timeline().holding(effects)) for p in parts]
+
+
+def _states(run: Run, roles: Roles) -> list[Statement]:
+    return [s for s in run.statements if s.role == "latent" and s.name not in roles.parameters]
+
+
+def _is_no_chain(unit: Unit) -> bool:
+    timeline = unit.timeline
+    if unit.run.series is not None:
+        return False
+    if (
+        len({node.value.numel() for node in timeline.carried if isinstance(node.value, Tensor)})
+        > _WIDEST
+    ):
+        return True  # what it hands on grows with time
+    if sum(site.value.value.numel() for site in timeline.held) > _WIDEST:
+        return not any(site.discrete for site in timeline.rows)
+    return timeline.reach > _WIDEST and 2 * timeline.reach > timeline.length
+
+
+def _check(unit: Unit, dense: bool) -> None:
+    timeline = unit.timeline
+    for site in timeline.parameters:
+        if site.discrete:
+            raise ModelError(
+                f"Site {site.name!r} is discrete and stays fixed over time, so gradient steps "
+                "cannot estimate it. Name it in `per_experiment` to sum it out, or fix it and "
+                "compare the fits for its values."
+            )
+    latent = [site for site in timeline.rows if site.role == "latent"]
+    if unit.run.series is not None or timeline.length > 1 or not latent:
+        return
+    if dense and (discrete := next((site for site in latent if site.discrete), None)):
+        raise ModelError(
+            f"The model is not a chain, as some site reads states from all over the record, and "
+            f"its site {discrete.name!r} is discrete, so Laplace's method cannot stand in. Observe "
+            "each row at a site of its own, inside the loop, and keep a running value in place "
+            "of a sum over the past."
+        )
+    if (count := sum(site.value.value.numel() for site in latent)) > MOST_DENSE:
+        largest = max(latent, key=lambda site: site.value.value.numel())
+        raise ModelError(
+            f"The model is not a chain, so its {count:,} latent values (as in site "
+            f"{largest.name!r}) would be integrated out at once, and the limit for that is "
+            f"{MOST_DENSE:,}. Write it as a loop, which has no limit:\n"
+            "    for t in range(len(y)):\n"
+            '        x = pyro.sample(f"x_{t}", dist.Normal(x, scale))\n'
+            '        emid.observe(f"y_{t}", dist.Normal(x, noise), y[t])'
+        )

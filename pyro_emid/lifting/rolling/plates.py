@@ -1,0 +1,152 @@
+"""The members of a plate are independent given the parameters, so each is a chain of its own."""
+
+import dataclasses
+import math
+import re
+from collections import Counter, defaultdict
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+
+from pyro_emid.errors import warn
+from pyro_emid.lifting.recording.graph import Node, ancestors, descendants
+from pyro_emid.lifting.recording.names import Stamp, stamps
+from pyro_emid.lifting.recording.statements import Cut, Plate, Run, Statement
+from pyro_emid.lifting.rolling.slicing import Entangled, Slicer
+
+_FEW = 8  # up to this many discrete chains can still be summed as one
+
+
+def members(run: Run, parameters: Collection[str]) -> list[Run]:
+    """The independent parts of a run: itself, unless a vectorised plate holds its states apart."""
+    states = [s for s in run.statements if s.role == "latent" and s.name not in parameters]
+    plates = {own[:2]: own for site in states for own in site.plates if own.axis is not None}
+    for plate in plates.values() if run.series is None else ():
+        if plate.size > 1:
+            with suppress(Entangled):
+                first, *rest = _side_by_side(run, plate, states, parameters)
+                return members(first, parameters) + rest
+    return [run]
+
+
+def fixed_effects(run: Run) -> set[str]:
+    """Sites with a fixed prior that the many discrete chains of a plate share, such as a survival
+    rate for each year. As states they would tie all the chains into one, too large to sum."""
+    latent = [site for site in run.statements if site.role == "latent"]
+    sizes = [max((own.size for own in s.plates), default=0) for s in latent if s.discrete]
+    if min(sizes, default=0) <= _FEW:
+        return set()
+    shared = (site for site in latent if not site.discrete and not site.plates)
+    return {s.name for s in shared if not any(type(x) is Node for x in s.inputs())}
+
+
+def warn_if_tied(run: Run, parameters: Collection[str]) -> None:
+    """Say why many discrete chains, each with measurements of its own, remain one state."""
+    states = [s for s in run.statements if s.role == "latent" and s.name not in parameters]
+    wide = {p[:2] for s in states if s.discrete for p in s.plates if p.axis and p.size > _FEW}
+    seen = (p for s in run.statements if s.role == "observed" for p in s.plates) if wide else ()
+    if (plate := next((p for p in seen if p[:2] in wide), None)) is None:
+        return
+    shared = next((s.stamp.series for s in states if not _place_in(plate, s)), None)
+    cause = "read one another" if shared is None else f"share the state {shared!r}"
+    remedy = (
+        ""
+        if shared is None
+        else " To sum them apart, give that a fixed prior, or make it a pyro.param."
+    )
+    warn(
+        f"The {plate.size} discrete chains of plate {plate.name!r} {cause}, so they form one "
+        f"state, which a particle filter is slow to follow and may lose.{remedy}"
+    )
+
+
+def _place_in(plate: Plate, site: Statement) -> Plate | None:
+    return next((own for own in site.plates if own[:2] == plate[:2]), None)
+
+
+def _without(plate: Plate, site: Statement, **changes: object) -> Statement:
+    plates = tuple(own for own in site.plates if own.name != plate.name)
+    return dataclasses.replace(site, plates=plates, **changes)  # type: ignore[arg-type]
+
+
+def _side_by_side(
+    run: Run, plate: Plate, states: Sequence[Statement], parameters: Collection[str]
+) -> list[Run]:
+    """One run that stands for every member of a vectorised plate, and one for any other sites."""
+    nodes = ancestors(x for s in run.statements for x in s.inputs())
+    wide = descendants({s.value for s in states}, nodes)
+    inside = {s.stamp.series for s in run.statements if s.value in wide or wide & set(s.inputs())}
+    plan: dict[Statement, list[Cut | None]] = {}
+    others = []
+    for site in run.statements:
+        if site.name in parameters:
+            plan[site] = [None]
+        elif site.stamp.series in inside:
+            plan[site] = [Cut(_axis(plate, site), None)]
+        else:
+            others.append(site)
+    slicer = Slicer(wide, members=(math.prod(run.members), plate.size))
+    statements = [_without(plate, site) for site in slicer.rewrite(plan)]
+    found = [dataclasses.replace(run, statements=statements, members=(*run.members, plate.size))]
+    return found + _rest(run, others, parameters)
+
+
+def _axis(plate: Plate, site: Statement) -> int:
+    """Where the members lie in a site's value. It need not be inside the plate itself."""
+    own, shape = _place_in(plate, site), site.value.value.shape
+    fitting = [axis for axis in range(-len(shape), 0) if shape[axis] == plate.size]
+    for axis in (own and own.axis, plate.axis, *fitting):
+        if axis in fitting:
+            return axis
+    raise Entangled
+
+
+def _rest(run: Run, sites: list[Statement], parameters: Collection[str]) -> list[Run]:
+    if not sites:
+        return []
+    kept = {*sites, *(s for s in run.statements if s.name in parameters)}
+    return [dataclasses.replace(run, statements=[s for s in run.statements if s in kept])]
+
+
+def passes(run: Run) -> tuple[list[Run], set[str]]:
+    """A run for each pass of a sequential plate of loops, and the latent sites that they share."""
+    latent = [site for site in run.statements if site.role == "latent"]
+    plate = next((own for site in latent for own in site.plates if own.axis is None), None)
+    if plate is None or plate.size < 2 or run.series is not None:
+        return [run], set()
+    groups: dict[int | None, list[Statement]] = defaultdict(list)
+    for site in run.statements:
+        own = _place_in(plate, site)
+        groups[None if own is None else own.member].append(site)
+    outside = groups.pop(None, [])
+    shared = [site for site in outside if site.role == "latent"]
+    if not any(map(_has_loop, groups.values())) or _has_loop(shared):
+        return [run], set()
+    inner: set[Node] = {site.value for site in latent} - {site.value for site in shared}
+    others = [site for site in outside if site.role in ("observed", "factor")]
+    for sites in (*groups.values(), shared + others):
+        read = inner.intersection(ancestors(x for s in sites for x in s.inputs()))
+        if read - {s.value for s in sites}:
+            return [run], set()
+    names = {site.name for site in shared}
+    found = [_member(run, plate, shared, sites) for sites in groups.values()]
+    return found + _rest(run, others, names), names
+
+
+def _has_loop(sites: Sequence[Statement]) -> bool:
+    return max(Counter(re.sub(r"\d+", "", s.name) for s in sites).values(), default=0) > 2
+
+
+def _member(run: Run, plate: Plate, shared: list[Statement], sites: list[Statement]) -> Run:
+    """Its series lose the member's number, so that all members share their templates."""
+    own = _place_in(plate, sites[0])
+    assert own is not None
+    number = re.compile(rf"(?<!\d){own.member - 1}(?!\d)")
+    plain = {site: number.sub("#", site.name, 1) for site in sites}
+    found = stamps(plain.values(), ())
+    statements, shown = list(shared), {}
+    for site in sites:
+        stamp: Stamp = found[plain[site]]
+        shown[stamp.series] = stamp.series.replace("#", str(own.member - 1))
+        statements.append(_without(plate, site, stamp=stamp))
+    statements.sort(key=lambda site: site.order)
+    return dataclasses.replace(run, statements=statements, shown=shown)

@@ -1,0 +1,261 @@
+"""Of the sampled sites that stay fixed over time, which are estimated and which integrated out."""
+
+import dataclasses
+import itertools
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import distributions as td
+from torch.distributions import constraints
+
+from pyro_emid.errors import ModelError, warn
+from pyro_emid.lifting.recording import sites
+from pyro_emid.lifting.recording.graph import Const, Node, ancestors, descendants
+from pyro_emid.lifting.recording.objects import fields_of_tensors, put_together
+from pyro_emid.lifting.recording.statements import Run, Statement
+from pyro_emid.lifting.recording.tape import kind
+from pyro_emid.lifting.rolling.axes import RESHAPES, name_of
+from pyro_emid.lifting.rolling.stacked import SHORT
+from pyro_emid.lifting.rolling.timeline import Timeline
+
+_NO_SPREAD = {"loc", "low", "high"}
+_MOVES = {*RESHAPES, "select", "slice", "index", "index_select", "expand", "t", "permute"}
+_MOVES |= {"transpose", "cumsum", "clone", "_to_copy", "cat"}
+_PRODUCTS = {"mul", "mm", "mv", "bmm"}
+_NOISES = (td.Normal, td.StudentT, td.Laplace)
+_AWAY_FROM_ZERO = (td.LogNormal, td.InverseGamma)
+
+
+@dataclass(frozen=True)
+class Roles:
+    """Sampled sites, by name. Any that is no parameter is integrated out.
+
+    Attributes:
+        effects: The random effects, which a fit reports.
+        shared: Parameters that would be random effects if there were only one experiment, and
+            whether the prior of their scale keeps the maximum finite.
+    """
+
+    parameters: set[str]
+    effects: list[str]
+    shared: dict[str, bool] = dataclasses.field(default_factory=dict)
+
+
+def assign(
+    parts: Sequence[tuple[Run, Timeline]],
+    supports: Mapping[str, constraints.Constraint],
+    named: Collection[str],
+    per_experiment: Collection[str],
+    *,
+    only: bool,
+    several: bool,
+) -> Roles:
+    """`named` sites are parameters; with `only`, no others are."""
+    views = [_View(run, timeline, supports) for run, timeline in parts]
+    unrolled = all(view.has_no_loop for view in views)
+    fixed, effects, noises, shared = set(named), list(per_experiment), set(), {}
+    for view in _distinct(views):
+        fixed |= {site.name for site in view.timeline.parameters}
+        fixed |= view.behind({*named, *per_experiment})
+        if unrolled and not (several and view.run.params):
+            fixed |= {site.name for site in view.untimed if not view.is_state(site)}
+    for view in _distinct(views):
+        pinned = {*named, *view.behind(named)}
+        for site in (site for site in view.untimed if site.name not in pinned):
+            lasting = site.name in fixed
+            if lasting and view.is_noise(site):
+                noises.add(site.name)
+            elif (lasting or site.plates) and (scales := view.scales(site)):
+                if several and lasting and site.name not in per_experiment:
+                    shared[site.name] = all(map(view.stays_away_from_zero, scales))
+                else:
+                    effects.append(site.name)
+    for view in _distinct(views) if effects or noises else ():
+        followers = view.following({*effects, *noises})
+        effects += [site.name for site in view.untimed if site.name in followers & fixed]
+    if both := set(named).intersection(effects):
+        raise ModelError(
+            f"Site {min(both)!r} is named in `parameters`, yet its prior reads a random effect. "
+            "Leave it out there, and it is integrated out too."
+        )
+    parameters = set(named) if only else fixed.difference(effects, noises)
+    shared = {name: finite for name, finite in shared.items() if name in parameters}
+    return Roles(parameters, list(dict.fromkeys(effects)), shared)
+
+
+def check_shared(roles: Roles) -> None:
+    """Object to a fit of a site that all experiments share, if its scale is estimated too."""
+    for name, finite in roles.shared.items():
+        message = (
+            f"Site {name!r} has one value for all the experiments, and the scale of its prior is "
+            "estimated, which the joint maximum drives toward zero. To draw it afresh for each "
+            f"experiment and integrate it out, pass per_experiment=[{name!r}]. To estimate one "
+            f"value all the same, pass parameters=[{name!r}]."
+        )
+        if not finite:
+            raise ModelError(message)
+        warn(message)
+
+
+def _distinct(views: Sequence["_View"]) -> list["_View"]:
+    """Records with the same sites and rows have the same answers."""
+
+    def key(view: _View) -> tuple[object, ...]:
+        return view.timeline.length, len(view.timeline.parameters), *(s.name for s in view.untimed)
+
+    return list({key(view): view for view in views if view.untimed}.values())
+
+
+class _View:
+    """The questions about one run."""
+
+    def __init__(
+        self, run: Run, timeline: Timeline, supports: Mapping[str, constraints.Constraint]
+    ) -> None:
+        self.run, self.timeline, self._supports = run, timeline, supports
+        self._latent = {s.value: s for s in run.statements if s.role == "latent"}
+        self.untimed = [s for s in self._latent.values() if s not in timeline.timed]
+        self.has_no_loop = len(self.untimed) == len(self._latent) and timeline.length <= 2
+
+    @cached_property
+    def _scored(self) -> list[Statement]:
+        series = self.run.series
+        whole = [series.initial, series.transition, series.emission] if series else []
+        return [s for s in (*self.run.statements, *whole) if s and s.role != "deterministic"]
+
+    @cached_property
+    def _nodes(self) -> list[Node]:
+        return ancestors(x for site in self._scored for x in site.inputs())
+
+    @cached_property
+    def _users(self) -> dict[Node, list[Node]]:
+        users: dict[Node, list[Node]] = {node: [] for node in (*self._nodes, *self._latent)}
+        for node in self._nodes:
+            for parent in node.parents:
+                users[parent].append(node)
+        return users
+
+    @cached_property
+    def _pinned(self) -> set[tuple[Node, Any]]:
+        """What the measurements and the states read directly."""
+        others = (site for site in self._scored if site not in self.untimed)
+        return self._entries([x for site in others for x in site.inputs()])
+
+    def _entries(self, operands: Sequence[Node | Const]) -> set[tuple[Node, Any]]:
+        """Each site or parameter that `operands` read, and the part of it; None for all.
+
+        Several scales are often kept in one vector.
+        """
+
+        def source(node: Node) -> Node | None:
+            if name_of(node) not in ("select", "slice"):
+                return None
+            node = node.args[0]
+            while name_of(node) and kind(node.op).pointwise and len(node.parents) == 1:
+                node = node.parents[0]
+            return node if node.op is None else None
+
+        found = ancestors(operands, lambda node: source(node) is not None)
+        entries = ((source(n), n.args[1:]) if n.op else (n, None) for n in found)
+        return {(n, part) for n, part in entries if n in self._latent or n in self.run.params}  # type: ignore[misc]
+
+    def _leaves(self, operands: Sequence[Node | Const]) -> list[Node]:
+        return [n for n in ancestors(operands) if n in self._latent or n in self.run.params]
+
+    def behind(self, names: Collection[str]) -> set[str]:
+        """The sites that the priors of these read, however indirectly."""
+        found, wanted = set(), set(names)
+        for site in reversed(self.untimed):
+            if site.name in wanted:
+                parents = [self._latent.get(node) for node in self._leaves(site.inputs())]
+                found |= {parent.name for parent in parents if parent in self.untimed}  # type: ignore[union-attr]
+                wanted |= found
+        return found
+
+    def following(self, names: Collection[str]) -> set[str]:
+        """The sites whose priors read these, however indirectly."""
+        return {site.name for site in self.untimed if self.behind([site.name]) & set(names)}
+
+    def scales(self, site: Statement) -> list[Node]:
+        """The parameters that set the spread of a site, in its prior or by multiplying it."""
+        support = sites.support(put_together(site.form, [leaf.value for leaf in site.leaves]))
+        if site.discrete or support is constraints.simplex:
+            return []
+        fields = zip(fields_of_tensors(site.form), site.leaves)
+        spread = self._entries([leaf for field, leaf in fields if field not in _NO_SPREAD])
+        if not site.plates:  # a scale that the data pins down cannot collapse
+            spread = {e for e in spread if self._pinned.isdisjoint([e, (e[0], None)])}
+        if spread:
+            return [node for node, _ in spread]
+        several = site.value.value.numel() > 1 or site.plates or self.has_no_loop
+        return self._multipliers(site) if several and self._is_standard(site) else []
+
+    def _is_standard(self, site: Statement) -> bool:
+        if not issubclass(site.form[0], _NOISES) or any(type(x) is Node for x in site.leaves):
+            return False
+        fields = dict(zip(fields_of_tensors(site.form), site.leaves))
+        return bool((fields["loc"].value == 0).all() and (fields["scale"].value == 1).all())
+
+    def _moved(self, site: Statement) -> set[Node]:
+        """The site's value, wherever it is only rearranged or summed up over time."""
+        return descendants({site.value}, self._nodes, lambda node: name_of(node) not in _MOVES)
+
+    def _multipliers(self, site: Statement) -> list[Node]:
+        """The positive parameters that every use of a site is multiplied by first."""
+        moved = self._moved(site)
+        uses = [user for node in moved for user in self._users[node] if user not in moved]
+        if any(name_of(user) not in _PRODUCTS for user in uses):
+            return []
+        factors = self._leaves([x for user in uses for x in user.parents if x not in moved])
+        if any(self._latent.get(node) in self.timeline.timed for node in factors):
+            return []
+        return [node for node in factors if self._is_positive(node)]
+
+    def _is_positive(self, leaf: Node) -> bool:
+        if leaf in self.run.params:
+            support = self._supports[self.run.params[leaf]]
+        else:
+            site = self._latent[leaf]
+            support = sites.support(put_together(site.form, [x.value for x in site.leaves]))
+        support = getattr(support, "base_constraint", support)
+        if support in (constraints.lower_cholesky, constraints.positive_definite):
+            return True
+        low = torch.as_tensor(getattr(support, "lower_bound", -1.0))
+        users = self._users[leaf]
+        logarithm = bool(users) and all(name_of(user) in ("exp", "softplus") for user in users)
+        return logarithm or bool((low >= 0).all())
+
+    def stays_away_from_zero(self, leaf: Node) -> bool:
+        return leaf in self._latent and issubclass(self._latent[leaf].form[0], _AWAY_FROM_ZERO)
+
+    def is_noise(self, site: Statement) -> bool:
+        """Whether a site has an entry for each row, or is the steps of a walk."""
+        shape, length = site.value.value.shape, self.timeline.length
+        if length > SHORT and {length, length - 1} & set(shape[:1]):
+            return True
+        if shape.numel() < 3 or not issubclass(site.form[0], _NOISES):
+            return False
+        after = descendants({site.value}, self._nodes, lambda n: name_of(n) not in {*_MOVES, "mul"})
+        return any(name_of(node) == "cumsum" for node in after)
+
+    def is_state(self, site: Statement) -> bool:
+        """In a program with no loop of sites, whether a site is integrated out."""
+        value = site.value.value
+        observed = [s.value.value for s in self._scored if s.role == "observed"]
+        sizes = {*self.run.data_lengths(), *itertools.chain(*(y.shape for y in observed))}
+        by_row = any(n > SHORT and sizes & {n - 1, n, n + 1} for n in value.shape)
+        if site.discrete or by_row or any(2 < y.numel() == value.numel() for y in observed):
+            return True
+        parents = self._leaves(site.inputs())
+        if any(node in self.run.params or self.is_state(self._latent[node]) for node in parents):
+            return True
+        return bool(self.run.params) and self._starts_a_recursion(site)
+
+    def _starts_a_recursion(self, site: Statement) -> bool:
+        """Whether only the first step of a loop without sites reads it: an initial state."""
+        after = descendants({site.value}, self._nodes)
+        steps = max((len(node.parents) for node in after if name_of(node) == "stack"), default=0)
+        return steps > SHORT and all(2 * len(self._users[node]) < steps for node in after)

@@ -1,0 +1,70 @@
+"""Give a run's sites their series and times, and drop what Pyro's idioms leave behind."""
+
+import dataclasses
+from collections import Counter
+
+import torch
+
+from pyro_emid.lifting.recording.graph import Const, ancestors
+from pyro_emid.lifting.recording.names import stamps
+from pyro_emid.lifting.recording.statements import Run, Statement
+
+
+def tidied(run: Run) -> Run:
+    """The run with its statements stamped."""
+    statements = _without_imputation(run.statements)
+    by_name = stamps([s.name for s in statements], run.data_lengths())
+    for s in statements:
+        s.stamp = by_name[s.name]
+    _unread_as_missing(statements)
+    _never_scored_as_flat(statements)
+    if run.cut_off:  # `do` leaves a draw that nothing reads; only a series has a place for it
+        counts = Counter(s.stamp.series for s in statements)
+        dropped = {name for name in run.cut_off if counts[by_name[name].series] < 4}
+        statements = [s for s in statements if s.name not in dropped]
+    return dataclasses.replace(run, statements=statements)
+
+
+def _never_scored_as_flat(statements: list[Statement]) -> None:
+    """A discrete series that is masked throughout only lists values, which other sites weigh."""
+    discrete = [s for s in statements if s.discrete and s.role == "latent"]
+    scored = {s.stamp.series for s in discrete if type(s.mask) is not Const or s.mask.value.any()}
+    flat = [s for s in discrete if s.stamp.series not in scored]
+    others = (s for s in statements if s.role != "deterministic" and s.mask is None)
+    read = set(ancestors(x for s in others for x in s.inputs())) if flat else ()
+    for series in {s.stamp.series for s in flat if s.value in read}:
+        for s in (s for s in flat if s.stamp.series == series):
+            s.scale, s.flat = Const(s.value.value.new_zeros((), dtype=torch.float64)), True
+
+
+def _unread_as_missing(statements: list[Statement]) -> None:
+    """`obs=None` in an observed series is a gap, unless something reads the draw."""
+    observed = {s.stamp.series for s in statements if s.role == "observed"}
+    suspects = [s for s in statements if s.role == "latent" and s.stamp.series in observed]
+    read = set(ancestors(x for s in statements for x in s.inputs())) if suspects else ()
+    for s in suspects:
+        if s.value not in read:
+            s.role, s.value = "observed", Const(s.value.value)
+            s.mask = Const(torch.zeros((), dtype=torch.bool, device=s.value.value.device))
+
+
+def _without_imputation(statements: list[Statement]) -> list[Statement]:
+    """Undo `obs_mask`, which makes three sites of one; keep its draw only if that is read."""
+    names = {s.name for s in statements}
+    stems = {n.removesuffix("_unobserved") for n in names if n.endswith("_unobserved")}
+    stems = {stem for stem in stems if f"{stem}_observed" in names}
+    if not stems:
+        return statements
+    kept = [s for s in statements if s.name not in stems]
+    draws = [s for s in kept if s.name.removesuffix("_unobserved") in stems]
+    read = set(ancestors(x for s in kept for x in s.inputs()))
+    dropped = {s for s in draws if s.value not in read}
+    for s in draws:
+        s.mask = None  # where the value was measured, the draw is unused and integrates to one
+    return [
+        dataclasses.replace(s, name=stem)
+        if (stem := s.name.removesuffix("_observed")) in stems
+        else s
+        for s in kept
+        if s not in dropped
+    ]

@@ -1,0 +1,1 @@
+"""Discrete states: the forward-backward algorithm, and switching ARX models."""

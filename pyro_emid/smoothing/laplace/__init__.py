@@ -1,0 +1,1 @@
+"""Laplace's approximation of the path, and importance sampling from it."""
