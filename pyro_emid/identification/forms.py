@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 
 from pyro_emid.parameters import Values
 from pyro_emid.structures.linear.arguments import Delays
-from pyro_emid.structures.linear.layout import Layout
+from pyro_emid.structures.linear.layout import Parameterisation
 
 _NEW_POLES = (0.8, 0.4, -0.2)  # of states that are added to a start
 _DRIFT_SHARE = 0.1  # of the one-step variance, at which a drift's variance starts
@@ -62,14 +62,14 @@ def free_entries(form: Form, params: Values, R_free: Tensor) -> Values:
     return free | {"R": R_free}
 
 
-def layout_of(form: Form, params: Values, R_free: Tensor) -> Layout:
+def layout_of(form: Form, params: Values, R_free: Tensor) -> Parameterisation:
     """For rows whose input terms are already delayed."""
     terms = len(form.sources)
     sizes = params["A"].new_tensor([form.shrinkage] * terms + [0.0])
     params = params | {"R": params["R"] * R_free}
     delays = ((0,),) * (terms + 1) if terms else ()
     free = free_entries(form, params, R_free)
-    return Layout(params, free, delays, {}, sizes if sizes.any() else None)
+    return Parameterisation(params, free, delays, {}, sizes if sizes.any() else None)
 
 
 def from_rough(rough: Values, form: Form, memory: int) -> Values:

@@ -4,6 +4,9 @@ The exponential step solves the equation linearised at the start exactly, and co
 rest with one more evaluation of the drift. It is of fourth order, exact if the drift is linear,
 and stable however stiff. Classical Runge-Kutta is of fourth order too, and cheaper, but diverges
 once the step is over 2.8 times the fastest time constant.
+
+For n states an exponential step costs a Jacobian and O(n³). See Hochbruck, Ostermann and Schweitzer
+(2009), "Exponential Rosenbrock-type methods", SIAM Journal on Numerical Analysis 47, 786-803.
 """
 
 from collections.abc import Callable

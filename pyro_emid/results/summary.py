@@ -214,8 +214,8 @@ def _facts(fit: Any) -> dict[str, str]:
         f"({fit.stop_reason.removeprefix('converged: ')})",
     }
     if fit.starts is not None:
-        heights = fit.starts["log_likelihood"] + fit.starts["log_prior"]
-        near = heights > heights.max() - 0.5 - 3 * fit.starts["log_likelihood_error"]
+        log_posteriors = fit.starts["log_likelihood"] + fit.starts["log_prior"]
+        near = log_posteriors > log_posteriors.max() - 0.5 - 3 * fit.starts["log_likelihood_error"]
         facts["Starts"] = f"{near.sum()} of {len(near)} reached the highest maximum"
     return facts
 

@@ -9,7 +9,7 @@ from torch.func import jacrev, vmap
 from torch.testing import assert_close
 
 from pyro_emid.structures.rbf.equation import Equation, Prior, Sample, maximise
-from pyro_emid.structures.rbf.laplace import Plant, Rows, climb, laplace
+from pyro_emid.structures.rbf.laplace import Plant, ScaledData, laplace, levenberg_marquardt
 
 
 def normal(*shape):
@@ -89,7 +89,7 @@ def linear_plant_and_rows(length):
     f, g = (e._replace(weights=0 * e.weights) for e in (equation(), equation()))
     y = normal(length, 2)
     y[1, 0] = y[3, 0] = y[3, 1] = math.nan
-    return Plant(f, g, normal(2)), Rows(y, normal(length, 1), torch.arange(length) % 6 == 0)
+    return Plant(f, g, normal(2)), ScaledData(y, normal(length, 1), torch.arange(length) % 6 == 0)
 
 
 def dense_likelihood(plant, rows):
@@ -125,7 +125,7 @@ def test_the_climb_ends_at_the_maximum_of_a_linear_plant():
         priors.append(Prior(e.vector(), 10 + 1e12 * stiff.double(), 0.0))
     here = laplace(plant, rows, normal(60, 2))
     for _ in range(30):  # each call ends once its steps gain under a nat
-        here = climb(here, priors, rows, 60)
+        here = levenberg_marquardt(here, priors, rows, 60)
     found = here.plant
     leaves = [e.linear.clone().requires_grad_() for e in found[:2]]
     moved = [e._replace(linear=leaf) for e, leaf in zip(found[:2], leaves)]

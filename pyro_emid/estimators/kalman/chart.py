@@ -10,7 +10,7 @@ from torch import Tensor
 
 from pyro_emid.parameters import Values
 from pyro_emid.structures.linear import basis
-from pyro_emid.structures.linear.layout import Layout
+from pyro_emid.structures.linear.layout import Parameterisation
 from pyro_emid.structures.linear.moments import Moments
 from pyro_emid.structures.linear.roots import Roots
 from pyro_emid.structures.linear.sites import lifted
@@ -18,7 +18,7 @@ from pyro_emid.structures.linear.sites import lifted
 _MOST_SKEW = 1e5  # the likelihood's rounding error grows as its square, and is here about 1e-7
 
 
-def unseen_changes(layout: Layout, params: Values) -> Tensor:
+def unseen_changes(layout: Parameterisation, params: Values) -> Tensor:
     """`(changes, states, states)`: those that keep C, and what is bound in A and B."""
     bound = {name: mask for name, mask in basis.bound_entries(layout).items() if name in "AB"}
     return basis.generators(params, bound | {"C": torch.ones_like(layout.free["C"])})

@@ -11,7 +11,7 @@ from pyro_emid.results.marginals import GaussianMarginals, Marginals
 from pyro_emid.results.sensor import Estimate
 from pyro_emid.smoothing.kalman_diffuse import split_start
 from pyro_emid.smoothing.kalman_marginals import Gaussians
-from pyro_emid.structures.linear.layout import Layout
+from pyro_emid.structures.linear.layout import Parameterisation
 from pyro_emid.structures.linear.rows import input_effects
 
 
@@ -39,7 +39,9 @@ class KalmanSensor:
         diffuse: The states whose start is unknown; see `kalman_diffuse`.
     """
 
-    def __init__(self, layout: Layout, params: Values, flat: bool, diffuse: Sequence[int]) -> None:
+    def __init__(
+        self, layout: Parameterisation, params: Values, flat: bool, diffuse: Sequence[int]
+    ) -> None:
         self._layout, self._params, self._flat = layout, params, flat
         self.arguments = [Argument("y", 0, layout.outputs), Argument("u", 1, len(layout.delays))]
         self.device = layout.device

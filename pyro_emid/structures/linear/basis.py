@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 from pyro_emid.parameters import Values
-from pyro_emid.structures.linear.layout import Layout
+from pyro_emid.structures.linear.layout import Parameterisation
 from pyro_emid.structures.linear.roots import Roots
 
 
-def basis_changes(layout: Layout, params: Values) -> Values:
+def basis_changes(layout: Parameterisation, params: Values) -> Values:
     """How each parameter moves, `(changes, *shape)`, under the changes of the state's basis.
 
     Only those count that leave alone what is held or has a prior, `P0` aside.
@@ -17,7 +17,7 @@ def basis_changes(layout: Layout, params: Values) -> Values:
     return moves(params, generators(params, bound))
 
 
-def bound_entries(layout: Layout) -> Values:
+def bound_entries(layout: Parameterisation) -> Values:
     """Masks of what is held or has a prior, for the parameters that depend on the basis."""
     names = ("A", "B", "C", "Q", "x0", "P0")
     bound = {name: ~layout.free[name] for name in names if name in layout.free}
@@ -55,18 +55,18 @@ def transformed(params: Values, T: Tensor) -> Values:
     return params | changed | {name: T @ params[name] for name in ("B", "x0") if name in params}
 
 
-def rescales_outputs(layout: Layout, params: Values) -> bool:
+def rescales_outputs(layout: Parameterisation, params: Values) -> bool:
     """Whether a change of basis can shrink what `P0` adds to the outputs of the first row."""
     moved = basis_changes(layout, params)["C"]
     return bool((moved.abs() > 1e-8 * params["C"].abs().amax(1, keepdim=True)).any())
 
 
-def barred_directions(layout: Layout, roots: Roots, theta: Tensor) -> Tensor:
+def barred_directions(layout: Parameterisation, roots: Roots, theta: Tensor) -> Tensor:
     """`(size, changes)`: the changes of basis, in the coordinates of A, B and C."""
     return in_coordinates(layout, roots, basis_changes(layout, layout.public(roots.unpack(theta))))
 
 
-def in_coordinates(layout: Layout, roots: Roots, moved: Values) -> Tensor:
+def in_coordinates(layout: Parameterisation, roots: Roots, moved: Values) -> Tensor:
     """`(size, changes)`: the part of some `moves` that is in A, B and C and under no prior."""
     directions = moved["A"].new_zeros(roots.size, len(moved["A"]))
     for name, site in layout.sites.items():

@@ -15,7 +15,7 @@ from pyro_emid.structures.linear.priors import fitted_to
 from pyro_emid.structures.linear.sites import Factor, Site, covariance
 
 
-class Layout:
+class Parameterisation:
     """All of a linear model but its free values. It never changes.
 
     A parameter that is wholly free is one site of its own name. Otherwise its sites are
@@ -107,12 +107,12 @@ class Layout:
             )
         return sites[0]
 
-    def to(self, device: torch.device) -> "Layout":
+    def to(self, device: torch.device) -> "Parameterisation":
         """The same, on `device`."""
         if device == self.device:
             return self
         held, free = ({k: v.to(device) for k, v in part.items()} for part in (self.held, self.free))
-        return Layout(held, free, self.delays, self.priors, self.shrinkage)
+        return Parameterisation(held, free, self.delays, self.priors, self.shrinkage)
 
     def public(self, values: Values) -> Values:
         """Every parameter in full, from the sites' values. Differentiable."""

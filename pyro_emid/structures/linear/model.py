@@ -29,7 +29,7 @@ from pyro_emid.structures.linear.arguments import (
 )
 from pyro_emid.structures.linear.basis import basis_changes
 from pyro_emid.structures.linear.continuous import ContinuousModel
-from pyro_emid.structures.linear.layout import Layout
+from pyro_emid.structures.linear.layout import Parameterisation
 from pyro_emid.structures.linear.report import report
 from pyro_emid.structures.linear.rows import check_widths, delayed, input_effects, read_signals
 from pyro_emid.structures.linear.start import find_start
@@ -100,14 +100,14 @@ class LinearModel(Structure):
         self.candidates: pd.DataFrame | None = None
         free = read_masks(params, fixed, covariance)
         sizes = read_shrinkage(shrinkage, len(lags), params["A"].device)
-        self._install(Layout(params, free, lags, priors or {}, sizes))
+        self._install(Parameterisation(params, free, lags, priors or {}, sizes))
 
     @property
     def delays(self) -> Delays:
         """For each input, the rows by which each of its columns of `B` and `D` is late."""
         return self._layout.delays
 
-    def _install(self, layout: Layout) -> None:
+    def _install(self, layout: Parameterisation) -> None:
         values = layout.read(layout.held)
         self._layout = layout
         for name, value in values.items():
@@ -352,7 +352,9 @@ class LinearModel(Structure):
         elif isinstance(value, PyroSample):
             old = self._layout
             priors = {**old.priors, old.site_of(name): value.prior}
-            self._install(Layout(self._params(), old.free, old.delays, priors, old.shrinkage))
+            self._install(
+                Parameterisation(self._params(), old.free, old.delays, priors, old.shrinkage)
+            )
         else:
             self._load(self._sites({name: value}))
 

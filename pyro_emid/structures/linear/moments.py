@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from pyro_emid.parameters import Values
-from pyro_emid.structures.linear.layout import Layout
+from pyro_emid.structures.linear.layout import Parameterisation
 from pyro_emid.structures.linear.rows import Rows, centred
 from pyro_emid.structures.linear.sites import lifted
 
@@ -62,7 +62,7 @@ class Expectation(NamedTuple):
 class Moments:
     """The E-step of one model on one set of rows."""
 
-    def __init__(self, layout: Layout, rows: Rows) -> None:
+    def __init__(self, layout: Parameterisation, rows: Rows) -> None:
         self.layout, self.rows, self._starts = layout, rows, rows.starts
         self.edges = [layout.states, layout.states + len(layout.sources)]
         """Where the state ends in φ, and where the inputs end."""

@@ -14,7 +14,7 @@ from torch import Tensor
 from pyro_emid.errors import DataError
 from pyro_emid.parameters import Values
 from pyro_emid.structures.linear.climb import climb
-from pyro_emid.structures.linear.layout import Layout
+from pyro_emid.structures.linear.layout import Parameterisation
 from pyro_emid.structures.linear.moments import Moments
 from pyro_emid.structures.linear.rows import Rows
 from pyro_emid.structures.linear.subspace import CanonicalStates, Realisation
@@ -107,14 +107,14 @@ class Search:
         if "D" in free:
             free["D"][:, -1] = False  # y_offset is the same thing
         params = params | {"R": params["R"] * self._R_free}
-        layout = Layout(params, free, ((0,),) * self.rows.u.shape[1], {})
+        layout = Parameterisation(params, free, ((0,),) * self.rows.u.shape[1], {})
         moments = Moments(layout, self.rows)
         try:
             params = _whitened(moments, climb(moments, iterations, _SETTLED))
-            height = float(moments.expect(params).log_likelihood)
+            log_likelihood = float(moments.expect(params).log_likelihood)
         except torch.linalg.LinAlgError:
             return None
-        return _Candidate(height, params) if math.isfinite(height) else None
+        return _Candidate(log_likelihood, params) if math.isfinite(log_likelihood) else None
 
 
 def _whitened(moments: Moments, params: Values) -> Values:

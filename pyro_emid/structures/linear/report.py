@@ -9,11 +9,15 @@ from torch import Tensor
 from pyro_emid.parameters import Values
 from pyro_emid.structures.base import Clock, Report
 from pyro_emid.structures.linear import response
-from pyro_emid.structures.linear.layout import Layout
+from pyro_emid.structures.linear.layout import Parameterisation
 
 
 def report(
-    layout: Layout, params: Values, outputs: Sequence[str], inputs: Sequence[str], clock: Clock
+    layout: Parameterisation,
+    params: Values,
+    outputs: Sequence[str],
+    inputs: Sequence[str],
+    clock: Clock,
 ) -> Report:
     """Gains, poles and their times, as a function that is smooth around `params`."""
     plant = plant_states(layout)
@@ -48,7 +52,7 @@ def report(
     return Report(facts, quantities, positive)
 
 
-def plant_states(layout: Layout) -> list[int]:
+def plant_states(layout: Parameterisation) -> list[int]:
     """All but the drifts: states with a held pole, which neither inputs nor other states touch."""
     links = layout.free["A"] | (layout.held["A"] != 0).fill_diagonal_(False)
     touched = links.any(0) | links.any(1)

@@ -6,7 +6,7 @@ from torch.distributions import constraints
 
 from pyro_emid.parameters import ParameterSpace, Values
 from pyro_emid.structures.linear.arguments import COVARIANCES
-from pyro_emid.structures.linear.layout import Layout
+from pyro_emid.structures.linear.layout import Parameterisation
 from pyro_emid.structures.linear.sites import Factor, covariance, from_triangle, lifted, to_triangle
 
 
@@ -17,7 +17,7 @@ class Roots:
     variance that is too small is a plateau. Here the one is a plain summit, the other a saddle.
     """
 
-    def __init__(self, layout: Layout, like: Values) -> None:
+    def __init__(self, layout: Parameterisation, like: Values) -> None:
         self._rooted = {
             name: site.support is covariance
             for name, site in layout.sites.items()

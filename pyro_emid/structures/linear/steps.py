@@ -1,4 +1,8 @@
-"""One EM iteration of a linear model, and its M-step."""
+"""One EM iteration of a linear model, and its M-step.
+
+The M-step is a least squares problem for each equation, as in Shumway and Stoffer (1982). It reads
+only the smoother's summed moments, so its cost does not depend on the number of rows.
+"""
 
 from collections.abc import Callable
 
@@ -7,7 +11,7 @@ from torch import Tensor
 
 from pyro_emid.parameters import Values
 from pyro_emid.quasi_newton.surface import Iteration
-from pyro_emid.structures.linear.layout import Layout
+from pyro_emid.structures.linear.layout import Parameterisation
 from pyro_emid.structures.linear.moments import Expectation, Moments, Regression
 from pyro_emid.structures.linear.sites import Factor, lifted
 
@@ -15,7 +19,7 @@ Optimiser = Callable[[Callable[[Values], Tensor], Values], Values]
 """From Q and some values, better values of the sites that have no closed form."""
 
 
-def numerical_sites(layout: Layout) -> list[str]:
+def numerical_sites(layout: Parameterisation) -> list[str]:
     """The sites whose M-step has no closed form."""
     return [
         name

@@ -9,7 +9,7 @@ from torch import Tensor
 from pyro_emid.errors import DataError, warn
 from pyro_emid.structures.columns import INPUT_REMEDY, columns, moments
 from pyro_emid.structures.linear.rows import Signals
-from pyro_emid.structures.rbf.laplace import Rows
+from pyro_emid.structures.rbf.laplace import ScaledData
 
 
 class Scaling(NamedTuple):
@@ -29,7 +29,7 @@ class Scaling(NamedTuple):
         return (u - self.u_mean) / self.u_std
 
 
-def read_rows(records: Sequence[Signals]) -> tuple[Rows, Scaling]:
+def read_rows(records: Sequence[Signals]) -> tuple[ScaledData, Scaling]:
     """Check the records and scale them. Warns of inputs that add nothing to the others."""
     head = records[0]
     for y, u, _, _, labels, where in records:
@@ -45,7 +45,7 @@ def read_rows(records: Sequence[Signals]) -> tuple[Rows, Scaling]:
         y_mean, y_std, u_mean, torch.where(u_std > 0, u_std, u_mean.abs().clamp_min(1))
     )
     first = torch.cat([torch.arange(len(r.y), device=y.device) == 0 for r in records])
-    rows = Rows(scaling.y(y), scaling.u(u) * (u_std > 0), first)
+    rows = ScaledData(scaling.y(y), scaling.u(u) * (u_std > 0), first)
     for (column,) in (~independent(rows.u)).nonzero().tolist():
         warn(
             f"u, {head.u_labels.column(column)}, is constant or collinear with the columns before "

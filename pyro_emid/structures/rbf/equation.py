@@ -170,11 +170,11 @@ def maximise(equation: Equation, prior: Prior, draws: Sample, path: Sample) -> E
     They are kept only if Q is no lower with them than without.
     """
     draws, hidden = _completed(equation, draws)
-    equation, height = _linear_step(equation, prior, draws, hidden)
+    equation, q = _linear_step(equation, prior, draws, hidden)
     if not len(equation.centres):
         return equation
-    trial, trial_height = _linear_step(_nonlinear_step(equation, prior, path), prior, draws, hidden)
-    return trial if trial_height >= height else equation
+    trial, trial_q = _linear_step(_nonlinear_step(equation, prior, path), prior, draws, hidden)
+    return trial if trial_q >= q else equation
 
 
 def _completed(equation: Equation, sample: Sample) -> tuple[Sample, Tensor]:
@@ -223,8 +223,8 @@ def _linear_step(
     spread, axes = torch.linalg.eigh(scatter / count)
     variances = spread.clamp_min(_CLEARANCE * prior.floor)
     equation = equation.moved(vector)._replace(covariance=(axes * variances) @ axes.mT)
-    height = -0.5 * count * (variances.log() + spread / variances).sum()
-    return equation, height - prior.penalty(equation)
+    q = -0.5 * count * (variances.log() + spread / variances).sum()
+    return equation, q - prior.penalty(equation)
 
 
 def _nonlinear_step(equation: Equation, prior: Prior, sample: Sample, steps: int = 1) -> Equation:

@@ -2,6 +2,8 @@
 
 With little process noise the path and the parameters pin each other, and EM hardly moves. A
 Gauss–Newton step lets the path move with the parameters. All is in scaled units.
+
+The path's precision is banded, so a step's cost is linear in the number of rows.
 """
 
 from typing import NamedTuple
@@ -17,8 +19,8 @@ _TRIALS = 8
 _WINDOW = 5
 
 
-class Rows(NamedTuple):
-    """Records, end to end."""
+class ScaledData(NamedTuple):
+    """Records in scaled units, laid end to end."""
 
     y: Tensor
     u: Tensor
@@ -72,7 +74,7 @@ class _Terms(NamedTuple):
         return 0.5 * self.residual.square().sum()
 
 
-def laplace(plant: Plant, rows: Rows, path: Tensor) -> Laplace:
+def laplace(plant: Plant, rows: ScaledData, path: Tensor) -> Laplace:
     """Climb to the most probable path from `path`."""
     terms = _terms(plant, rows, path)
     for _ in range(_PATH_STEPS):
@@ -87,21 +89,23 @@ def laplace(plant: Plant, rows: Rows, path: Tensor) -> Laplace:
         if not gain > 0.01:
             break
     scales = torch.cat([white.diagonal(0, 1, 2) for white in terms.whiten], 1)
-    height = scales[scales > 0].log().sum() - terms.misfit() - 0.5 * gaussian.log_determinant()
-    return Laplace(plant, path, gaussian, float(height.nan_to_num(-torch.inf)))
+    value = scales[scales > 0].log().sum() - terms.misfit() - 0.5 * gaussian.log_determinant()
+    return Laplace(plant, path, gaussian, float(value.nan_to_num(-torch.inf)))
 
 
-def climb(here: Laplace, priors: tuple[Prior, Prior], rows: Rows, steps: int) -> Laplace:
+def levenberg_marquardt(
+    here: Laplace, priors: tuple[Prior, Prior], rows: ScaledData, steps: int
+) -> Laplace:
     """Up to `steps` Levenberg–Marquardt steps, until the last few gain less than a nat."""
     flat = torch.zeros_like(here.plant.x0)
     mean = torch.cat([priors[0].mean, priors[1].mean, flat])
     precision = torch.cat([priors[0].precision, priors[1].precision, flat])
     metric, damping = precision.clamp_min(1.0), 100.0
 
-    def height(point: Laplace) -> float:
+    def log_posterior(point: Laplace) -> float:
         return point.log_likelihood - float(precision @ (point.plant.vector() - mean) ** 2) / 2
 
-    heights = [height(here)]
+    trace = [log_posterior(here)]
     for _ in range(steps):
         vector = here.plant.vector()
         slope, curvature, moves = _quadratic(here, rows)
@@ -109,7 +113,7 @@ def climb(here: Laplace, priors: tuple[Prior, Prior], rows: Rows, steps: int) ->
         for _ in range(_TRIALS):
             step = -torch.linalg.solve_ex(curvature + (damping * metric).diag(), slope).result
             there = laplace(here.plant.moved(vector + step), rows, here.path + moves @ step)
-            if (gain := height(there) - heights[-1]) > 0:
+            if (gain := log_posterior(there) - trace[-1]) > 0:
                 break
             damping = 5 * max(damping, 0.01)
         else:
@@ -117,13 +121,13 @@ def climb(here: Laplace, priors: tuple[Prior, Prior], rows: Rows, steps: int) ->
         promised = -float(step @ (slope + 0.5 * curvature @ step))
         damping *= max(1 / 3, 1 - (2 * min(gain / promised, 1.0) - 1) ** 3)  # Nielsen's rule
         here = there
-        heights.append(height(there))
-        if len(heights) > _WINDOW and heights[-1] - heights[-1 - _WINDOW] < 1.0:
+        trace.append(log_posterior(there))
+        if len(trace) > _WINDOW and trace[-1] - trace[-1 - _WINDOW] < 1.0:
             break
     return here
 
 
-def _terms(plant: Plant, rows: Rows, path: Tensor) -> _Terms:
+def _terms(plant: Plant, rows: ScaledData, path: Tensor) -> _Terms:
     transition, emission, x0 = plant
     now = torch.cat([path, rows.u], 1)
     before, first = now.roll(1, 0), rows.first[:, None]
@@ -137,7 +141,7 @@ def _terms(plant: Plant, rows: Rows, path: Tensor) -> _Terms:
     return _Terms(torch.cat(residuals, 1), (step, sensor), (before, now))
 
 
-def _root(plant: Plant, rows: Rows, terms: _Terms) -> Tensor:
+def _root(plant: Plant, rows: ScaledData, terms: _Terms) -> Tensor:
     """The derivative of each row's residuals in its state and the one before."""
     n, (step, sensor), (before, now) = len(plant.x0), terms.whiten, terms.inputs
     back = step @ plant.transition.slope(before)[..., :n] * ~rows.first[:, None, None]
@@ -145,7 +149,7 @@ def _root(plant: Plant, rows: Rows, terms: _Terms) -> Tensor:
     return torch.cat([torch.cat([-step, back], 2), torch.cat([seen, torch.zeros_like(seen)], 2)], 1)
 
 
-def _quadratic(here: Laplace, rows: Rows) -> tuple[Tensor, Tensor, Tensor]:
+def _quadratic(here: Laplace, rows: ScaledData) -> tuple[Tensor, Tensor, Tensor]:
     """The slope and curvature of minus the log-likelihood, and the path's slope, in the vector."""
     plant, first, pad = here.plant, rows.first[:, None, None], torch.nn.functional.pad
     with torch.enable_grad():

@@ -18,10 +18,16 @@ from pyro_emid.errors import FitWarning
 from pyro_emid.structures.linear.climb import climb as climb_linear
 from pyro_emid.structures.linear.model import LinearModel
 from pyro_emid.structures.linear.moments import Moments
-from pyro_emid.structures.linear.rows import Rows as LinearRows
+from pyro_emid.structures.linear.rows import ScaledData as LinearRows
 from pyro_emid.structures.rbf.data import independent
 from pyro_emid.structures.rbf.equation import Equation, Prior, monomials
-from pyro_emid.structures.rbf.laplace import Laplace, Plant, Rows, climb, laplace
+from pyro_emid.structures.rbf.laplace import (
+    Laplace,
+    Plant,
+    ScaledData,
+    laplace,
+    levenberg_marquardt,
+)
 
 _ROWS = 4000  # the head start and the centres use no more than this
 _STRETCHES, _SHARPENINGS = 8, 3
@@ -71,7 +77,7 @@ class Settings(NamedTuple):
     degree: int | None = None
 
 
-def find_start(rows: Rows, order: int | None, settings: Settings) -> Start:
+def find_start(rows: ScaledData, order: int | None, settings: Settings) -> Start:
     """The draws come from torch's stream."""
     plant = _linear_fit(rows, order, settings.noise_floor)
     rows = _stretches(rows)
@@ -80,11 +86,13 @@ def find_start(rows: Rows, order: int | None, settings: Settings) -> Start:
     if not (settings.head_start and rows.u.any()):
         return plain
     ahead = _fit_free_run(linear, rows, settings)
-    heights = [_height(start, rows, path) for start, path in ((plain, linear.path), ahead)]
-    return ahead[0] if heights[1] > heights[0] else plain
+    log_posteriors = [
+        _log_posterior(start, rows, path) for start, path in ((plain, linear.path), ahead)
+    ]
+    return ahead[0] if log_posteriors[1] > log_posteriors[0] else plain
 
 
-def _linear_fit(rows: Rows, order: int | None, noise_floor: float) -> Plant:
+def _linear_fit(rows: ScaledData, order: int | None, noise_floor: float) -> Plant:
     """The fitted linear model, as a plant whose one basis function has no weight."""
     used = independent(rows.u)
     cuts = rows.first.nonzero()[1:, 0].tolist()
@@ -114,7 +122,7 @@ def _linear_fit(rows: Rows, order: int | None, noise_floor: float) -> Plant:
     return Plant(transition, emission, x0 / scale)
 
 
-def _stretches(rows: Rows) -> Rows:
+def _stretches(rows: ScaledData) -> ScaledData:
     """Of long data, evenly spread stretches that stand for it."""
     if len(rows.y) <= _ROWS:
         return rows
@@ -123,10 +131,10 @@ def _stretches(rows: Rows) -> Rows:
     measured = (~rows.y.isnan()).any(1).nonzero()[:, 0]
     starts = measured[place // length * len(measured) // _STRETCHES].clamp_max(len(rows.y) - length)
     y, u, first = (column[starts + place % length] for column in rows)
-    return Rows(y, u, first | (place % length == 0))
+    return ScaledData(y, u, first | (place % length == 0))
 
 
-def _standardised(here: Laplace, rows: Rows) -> Laplace:
+def _standardised(here: Laplace, rows: ScaledData) -> Laplace:
     """A linear model with its state centred and whitened, and its first axes along the outputs."""
     (transition, emission, _), n = here.plant, here.path.shape[1]
     mean = here.path.mean(0)
@@ -148,7 +156,7 @@ def _standardised(here: Laplace, rows: Rows) -> Laplace:
     return laplace(Plant(transition, emission, path[rows.first].mean(0)), rows, path)
 
 
-def _with_basis(linear: Laplace, rows: Rows, settings: Settings, basis: _Basis) -> Start:
+def _with_basis(linear: Laplace, rows: ScaledData, settings: Settings, basis: _Basis) -> Start:
     """Give a standardised linear model its basis functions, all of weight zero, and its priors."""
     count, pace = settings.num_basis, _pace(linear, rows)
     points = torch.cat([linear.path, rows.u], 1)
@@ -179,7 +187,7 @@ def _with_basis(linear: Laplace, rows: Rows, settings: Settings, basis: _Basis) 
     return Start(Plant(equations[0], equations[1], linear.plant.x0), (priors[0], priors[1]))
 
 
-def _fit_free_run(linear: Laplace, rows: Rows, settings: Settings) -> tuple[Start, Tensor]:
+def _fit_free_run(linear: Laplace, rows: ScaledData, settings: Settings) -> tuple[Start, Tensor]:
     """The head start, and its path: first the linear terms alone, then everything.
 
     Wide basis functions are kept unless narrow ones follow the data clearly better.
@@ -195,11 +203,13 @@ def _fit_free_run(linear: Laplace, rows: Rows, settings: Settings) -> tuple[Star
         return Prior(equation.vector(), _precision(equation, 1.0, 1e12, 1e12, 1e12), 0.0)
 
     priors = linear_only(linear.plant.transition), linear_only(linear.plant.emission)
-    here = _standardised(climb(held(linear.plant, linear), priors, rows, steps=15), rows)
+    here = _standardised(
+        levenberg_marquardt(held(linear.plant, linear), priors, rows, steps=15), rows
+    )
     fits = []
     for basis in (_POLYNOMIAL,) if settings.degree else (_WIDE, _NARROW):
         plant, priors = _with_basis(here, rows, settings, basis)
-        found = climb(held(plant, here), priors, rows, steps=40)
+        found = levenberg_marquardt(held(plant, here), priors, rows, steps=40)
         fits.append((_error(found, rows), found, priors))
         if fits[-1][0] < _CLOSE:
             break
@@ -210,12 +220,12 @@ def _fit_free_run(linear: Laplace, rows: Rows, settings: Settings) -> tuple[Star
     return Start(here.plant, priors), here.path
 
 
-def _error(here: Laplace, rows: Rows) -> float:
+def _error(here: Laplace, rows: ScaledData) -> float:
     error = rows.y - here.plant.emission.mean(torch.cat([here.path, rows.u], 1))
     return float(error.square().nanmean().sqrt())
 
 
-def _sharpened(here: Laplace, rows: Rows, priors: tuple[Prior, Prior]) -> Laplace:
+def _sharpened(here: Laplace, rows: ScaledData, priors: tuple[Prior, Prior]) -> Laplace:
     """Fit again with both noises lowered toward the errors, which they would otherwise hide."""
     for _ in range(_SHARPENINGS):
         Q, R = (equation.covariance for equation in here.plant[:2])
@@ -223,11 +233,11 @@ def _sharpened(here: Laplace, rows: Rows, priors: tuple[Prior, Prior]) -> Laplac
         if share > 0.25:
             break
         lower = laplace(here.plant.with_noise(Q * share, R * share), rows, here.path)
-        here = climb(lower, priors, rows, steps=15)
+        here = levenberg_marquardt(lower, priors, rows, steps=15)
     return here
 
 
-def _fit_noise(here: Laplace, rows: Rows, priors: tuple[Prior, Prior]) -> Laplace:
+def _fit_noise(here: Laplace, rows: ScaledData, priors: tuple[Prior, Prior]) -> Laplace:
     """Search for the likeliest variance of each state and each output, by factors."""
     n = len(here.plant.x0)
     variances = torch.cat([equation.covariance.diagonal() for equation in here.plant[:2]])
@@ -262,12 +272,12 @@ def _precision(
     return torch.cat([torch.cat(parts[:2], 1).flatten(), parts[2].flatten(), parts[3]])
 
 
-def _height(start: Start, rows: Rows, path: Tensor) -> float:
+def _log_posterior(start: Start, rows: ScaledData, path: Tensor) -> float:
     penalty = sum(prior.penalty(e) for prior, e in zip(start.priors, start.plant[:2]))
     return laplace(start.plant, rows, path).log_likelihood - float(penalty)
 
 
-def _pace(here: Laplace, rows: Rows) -> float:
+def _pace(here: Laplace, rows: ScaledData) -> float:
     """How far a standardised state moves in a row."""
     return max(float(here.path.diff(dim=0)[~rows.first[1:]].square().mean().sqrt()), 1e-3)
 
