@@ -18,7 +18,7 @@ from pyro_emid.errors import FitWarning
 from pyro_emid.structures.linear.climb import climb as climb_linear
 from pyro_emid.structures.linear.model import LinearModel
 from pyro_emid.structures.linear.moments import Moments
-from pyro_emid.structures.linear.rows import ScaledData as LinearRows
+from pyro_emid.structures.linear.rows import Rows as LinearRows
 from pyro_emid.structures.rbf.data import independent
 from pyro_emid.structures.rbf.equation import Equation, Prior, monomials
 from pyro_emid.structures.rbf.laplace import (
