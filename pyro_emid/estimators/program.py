@@ -18,6 +18,7 @@ from pyro_emid.estimators.shooting import best_path
 from pyro_emid.lifting.feedback import Rerunner
 from pyro_emid.lifting.jumps import check_jumps
 from pyro_emid.lifting.lift import Program, lift
+from pyro_emid.lifting.priors import prior_draws
 from pyro_emid.lifting.readout import Readout
 from pyro_emid.lifting.replay import of_record
 from pyro_emid.lifting.roles import check_shared
@@ -104,7 +105,7 @@ class ProgramProblem(Problem):
         if self.program.dense:
             raise ModelError(
                 "The model is not a chain, so its rows are integrated out at once and cannot be "
-                "taken in turn. `smooth` works; to forecast, append rows of NaN and smooth those."
+                "taken in turn. `smooth` and `forecast` work."
             )
         return self if self._apart is None else self._apart
 
@@ -229,6 +230,13 @@ class ProgramProblem(Problem):
 
     def log_prior(self, values: Values) -> Tensor:
         return self.chain.log_prior(values)
+
+    def sampled(self) -> list[str]:
+        sites = {site.key for template in self.chain.priors for site in template.sites()}
+        return [name for name in self.start if name in sites]
+
+    def prior_draws(self, values: Values, count: int) -> Values:
+        return prior_draws(self.chain.priors, values, count)
 
     def observed(self) -> list[dict[str, Tensor]]:
         return self.readout.observed()

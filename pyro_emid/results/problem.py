@@ -6,7 +6,7 @@ stream (`randomness.seeded`) around every call, so implementations simply draw f
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
@@ -21,6 +21,8 @@ from pyro_emid.errors import ModelError
 from pyro_emid.parameters import ParameterSpace, Values
 from pyro_emid.results.marginals import Marginals
 from pyro_emid.results.sensor import RowFilter
+
+_LANES, _AVERAGED = 64, 256
 
 State = dict[str, Any]
 """All that an ascent remembers: tensors, numbers, strings, None, and lists and dicts of these,
@@ -78,6 +80,24 @@ class MatrixError(NamedTuple):
         shares = (self.basis @ directions).square()
         variance = 2 * self.variance - self.variance.diagonal().diag()
         return (shares * (variance @ shares)).sum(0).sqrt()
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """How a posterior's likelihood is estimated. It is plain data, so that workers all agree.
+
+    Attributes:
+        method: In a few words.
+        lanes: The most parameter values in a batch.
+        remedy: For weights that collapse.
+    """
+
+    method: str
+    lanes: int
+    remedy: str = (
+        "Run NUTS on emid.integrate_states(model), hold some parameters as pyro.param, or narrow "
+        "their priors."
+    )
 
 
 class Ascent(Protocol):
@@ -159,6 +179,14 @@ class Problem(ABC):
     def predict(self, values: Values, horizon: int) -> list[dict[str, Marginals]]:
         """See `Fit.predict`."""
 
+    def forecast(self, values: Values) -> list[dict[str, Marginals]]:
+        """Right for the rows after the last measurement."""
+        return self.filter(values)
+
+    @abstractmethod
+    def sample_paths(self, values: Values, count: int) -> list[dict[str, Tensor]]:
+        """See `Fit.sample_paths`."""
+
     @abstractmethod
     def simulate(self, values: Values) -> list[dict[str, Tensor]]:
         """See `Fit.simulate`."""
@@ -195,6 +223,30 @@ class Problem(ABC):
                 found[i] = self.likelihood(values).value + float(self.log_prior(values))
         return found.nan_to_num(-math.inf, -math.inf, -math.inf)
 
+    def sampled(self) -> list[str]:
+        """The parameters that have priors."""
+        return []
+
+    def prior_draws(self, values: Values, count: int) -> Values:
+        """Of the `sampled` parameters, draws first. The others are at `values`."""
+        return {}
+
+    def scheme(self, values: Values) -> Scheme:
+        """For `log_joints` near `values`."""
+        return Scheme(self.method, _LANES)
+
+    def log_joints(self, thetas: Tensor, anchor: Values, scheme: Scheme) -> Tensor:
+        """As `log_posteriors_near`, but the logs of unbiased estimates, with every constant."""
+        return self.log_posteriors_near(thetas, anchor)
+
+    def averaged(self, anchor: Values) -> tuple["Problem", int]:
+        """The problem to ask at many values near `anchor`, and how many of them to average."""
+        return self, _AVERAGED
+
+    def predicts_by_sampling(self, values: Values) -> bool:
+        """Whether `predict` carries Monte Carlo noise."""
+        return False
+
     def angles(self) -> Collection[str]:
         """The series that are angles, in radians."""
         return ()
@@ -214,6 +266,10 @@ class Problem(ABC):
     def follow(self, coarse: "Problem", values: Values) -> None:  # noqa: B027
         """Let a search at `values` start from that of `coarse`, whose steps are twice as long."""
 
+    def rough_information(self, values: Values) -> Tensor:
+        """A cheaper `information`, good enough for a sampler to start from."""
+        return self.information(values)
+
     def information_error(self, values: Values) -> MatrixError:
         """The Monte Carlo error of `information`, under the same seed."""
         return MatrixError.none(torch.eye(self.space.size, dtype=torch.float64, device=self.device))
@@ -221,6 +277,10 @@ class Problem(ABC):
     def effective_sample_size(self, values: Values) -> list[Tensor]:
         """Of a particle filter's weights at each row, `(rows,)`."""
         raise ModelError("This fit uses no particles, so it has no effective sample size.")
+
+
+Question = Callable[[Problem, Values], list[Any]]
+"""Something asked of a problem at some values, with an answer for each record."""
 
 
 def likelihood_at(problem: Problem, values: Values, seed: int) -> Likelihood:

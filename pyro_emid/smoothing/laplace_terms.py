@@ -151,7 +151,7 @@ class Terms:
         return (state - computed) / self.form.slack
 
 
-class Heights:
+class Evaluated:
     """The terms at some windows, without derivatives.
 
     Attributes:
@@ -177,7 +177,7 @@ class Heights:
         return total if math.isfinite(total) else -math.inf
 
 
-class Expansion(Heights):
+class Expansion(Evaluated):
     """The terms at `(rows, size)` windows, with their derivatives in those windows.
 
     The attributes keep their autograd graph, so they can be differentiated in the parameters.
@@ -193,7 +193,7 @@ class Expansion(Heights):
         self._width, self._all_normal = terms.layout.width, terms.all_normal
         with torch.enable_grad():
             window = window.detach().requires_grad_()
-            count = self._width if self._width * len(window) <= _MOST_COPIED else 1
+            count = max(min(self._width, _MOST_COPIED // len(window), 256), 1)
             self._copies = copies = window.expand(count, -1, -1)
             parts, general = terms.parts(copies)
             self._joined = torch.cat(parts, dim=-1)

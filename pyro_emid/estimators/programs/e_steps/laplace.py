@@ -81,7 +81,8 @@ class LaplaceEStep(SmoothEStep):
     def only_mode(self, values: Values) -> Laplace | None:
         """None unless the density of the path is concave."""
         if self._only is None or not same_values(self._only[0], values):
-            self._near = only_mode(self.chain.bind(detached(values)), self._near)
+            if self._only is None or self._near is not None:  # one sign of a second mode is enough
+                self._near = only_mode(self.chain.bind(detached(values)), self._near)
             self._only = detached(values), self._near
         return self._only[1]
 
@@ -106,16 +107,27 @@ class LaplaceEStep(SmoothEStep):
         known = near.laplace if isinstance(near, LaplacePass) else None
         form = None if known is None else known.terms.form
         if lanes == 1:
-            found = approximate(fixed, near.path, iterations=_TRIAL_ITERATIONS, form=form)
+            found = approximate(
+                fixed, near.path, iterations=_TRIAL_ITERATIONS, form=form, tol=near.tolerance
+            )
             self._near = self._near and found
             return LaplacePass(found, 1, tracked)
         # The lanes share one search, which suits only those that all find their modes easily.
         if known is not None and form is not None and not known.pinned:
             form = replace(form, normal_rows=form.normal_rows.repeat(lanes))
             start = near.path.repeat(lanes, 1)
-            found = approximate(Tiled(fixed, lanes), start, iterations=_TILED_ITERATIONS, form=form)
+            found = approximate(
+                Tiled(fixed, lanes),
+                start,
+                iterations=_TILED_ITERATIONS,
+                form=form,
+                tol=near.tolerance,
+            )
             wanted = any(value.requires_grad for value in values.values())  # a gradient, that is
-            if found.decrement < (1e-5 if wanted else 1e-2) and not found.pinned:
+            if (
+                found.decrement < max(1e-5 if wanted else 1e-2, 10 * near.tolerance)
+                and not found.pinned
+            ):
                 return LaplacePass(found, lanes, Tiled(tracked, lanes))
         raise ModelError("The lanes did not settle together.")
 
