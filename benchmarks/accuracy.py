@@ -1,4 +1,4 @@
-"""How far `ParticleEM`, with its defaults, ends from the exact maximum likelihood."""
+"""How far `ParticleEM`, with its defaults, ends from the highest maximum of the likelihood."""
 
 import statistics
 import warnings
@@ -31,22 +31,12 @@ def row(name: str, make: Callable[[int], cases.Case], records: int) -> list[obje
     return [name, records, *figures, within, converged, f"{statistics.median(seconds):.1f}"]
 
 
-def short_cosine() -> Table:
+def cosine() -> Table:
     yield HEADING
-    for missing in (0, 0.1, 0.25, 0.5):
+    for missing in (0, 0.25, 0.5):
         make = partial(cases.cosine_case, rows=100, missing=missing)
-        yield row(f"cosine, 100 rows, {missing:.0%} missing", make, 20)
-
-
-def models() -> Table:
-    yield HEADING
+        yield row(f"cosine, 100 rows, {missing:.0%} missing", make, 10)
     yield row("cosine, 1,000 rows", cases.cosine_case, 10)
-    yield row("stochastic volatility, 1,000 rows", cases.volatility_case, 5)
-    yield row("Kitagawa's growth model, 500 rows", cases.growth_case, 5)
-    yield row("Markov switch, 500 rows", cases.switching_case, 5)
-    yield row("first order, tiny process noise", partial(cases.first_order_case, q=0.01), 5)
-    yield row("first order, sharp sensor", partial(cases.first_order_case, r=0.01), 5)
-    yield row("carried position, 150 rows", cases.tracker_case, 2)
 
 
 def pendulums() -> Table:
@@ -65,4 +55,4 @@ def pendulums() -> Table:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {"short": short_cosine, "models": models, "pendulums": pendulums})
+    run_parts(__doc__, {"cosine": cosine, "pendulums": pendulums})

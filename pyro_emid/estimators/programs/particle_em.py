@@ -10,6 +10,7 @@ from pyro_emid.estimators.program import site_names
 from pyro_emid.estimators.programs.e_steps.choice import ESteps
 from pyro_emid.estimators.programs.e_steps.particles import Particles
 from pyro_emid.estimators.programs.problem import BoundProgram
+from pyro_emid.lifting.compiling.structure import has_states
 from pyro_emid.lifting.lift import Program
 from pyro_emid.lifting.readout import Readout
 from pyro_emid.optimising.maximise import check_optim
@@ -88,5 +89,5 @@ class ParticleEM(Estimator):
         program.chain.scanner = Scanner() if self.compile else None
         particles = Particles(program.chain, readout, self.num_particles, self.smoother)
         asked = self.num_particles is not None or self.smoother != "auto" or self.compile
-        insists = asked or hasattr(self.model, "m_step")
+        insists = (asked and has_states(program.chain)) or hasattr(self.model, "m_step")
         return ESteps.with_sampling(program, readout, particles, insists)
