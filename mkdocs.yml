@@ -24,6 +24,7 @@ nav:
       - data.md
       - estimators.md
       - checking.md
+      - posterior.md
       - service.md
       - saving.md
   - Methods:

@@ -44,6 +44,8 @@ _ROUGH_WORK = 10**6  # particles times rows
 class BoundProgram(ProgramProblem):
     """`estimator` is the `ParticleEM` or `ABEM` whose settings hold, and `e_steps` its choice."""
 
+    _pooled = False  # whether its answers are each one of many that are averaged
+
     def __init__(
         self,
         estimator: Any,
@@ -118,7 +120,7 @@ class BoundProgram(ProgramProblem):
         if self.e_steps.smooth is not None and not isinstance(self.e_steps.smooth, LaplaceEStep):
             return super().averaged(anchor)
         other = copy.copy(self)
-        other.e_steps = self.e_steps.thrifty(anchor)
+        other.e_steps, other._pooled = self.e_steps.thrifty(anchor), True
         return other, _AVERAGED
 
     def _marginal_likelihood(self) -> MarginalLikelihood:
@@ -149,7 +151,9 @@ class BoundProgram(ProgramProblem):
         return self.e_steps.at(values).smoothed(values)
 
     def forecast(self, values: Values) -> Answers:
-        return self.smooth(values) if self.program.dense else self.filter(values)
+        # Past the data the smoother is the filter, and Laplace's has no loop over the rows.
+        quicker = self._pooled and not isinstance(self.e_steps.at(values), Particles)
+        return self.smooth(values) if self.program.dense or quicker else self.filter(values)
 
     def sample_paths(self, values: Values, count: int) -> list[dict[str, Tensor]]:
         paths = self.e_steps.at(values).paths(values, count)
