@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from pyro_emid.identification.forms import Form
+from pyro_emid.identification.holdout import EXACT
 from pyro_emid.identification.trials import Trial, Trials
 from pyro_emid.structures.linear.dead_times import find_onsets
 from pyro_emid.structures.linear.rows import Rows, Signals
@@ -36,7 +37,11 @@ class Search:
     def run(self) -> None:
         """Try the forms."""
         onsets, outputs = self._onsets, self.trials.outputs
-        shrinkage = _SHRINKAGE * float(onsets.variances.log().mean().exp()) * bool(onsets.delays)
+        shrinkage = (
+            _SHRINKAGE
+            * float(onsets.variances.clamp_min(EXACT**2).log().mean().exp())
+            * bool(onsets.delays)
+        )
         drift = self._fixed.get("order", outputs + 1) > outputs
         form = Form(1, onsets.delays, onsets.feedthrough, drift, shrinkage)._replace(**self._fixed)
         # A dead time can mimic a high order, as states can mimic a dead time: so try both.
@@ -50,6 +55,7 @@ class Search:
         for change in (self._delays, self._shrinkage, self._drift):
             for changed in change(self.ranked()[0].form) if self.ranked() else ():
                 self._try(changed, self.ranked()[0])
+        self._descend()
 
     def ranked(self) -> list[Trial]:
         """The trials that the user's choices allow, the best first."""
@@ -62,7 +68,8 @@ class Search:
         """The held-out loss. Of forms that do about as well, it prefers the small and stable."""
         form = trial.form
         price = _PRICE * form.size(self.trials.outputs) / self._held
-        price += _STATE * (form.order + form.feedthrough)
+        unseen = form.feedthrough and not self._onsets.feedthrough
+        price += _STATE * (form.order + form.feedthrough) + _CLEARLY / 2 * unseen
         # Where the outputs wander, one record cannot show that they will stay bounded.
         price += _CLEARLY * ((not trial.stable) + (self._wanders and not form.drift))
         if "delays" not in self._fixed:  # they were proposed from the held-out rows too
@@ -115,7 +122,21 @@ class Search:
                 near = trial
                 if best is None or self.score(trial) < self.score(best):
                     best, since = trial, 0
+                if max(trial.errors) < 1.01 * EXACT:
+                    break
         return best
+
+    def _descend(self) -> None:
+        """The changes may have left a state spare."""
+        for order in reversed(_ORDERS) if self.ranked() and "order" not in self._fixed else ():
+            best = self.ranked()[0].form
+            if order < best.order:
+                alike = (t for t in self.ranked() if t.form.order == order)
+                near = next((t for t in alike if t.form.delays == best.delays), None)
+                if near is None or self.score(near) > self.score(self.ranked()[0]) + 2 * _CLEARLY:
+                    return
+                if self._try(best._replace(order=order), near) is not self.ranked()[0]:
+                    return
 
     def _delays(self, form: Form) -> Iterator[Form]:
         if "delays" not in self._fixed:

@@ -1,5 +1,10 @@
-"""One EM iteration of a linear model, and its M-step."""
+"""One EM iteration of a linear model, and its M-step.
 
+The M-step is a least squares problem for each equation, as in Shumway and Stoffer (1982). It reads
+only the smoother's summed moments, so its cost does not depend on the number of rows.
+"""
+
+import math
 from collections.abc import Callable
 
 import torch
@@ -7,7 +12,7 @@ from torch import Tensor
 
 from pyro_emid.parameters import Values
 from pyro_emid.quasi_newton.surface import Iteration
-from pyro_emid.structures.linear.layout import Layout
+from pyro_emid.structures.linear.layout import Parameterisation
 from pyro_emid.structures.linear.moments import Expectation, Moments, Regression
 from pyro_emid.structures.linear.sites import Factor, lifted
 
@@ -15,7 +20,7 @@ Optimiser = Callable[[Callable[[Values], Tensor], Values], Values]
 """From Q and some values, better values of the sites that have no closed form."""
 
 
-def numerical_sites(layout: Layout) -> list[str]:
+def numerical_sites(layout: Parameterisation) -> list[str]:
     """The sites whose M-step has no closed form."""
     return [
         name
@@ -39,8 +44,8 @@ class Steps:
         for site in self._closed.values():
             self._free[site.matrix] |= site.mask
 
-    def iterate(self, values: Values) -> Iteration:
-        """One E-step and one M-step."""
+    def iterate(self, values: Values, with_loss: bool = True) -> Iteration:
+        """One E-step and one M-step. The loss takes a tenth of the time, and may be left NaN."""
         layout, moments = self._layout, self._moments
 
         def objective(values: Values) -> Tensor:
@@ -60,7 +65,8 @@ class Steps:
             updated = values | self._solve(at)
             if self._optimise is not None:
                 updated = self._optimise(objective, updated)
-            prior, loss = float(layout.log_prior(values)), -float(objective(updated))
+            prior = float(layout.log_prior(values))
+            loss = -float(objective(updated)) if with_loss else math.nan
         updated = {name: value.clone() for name, value in updated.items()}
         return Iteration(float(at.log_likelihood), prior, updated, loss, tangent)
 

@@ -29,7 +29,7 @@ from pyro_emid.estimators.programs.stages.search import Search, on_plateau
 from pyro_emid.optimising.maximise import whitener
 from pyro_emid.parameters import Values
 from pyro_emid.results.problem import Likelihood, Report, State
-from pyro_emid.smoothing.laplace_check import why_poor
+from pyro_emid.smoothing.laplace.check import why_poor
 
 Stage = QuasiNewtonState | CorrectionState | EMState | AveragingState | ClimberState
 
@@ -208,8 +208,8 @@ class Plan:
             return replace(progress, stage=self._correction.begin(here), before_laplace=None)
         there, before = fitting.by_pilot(here.theta), fitting.by_pilot(back)
         better = there.value > before.value - 2 * there.error
-        stage = self._by_particles(here.theta, here.axes()) if better else self._by_particles(back)
-        return replace(progress, stage=stage, before_laplace=None, laplace_left=False)
+        onward = self._by_particles(here.theta, here.axes()) if better else self._by_particles(back)
+        return replace(progress, stage=onward, before_laplace=None, laplace_left=False)
 
     def _after_em(self, progress: Progress, stage: EMState, ended: bool) -> Progress | None:
         fitting, theta = self._fitting, stage.theta
