@@ -60,13 +60,14 @@ def unread_parameters(chain: ProgramChain) -> list[str]:
 
 
 def live_entries(chain: ProgramChain, outputs: Sequence[Block]) -> Tensor:
-    """The entries of the past, its states end to end, that a row or a later one reads."""
-    width, live = chain.layout.width, set()
+    """`(rows, reach, width)`: the entries of each row's past that it or a later row reads."""
+    layout = chain.layout
+    live = layout.sampled.new_zeros((layout.rows, layout.reach, layout.width))
     for block in (*chain.blocks(), *outputs):
-        for key, furthest, *_ in block.template.instructions("read"):
-            columns = range(width)[chain.setting.columns[key]]
-            live |= {lag * width + column for lag in range(furthest) for column in columns}
-    return torch.tensor(sorted(live), dtype=torch.long, device=chain.layout.sampled.device)
+        for key, lag, *_ in block.template.instructions("read"):
+            for back in range(lag):
+                live[block.rows - back, lag - 1 - back, chain.setting.columns[key]] = True
+    return live
 
 
 def is_linear_gaussian(chain: ProgramChain) -> bool:

@@ -46,7 +46,7 @@ class _Map(NamedTuple):
         )
 
     def entries(self, index: Tensor) -> "_Map":
-        return _Map(*(part.index_select(-2, index) for part in self))
+        return _Map(*(_entries(part, index) for part in self))
 
     def at(self, rows: Tensor) -> "_Map":
         return _Map(*(part[rows] for part in self))
@@ -63,19 +63,20 @@ class _Map(NamedTuple):
 class Kalman:
     """The passes of one chain, at parameters that lead with `(lanes, 1)` or with nothing.
 
-    `live` lists the entries of the past, its states end to end, that any row goes on to read.
+    `live` is `(rows, reach * width)`: the entries of each row's past that it or a later one reads.
     """
 
     def __init__(self, densities: Densities, live: Tensor, lanes: int = 1) -> None:
         layout = self._layout = densities.layout
-        self._live, n = live, len(live)
         self._step = densities.at(torch.arange(layout.rows, device=live.device))
-        noisy = layout.sampled.any(0).nonzero()[:, 0]
-        k, width = len(noisy), layout.width
-        probes = live.new_zeros((n + k + 1, (layout.reach + 1) * width), dtype=torch.float64)
-        self._inputs = torch.cat([live + width, noisy])
-        probes[torch.arange(n + k, device=live.device), self._inputs] = _PROBE
-        noise, *past = probes[:, None, None].expand(-1, lanes, 1, -1).split(width, -1)
+        read, noisy, width = _indices(live), _indices(layout.sampled), layout.width
+        n, k, self._handed_on = read.shape[1], noisy.shape[1], read.roll(-1, 0)
+        self._inputs = torch.cat([read + width, noisy], 1)
+        probes = live.new_zeros(
+            (n + k + 1, layout.rows, width + live.shape[1]), dtype=torch.float64
+        )
+        probes[:-1].scatter_(2, self._inputs.mT[..., None], _PROBE)
+        noise, *past = probes[:, None].expand(-1, lanes, -1, -1).split(width, -1)
         state = self._step.draw(past, noise)
         self._sizes, self._probed = [n, k, 1], [state, *(x.expand_as(state) for x in past)]
         residuals = _linear(self._step.deviances(past, state))
@@ -95,7 +96,9 @@ class Kalman:
         self._slopes, self._misfit = rest.split([n, 1], -1)
         self._information = product(self._slopes.mT, self._slopes)
         self._pull = -product(self._slopes.mT, self._misfit)
-        onward = torch.cat(self._probed[:-1], -1).index_select(-1, live)
+        onward = torch.cat(self._probed[:-1], -1).gather(
+            -1, self._handed_on.expand(*state.shape[:-1], n)
+        )
         self._onward = _Map(*_linear(onward).split(self._sizes, -1)).given(self._noise)
 
     @cached_property
@@ -135,7 +138,9 @@ class Kalman:
             window = given.new_zeros(
                 (*given.shape[:2], (self._layout.reach + 1) * self._layout.width)
             )
-            window = window.index_copy_(-1, self._inputs, free[..., 0]).transpose(0, 1)
+            window = window.scatter_(
+                -1, self._inputs[:, None].expand(free.shape[:-1]), free[..., 0]
+            ).transpose(0, 1)
             noise, *past = window.split(self._layout.width, -1)
             state = self._step.draw(past, noise)
         squared = self._step.deviances(past, state).square().sum(-1)
@@ -156,13 +161,13 @@ class Kalman:
             prior = self._prior.at(rows)
             window[0][targets], window[1][targets] = prior.moments(*past)
             going = rows < targets
-            mean, covariance = prior.entries(self._live).moments(*past)
+            mean, covariance = prior.entries(self._handed_on[rows]).moments(*past)
             past, targets, rows = (mean[going], covariance[going]), targets[going], rows[going] + 1
         return _belief(*window)
 
     def smoothed(self) -> Belief:
         """Each row's window, given all the measurements."""
-        onward = self._smoothing.entries(self._live)
+        onward = self._smoothing.entries(self._handed_on)
         mean = delayed(affine(onward.of_past, onward.constant))
         covariance = delayed(lyapunov(onward.of_past, onward.covariance()))
         return _belief(*self._smoothing.moments(mean, covariance))
@@ -171,9 +176,11 @@ class Kalman:
         """`(count, rows, width)` joint draws, given all the measurements."""
         window = self._smoothing
         shape = (*window.of_noise.shape[:2], window.of_noise.shape[-1], count)
-        noise = torch.randn(shape, dtype=torch.float64, device=self._live.device)
+        noise = torch.randn(shape, dtype=torch.float64, device=self._inputs.device)
         fresh = plus_product(window.constant, window.of_noise, noise)
-        past = delayed(affine(window.entries(self._live).of_past, fresh[..., self._live, :]))
+        past = delayed(
+            affine(window.entries(self._handed_on).of_past, _entries(fresh, self._handed_on))
+        )
         states = plus_product(fresh, window.of_past, past)[:, 0, : self._layout.width]
         return states.permute(2, 0, 1)
 
@@ -205,6 +212,18 @@ class Kalman:
         later = delayed(affine(closed.flip(0), pull.flip(0))).flip(0)
         shift = product(covariance, product(onward.of_noise.mT, later - drift))
         return self._window.given(_Map(gain, root, shift))
+
+
+def _indices(wanted: Tensor) -> Tensor:
+    """Of each row's true entries; a row with fewer than the most is filled up with others."""
+    return (~wanted).byte().argsort(dim=1, stable=True)[:, : int(wanted.sum(1).max())]
+
+
+def _entries(matrices: Tensor, index: Tensor) -> Tensor:
+    """Of `(rows, lanes, size, columns)`, by a `(rows, count)` index."""
+    return matrices.gather(
+        2, index[:, None, :, None].expand(-1, matrices.shape[1], -1, matrices.shape[3])
+    )
 
 
 def _linear(answers: Tensor) -> Tensor:

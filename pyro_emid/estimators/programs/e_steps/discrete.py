@@ -41,8 +41,9 @@ class Discrete(SmoothEStep):
         """None if the states take too many values."""
         if (choices := discrete_choices(chain, MOST_CELLS)) is None:
             return None
+        entries = live.flatten(1).any(0).nonzero()[:, 0]
         try:
-            found = trellis(densities := chain.bind(chain.setting.values), *choices, live)
+            found = trellis(densities := chain.bind(chain.setting.values), *choices, entries)
             if found is not None:
                 ForwardBackward(densities, found)
         except (IndexError, RuntimeError):  # a value of one row is no index at another

@@ -27,9 +27,10 @@ class LinearGaussian(SmoothEStep):
 
     def __init__(self, chain: ProgramChain, readout: Readout, live: Tensor) -> None:
         super().__init__(chain, readout)
-        self.live, layout = live, self.layout
+        self.live, layout = live.flatten(1), self.layout
         outputs = sum(size for _, size in chain.wiring.measurements)
-        size = ((layout.reach + 1) * layout.width + outputs) * (len(live) + layout.width + 1)
+        inputs = int(self.live.sum(1).max() + layout.sampled.sum(1).max())
+        size = ((layout.reach + 1) * layout.width + outputs) * (inputs + 1)
         self.lanes = max(_CELLS // (layout.rows * size), 1)
 
     def run(self, values: Values, lanes: int, near: Pass | None) -> Pass:
