@@ -1,5 +1,6 @@
 """Continuous states with one smooth mode, integrated out by Laplace's approximation."""
 
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -66,7 +67,7 @@ class LaplaceEStep(SmoothEStep):
                 "ParticleEM, or StudentT noise, which resists outliers too."
             )
         self.lanes = max(_CELLS // (layout.rows * ((layout.reach + 1) * layout.width) ** 2), 1)
-        self._last: tuple[Values, Laplace] | None = None
+        self._recent: deque[tuple[Values, Laplace]] = deque(maxlen=3)
         self._only: tuple[Values, Laplace | None] | None = None
         self._near: Laplace | None = None  # a recent mode of a concave density
 
@@ -74,9 +75,11 @@ class LaplaceEStep(SmoothEStep):
     def mode(self, values: Values) -> Laplace:
         if (only := self.only_mode(values)) is not None:
             return only
-        if self._last is None or not same_values(self._last[0], values):
-            self._last = detached(values), best_mode(self.chain.bind(detached(values)))
-        return self._last[1]
+        for known, laplace in self._recent:
+            if same_values(known, values):
+                return laplace
+        self._recent.appendleft((detached(values), best_mode(self.chain.bind(detached(values)))))
+        return self._recent[0][1]
 
     @torch.no_grad()
     def only_mode(self, values: Values) -> Laplace | None:
@@ -97,7 +100,7 @@ class LaplaceEStep(SmoothEStep):
             with suppress(ModelError, torch.linalg.LinAlgError):
                 densities = self.chain.bind(detached(values))
                 found = approximate(densities, torch.cat(parts), iterations=_TRIAL_ITERATIONS)
-                self._last = (values, found) if found.decrement < 1 else None
+                self._recent.extendleft([(values, found)] if found.decrement < 1 else [])
 
     def run(self, values: Values, lanes: int, near: Pass | None) -> LaplacePass:
         tracked, fixed = self.chain.bind(values), self.chain.bind(detached(values))
@@ -126,7 +129,7 @@ class LaplaceEStep(SmoothEStep):
             )
             wanted = any(value.requires_grad for value in values.values())  # a gradient, that is
             if (
-                found.decrement < max(1e-5 if wanted else 1e-2, 10 * near.tolerance)
+                found.decrement < max(1e-5 if wanted else 1e-2, 10 * lanes * near.tolerance)
                 and not found.pinned
             ):
                 return LaplacePass(found, lanes, Tiled(tracked, lanes))

@@ -86,7 +86,7 @@ class Plan:
         if (posterior := fitting.smooth_posterior()) is not None:
             tol = fitting.tol
             if e_steps.particles is not None:  # precision is cheap here, and the errors need it
-                tol = max(tol / (500 if fitting.m_step.optim is None else 10), min(tol, 1e-3))
+                tol = max(tol / (250 if fitting.m_step.optim is None else 10), min(tol, 1e-3))
             self.quasi_newton = QuasiNewton(posterior, tol, fitting.m_step.optim)
             self._stages[QuasiNewtonState] = self.quasi_newton
             if e_steps.weighted is not None:
