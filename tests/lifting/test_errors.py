@@ -171,6 +171,7 @@ def test_a_parameter_that_acts_only_by_jumps_is_refused(mean):
 
 
 @pytest.mark.parametrize("mean", [lambda a, x: (x - a - 20).clamp(0, 1), lambda a, x: x])
+@pytest.mark.filterwarnings("ignore:The likelihood never reads")
 def test_a_distant_ramp_or_an_unread_parameter_is_no_jump(mean):
     model = loop(lambda a, x, _: dist.Normal(mean(a, x), 1.0))
     assert math.isfinite(emid.ParticleEM(model, seed=0).step(*complete()))
