@@ -77,5 +77,6 @@ plugins:
             docstring_section_style: list
             docstring_options:
               warn_unknown_params: false  # one entry may describe several, as "A, B, C, D" does
+              warn_missing_types: false
               returns_multiple_items: false
               returns_named_value: false
