@@ -103,7 +103,7 @@ class BoundProgram(ProgramProblem):
     def log_posteriors_near(self, thetas: Tensor, anchor: Values) -> Tensor:
         if self._is_smooth(anchor):
             here = self.evaluation(anchor)
-            return here.posterior.values(thetas, here.found.roughly(0.01))
+            return here.posterior.values(thetas, here.found.roughly(0.1))
         pilot = self.fitting().particles.passes(anchor).choose(look_ahead=False)
         count = min(math.ceil(pilot.count * pilot.variance), _ROUGH_WORK // self.chain.layout.rows)
         filters = Filters(self.chain, max(count, pilot.count), pilot.proposal)
