@@ -44,6 +44,7 @@ class ClimberState:
         noise: A running mean of the standard deviation of one filter's value.
         samples: A row for each value so far: the parameters, the value, and the particles.
         level: The log posterior at `last`, the centre before this one, less its noise.
+        spent: The share of the budget that is used.
     """
 
     theta: Tensor
@@ -56,6 +57,7 @@ class ClimberState:
     level: float = -math.inf
     rounds: int = 0
     near_rounds: int = 0
+    spent: float = 0.0
 
 
 class Climber:
@@ -130,14 +132,15 @@ class Climber:
         settled = bool(resized < 0.6 and (step.norm() < 1.5 or not move))
         near_rounds = state.near_rounds + (signal < 2 * self._tol + size * spread / 2)
         particles = state.particles
-        if near_rounds and noise > 1 and step.norm() < 1.5:
-            particles = max(
-                min(2 * particles, self._most_particles(state.guided, noise**2)), particles
-            )
+        spent = state.spent + self._work * particles * _GUIDED**state.guided / _BUDGET
+        # A small filter's bias moves the maximum, so the last rounds take what is left to spend.
+        if near_rounds and noise > 0.5 and step.norm() < 1.5:
+            most = self._most_particles(state.guided, _NOISIEST if spent < 0.5 else noise**2)
+            particles = max(min(2 * particles, most), particles)
         # The values of a very noisy filter are biased, by amounts that move with the parameters.
-        trusted = settled and particles == state.particles and noise**2 < 2 * _NOISIEST
+        practised = int((counts == particles).sum()) > 2 * self._pairs + _REPLICATES
+        trusted = settled and practised and noise**2 < 2 * _NOISIEST
         gain = signal + hidden if trusted else math.inf
-        spent = state.rounds * self._work * particles * _GUIDED**state.guided / _BUDGET
         if self._tol * max(spent, 0.04) < gain < self._tol or near_rounds < 3:
             gain = math.inf  # go on while precision is cheap
         hopeless = (
@@ -147,7 +150,7 @@ class Climber:
         )
         abort = _TOO_NOISY.format(signal + hidden) if hopeless and gain >= self._tol else None
         state = replace(state, last=state.theta, level=level - 2 * noise, near_rounds=near_rounds)
-        state = replace(state, theta=theta, axes=axes, particles=particles)
+        state = replace(state, theta=theta, axes=axes, particles=particles, spent=spent)
         return state, Report(self._space.unpack(theta), -level, gain, None, abort, diagnostics)
 
     def _sample(self, state: ClimberState) -> tuple[ClimberState, float, float]:
