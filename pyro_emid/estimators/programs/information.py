@@ -8,7 +8,7 @@ from torch import Tensor
 from pyro_emid.errors import warn
 from pyro_emid.estimators.programs import louis
 from pyro_emid.estimators.programs.fitting import Fitting
-from pyro_emid.estimators.programs.stages.climber import Climber, ClimberState
+from pyro_emid.estimators.programs.stages.climber import Climber, ClimberState, is_precise
 from pyro_emid.optimising.quadratic import LocalQuadratic
 
 _PRECISION = 0.06  # of each curvature, so half that of its standard error
@@ -77,12 +77,6 @@ def by_particles(fitting: Fitting, theta: Tensor, rough: bool = False) -> LocalQ
         variance[worst] = variance[:, worst] = variance[worst] * (1 - share)
     slope = shape.slope, shape.slope_variance
     return LocalQuadratic.diagonalised(axes, slope, (curvature, variance), shape.flattest)
-
-
-def is_precise(shape: LocalQuadratic) -> bool:
-    """Whether a quadratic from noisy values is good enough for standard errors."""
-    errors = shape.curvature_error.diagonal()
-    return bool((errors < 3 * _PRECISION * shape.curvature.max()).all())
 
 
 def _by_values(climber: Climber, state: ClimberState) -> LocalQuadratic | None:

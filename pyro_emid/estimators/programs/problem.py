@@ -20,7 +20,7 @@ from pyro_emid.estimators.programs.e_steps.laplace import LaplaceEStep
 from pyro_emid.estimators.programs.e_steps.live import ForwardFilter, KalmanFilter
 from pyro_emid.estimators.programs.e_steps.particles import Particles
 from pyro_emid.estimators.programs.fitting import Fitting
-from pyro_emid.estimators.programs.information import by_particles, is_precise
+from pyro_emid.estimators.programs.information import by_particles
 from pyro_emid.estimators.programs.log_posterior import MOST_FOR_HESSIAN, Evaluation, LogPosterior
 from pyro_emid.estimators.programs.m_step import MStep
 from pyro_emid.estimators.programs.marginal_likelihood import MarginalLikelihood
@@ -234,7 +234,7 @@ class BoundProgram(ProgramProblem):
         if self.e_steps.weighted is not None and self._is_smooth(values):
             return corrected(self.evaluation(values), self.e_steps.weighted)[0]
         climber = self._plan and self._plan.climber
-        if climber and climber.latest and climber.ended_at(theta) and is_precise(climber.latest):
+        if climber and climber.latest and climber.ended_at(theta):
             return climber.latest
         return by_particles(self.fitting(), theta)
 

@@ -32,6 +32,7 @@ _GUIDED, _COUNTS = 4, 12  # what a move costs with a guide, or with counts to dr
 _KEPT = 12  # rounds
 _PATIENCE = 30
 _FLATTEST = 0.1
+_PRECISE = 0.18  # the relative error of a curvature, which is twice that of a standard error
 _WIDE = 0.2  # in a logarithm or logit
 
 
@@ -141,7 +142,8 @@ class Climber:
         practised = int((counts == particles).sum()) > 2 * self._pairs + _REPLICATES
         trusted = settled and practised and noise**2 < 2 * _NOISIEST
         gain = signal + hidden if trusted else math.inf
-        if self._tol * max(spent, 0.04) < gain < self._tol or near_rounds < 3:
+        vague = near_rounds < 3 or (spent < 1 and not is_precise(shape))
+        if vague or self._tol * max(spent, 0.04) < gain < self._tol:
             gain = math.inf  # go on while precision is cheap
         hopeless = (
             near_rounds > _PATIENCE
@@ -187,6 +189,11 @@ class Climber:
         sizes = torch.where(self._space.is_real(theta.device), real, 1.0)[:, None]
         left, singular, _ = torch.linalg.svd(axes / sizes)
         return sizes * left * singular.clamp_max(share)
+
+
+def is_precise(shape: LocalQuadratic) -> bool:
+    """Whether its curvature is good enough for standard errors."""
+    return bool((shape.curvature_error.diagonal() < _PRECISE * shape.curvature.max()).all())
 
 
 def _centre(replicates: Tensor) -> tuple[float, float]:
