@@ -136,7 +136,7 @@ class Climber:
         spent = state.spent + self._work * particles * _GUIDED**state.guided / _BUDGET
         # A small filter's bias moves the maximum, so the last rounds take what is left to spend.
         if near_rounds and noise > 0.5 and step.norm() < 1.5:
-            most = self._most_particles(state.guided, _NOISIEST if spent < 0.5 else noise**2)
+            most = self._most_particles(state.guided, _NOISIEST if spent < 0.3 else noise**2)
             particles = max(min(2 * particles, most), particles)
         # The values of a very noisy filter are biased, by amounts that move with the parameters.
         practised = int((counts == particles).sum()) > 2 * self._pairs + _REPLICATES
