@@ -69,7 +69,8 @@ class Climber:
         self._given, self._tol = fitting.particles.count, fitting.tol
         self._pairs = max(coefficients(space.size) - space.size + 3, 10)
         self._work = (2 * self._pairs + _REPLICATES) * chain.layout.rows
-        self._work *= _COUNTS if has_counts(chain) else 1
+        # Each earlier state that is kept must be resampled too.
+        self._work *= (_COUNTS if has_counts(chain) else 1) + (chain.layout.reach - 1)
         self.latest: LocalQuadratic | None = None
         """The quadratic of the last round."""
         self._theta: Tensor | None = None
