@@ -1,6 +1,5 @@
 """The soft sensor of a program: `Windows` gives each new row's densities to a `ChainFilter`."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -29,7 +28,8 @@ class ChainFilter(Protocol):
         """The belief after `window.rows`, and a function for the marginals at the last of them.
 
         `belief` is None at the start, and is left as it was. No window reads a state that is more
-        than `memory` rows back. The marginals have no axis of time; see `at_newest`.
+        than `memory` rows back. The marginals have no axis of time; see
+        `newest_marginals`.
         """
 
 
@@ -56,20 +56,17 @@ class ParticleFilter:
             history = [window.unpack(state), *history][:memory]
             history = [{key: x[kept] for key, x in parts.items()} for parts in history]
 
-        def estimate() -> dict[str, Marginals]:
-            cloud = Cloud(torch.tensor([row], device=state.device), past, state, weights)
-            (found,) = window.readout.marginals(densities, [cloud])
-            return at_newest(found, lambda m, t: SampledMarginals(m.mean[t], m.std[t], m.draws[t]))
-
-        return history, estimate
+        return history, lambda: newest_marginals(window, row, past, state, weights)
 
 
-def at_newest(
-    found: dict[str, Marginals], cut: Callable[[Any, int], Marginals]
+def newest_marginals(
+    window: Window, row: int, past: list[Tensor], state: Tensor, weights: Tensor
 ) -> dict[str, Marginals]:
-    """`cut` each series of a window at its last row that is not NaN, if it has one."""
+    """Of weighted states at `row`: each series at its last row that is not NaN, if it has one."""
+    cloud = Cloud(torch.tensor([row], device=state.device), past, state, weights)
+    found: dict[str, Any] = window.readout.marginals(window.densities, [cloud])[0]
     return {
-        name: cut(m, t)
+        name: SampledMarginals(m.mean[t], m.std[t], m.draws[t])
         for name, m in found.items()
         for t in (~m.mean.reshape(len(m.mean), -1).isnan().all(-1)).nonzero()[-1:, 0].tolist()
     }

@@ -8,12 +8,11 @@ from torch import Tensor
 
 from pyro_emid.errors import DataError
 from pyro_emid.estimators.programs.e_steps.gaussian_marginals import normal_nodes
-from pyro_emid.estimators.sensor import at_newest
+from pyro_emid.estimators.sensor import newest_marginals
 from pyro_emid.lifting.compiling.structure import joint_support
 from pyro_emid.lifting.windows import Parts, Window
-from pyro_emid.results.marginals import GaussianMarginals, Marginals, SampledMarginals
+from pyro_emid.results.marginals import GaussianMarginals, Marginals
 from pyro_emid.results.sensor import Estimate
-from pyro_emid.smoothing.chain import Cloud
 from pyro_emid.smoothing.particle.resampling import never_nan
 
 
@@ -46,7 +45,7 @@ class KalmanFilter:
             nodes = normal_nodes(root.mT[:1])
             state, *past = (mean + nodes @ root)[:, None].split(width, -1)
             weights = torch.full_like(state[..., 0], 1 / len(state))
-            found = _marginals(window, row, past[: layout.reach], state, weights)
+            found = newest_marginals(window, row, past[: layout.reach], state, weights)
             series = window.program.series
             normal = {n for n in found if series[n].latent or window.readout.normal(n)}
             return {
@@ -87,7 +86,7 @@ class ForwardFilter:
             totals = weights.new_zeros(len(distinct)).index_add(0, index, weights[possible, 0])
             history = [window.unpack(x) for x in distinct.split(layout.width, -1)]
             log_weights = totals.log()
-        return (history, log_weights), lambda: _marginals(window, row, read, state, weights)
+        return (history, log_weights), lambda: newest_marginals(window, row, read, state, weights)
 
 
 def _count(history: list[Parts]) -> int:
@@ -110,11 +109,3 @@ def _conditioned(points: Tensor, residuals: Tensor) -> tuple[Tensor, Tensor]:
     )
     root = own.mT @ root
     return points[:1] - residuals[:1] @ seen @ root, torch.linalg.qr(root, mode="r").R
-
-
-def _marginals(
-    window: Window, row: int, past: list[Tensor], state: Tensor, weights: Tensor
-) -> dict[str, Marginals]:
-    cloud = Cloud(torch.tensor([row], device=state.device), past, state, weights)
-    (found,) = window.readout.marginals(window.densities, [cloud])
-    return at_newest(found, lambda m, t: SampledMarginals(m.mean[t], m.std[t], m.draws[t]))
