@@ -57,7 +57,7 @@ def model(y: Tensor, u: Tensor, small_noise: bool = False) -> None:
         filled = upper + pump * (u - dead_zone).clamp(min=0) - drain_upper * upper_root
         spilt = (filled - FULL).clamp(min=0)
         gained = inflow[0] * upper_root + inflow[1] * upper + caught * spilt
-        lower = (lower + gained - drain_lower * lower_root).clamp(max=FULL)
+        lower = lower.clamp(max=FULL) + gained - drain_lower * lower_root
         return dist.Normal(torch.stack([filled - spilt, lower]), noise).to_event(1)
 
     def emission(x: Tensor, u: Tensor) -> dist.Distribution:

@@ -50,6 +50,13 @@ def riccati(F: Tensor, S: Tensor, G: Tensor) -> Tensor:
     """
     if len(S) == 1:
         return S
+    if (
+        S.shape[-1] == 1
+        and len(S) > 2
+        and S.numel() <= 2 * _DENSE
+        and F.shape == S.shape == G.shape
+    ):
+        return _by_fractions(F, S, G)
     (F1, F2), (S1, S2), (G1, G2) = _pairs(F), _pairs(S), _pairs(G)
     shrink = shrinkage(S1, G2)
     through = product(shrink, F1)
@@ -84,6 +91,16 @@ def _by_substitution(F: Tensor, b: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(matrix, right, upper=False, unitriangular=True).reshape(
         b.shape
     )
+
+
+def _by_fractions(F: Tensor, S: Tensor, G: Tensor) -> Tensor:
+    """`riccati` for scalars, whose rows are Möbius maps. Doubling takes far fewer calls."""
+    upper, lower = [torch.addcmul(F.square(), S, G), S], [G, torch.ones_like(G)]
+    maps, span = torch.cat([torch.cat(upper, -1), torch.cat(lower, -1)], -2), 1
+    while span < len(maps):
+        merged = maps[span:] @ maps[:-span]
+        maps, span = torch.cat([maps[:span], merged / merged[..., 1:, 1:]]), 2 * span
+    return maps[..., :1, 1:]
 
 
 def _pairs(x: Tensor) -> tuple[Tensor, Tensor]:

@@ -222,7 +222,7 @@ class BoundProgram(ProgramProblem):
         if not isinstance(particles := e_steps.at(values), Particles):
             return True
         lost = e_steps.insists and particles.is_hopeless(particles.passes(values))
-        return lost and e_steps.trial(values).holds
+        return lost and e_steps.favours_weights(e_steps.trial(values), values)
 
     def _shape(self, values: Values) -> LocalQuadratic:
         if self._measured_shape is None or not same_values(self._measured_shape[0], values):

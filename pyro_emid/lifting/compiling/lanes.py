@@ -76,7 +76,9 @@ class LanesStep(ProgramStep):
     ) -> tuple[Tensor, ...]:
         on_states, shared, tables = self._prepared[part.block, question]
         key = (part.block, question, part.lanes is None)
-        if key not in self._tables or torch.is_grad_enabled():
+        if key not in self._tables or (
+            torch.is_grad_enabled() and not _reusable(tables, self._tables[key])
+        ):
             ranks = part.block.compiled(question).table_ranks
             self._tables[key] = [_at(part.positions, *pair) for pair in zip(tables, ranks)]
         if part.lanes is not None:
@@ -131,6 +133,11 @@ class LanesStep(ProgramStep):
             total = result if total is None else total + result
             total = total if total.shape == batch else total.expand(batch)
         return states[0].new_zeros(batch) if total is None else total
+
+
+def _reusable(tables: Sequence[Tensor], taken: Sequence[Tensor]) -> bool:
+    """Whether rows that were `taken` from `tables` earlier can join an autograd graph now."""
+    return not any(x.requires_grad for x in tables) and not any(x.is_inference() for x in taken)
 
 
 def _at(positions: Tensor, table: Tensor, rank: int) -> Tensor:

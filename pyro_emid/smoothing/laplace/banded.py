@@ -143,7 +143,7 @@ class BandedGaussian:
         positive: Whether the precision is positive definite. If not, the rest is NaN.
     """
 
-    @torch.no_grad()
+    @torch.inference_mode()
     def __init__(self, blocks: Blocks) -> None:
         self.blocks = blocks
         alone = blocks.eliminate()
@@ -169,10 +169,13 @@ class BandedGaussian:
         `(rows, size, k)` over windows, to `(rows, width, k)`.
         """
         given, d = self._given, self.blocks.width
-        local = self.blocks.basis.mT @ gradient
-        pull = plus_product(local[:, d:], given.gain.mT, local[:, :d])
-        later = delayed(affine(self._reverse, pull.flip(0))).flip(0)
-        return self._run(given.covariance @ plus_product(local[:, :d], given.entry.mT, later))
+        with torch.inference_mode():
+            local = self.blocks.basis.mT @ gradient
+            pull = plus_product(local[:, d:], given.gain.mT, local[:, :d])
+            later = delayed(affine(self._reverse, pull.flip(0))).flip(0)
+            own = plus_product(local[:, :d], given.entry.mT, later)
+            solved = self._run(product(given.covariance, own))
+        return solved.clone()
 
     @torch.no_grad()
     def step(self, gradient: Tensor) -> Tensor:
@@ -188,7 +191,9 @@ class BandedGaussian:
     def local_covariance(self) -> Tensor:
         """`(rows, size, size)`: of each window, in the coordinates of `blocks`."""
         given = self._given
-        return given.joint(delayed(lyapunov(given.transition, given.noise)))
+        with torch.inference_mode():
+            past = delayed(lyapunov(given.transition, given.noise))
+        return given.joint(past)
 
     def covariance(self) -> Tensor:
         """`(rows, size, size)`: of each window, so the marginal and the lagged covariances."""

@@ -1,10 +1,12 @@
 """The search for the highest mode of the path, from starts of several kinds."""
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
 import torch
+from torch import Tensor
 
 from pyro_emid.errors import ModelError
 from pyro_emid.smoothing.chain import Densities
@@ -14,12 +16,14 @@ from pyro_emid.smoothing.laplace.filter import filtered
 from pyro_emid.smoothing.laplace.mode import SHORT, Laplace, approximate, climb, cooled
 from pyro_emid.smoothing.laplace.start import heavy_tailed, is_concave, read_terms, rough_path
 
+_MOSTLY = 0.8  # of the rows, on which two starts must agree
+
 
 def best_mode(densities: Densities) -> Laplace:
     """The best mode that the starts lead to. One that fits the data, or is found twice, ends it."""
-    searches: list[Callable[[], Laplace]] = [partial(approximate, densities)]
-    if any(densities.layout.carried):
-        searches.insert(int(densities.layout.rows > SHORT), partial(_from_free_run, densities))
+    searches = [partial(approximate, densities), partial(_from_free_run, densities)]
+    if any(densities.layout.carried) and densities.layout.rows <= SHORT:
+        searches.reverse()
     found: list[Laplace] = []
     errors: list[ModelError] = []
 
@@ -29,8 +33,16 @@ def best_mode(densities: Densities) -> Laplace:
         except ModelError as error:
             errors.append(error)
             return False
-        likelihoods = [laplace.log_likelihood() for laplace in found if laplace.decrement < 1e-3]
-        return _fits(found[-1]) or sum(h > max(likelihoods) - 1e-3 for h in likelihoods) > 1
+        if _fits(new := found[-1]) or len(found) == 1:
+            return _fits(new)
+        old = _best(found[:-1])
+        shared = _shared_rows(old, new)
+        if shared.any() and not shared.all():
+            with suppress(ModelError):
+                found.append(climb(old.terms, _spliced(old, new, shared)))
+        # From other starts, heavy tails may give up other measurements as outliers.
+        enough = 1.0 if heavy_tailed(old.terms, old.path) else _MOSTLY
+        return _fits(found[-1]) or bool(shared.double().mean() >= enough and old.decrement < 1)
 
     if not any(map(settles, searches)):
         if not found:
@@ -65,6 +77,25 @@ def _from_free_run(densities: Densities) -> Laplace:
     with torch.no_grad():
         path = densities.at(torch.arange(len(run), device=run.device)).unconstrain(run)
     return climb(read_terms(densities, path), path)
+
+
+@torch.no_grad()
+def _shared_rows(one: Laplace, other: Laplace) -> Tensor:
+    """`(rows,)`: where the two paths are within half a standard deviation of each other."""
+    variances = one.covariance().diagonal(dim1=-2, dim2=-1)
+    gaps = windows(one.path - other.path, one.terms.layout.reach)
+    return (gaps.square() <= variances / 4).all(-1)
+
+
+def _spliced(one: Laplace, other: Laplace, shared: Tensor) -> Tensor:
+    """The likelier of two paths in each stretch between `shared` rows.
+
+    On a long record every start goes astray somewhere, and seldom in the same place.
+    """
+    stretch = shared.cumsum(0)
+    lead = (other.log_likelihoods - one.log_likelihoods).nan_to_num(-math.inf)
+    leads = lead.new_zeros(len(lead) + 1).index_add(0, stretch, lead)
+    return torch.where(leads[stretch, None] > 0, other.path, one.path)
 
 
 def _best(found: list[Laplace]) -> Laplace:

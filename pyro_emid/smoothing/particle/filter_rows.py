@@ -1,6 +1,6 @@
 """What the particle filter does at each row, and the plain loop over a chunk of rows."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -9,6 +9,9 @@ from torch import Tensor
 from pyro_emid.smoothing.chain import Past, Step, standard_normal
 from pyro_emid.smoothing.particle.proposals import Proposal
 from pyro_emid.smoothing.particle.resampling import never_nan, pick, resampler
+
+Schedule = Sequence[tuple[Tensor | int, bool, Step]]
+"""For each time: its rows, whether any is weighed, and their step."""
 
 
 class Front(NamedTuple):
@@ -55,27 +58,32 @@ def filter_row(
     return Front(past, twist), Weighed(state, log_weights, weights, survivors)
 
 
+def each_row(
+    proposal: Proposal, plan: Schedule, front: Front, noises: Tensor, careful: bool
+) -> Iterator[tuple[Front, Weighed | None]]:
+    """The front after each row, and its particles if they were weighed."""
+    lanes, count, _ = (like := front.past[0]).shape
+    resample = resampler(lanes, count, like.new_empty((len(plan), lanes, 1)).uniform_())
+    for (rows, weighed, step), noise in zip(plan, noises):
+        if weighed:
+            front, row = filter_row(proposal, step, rows, front, noise, resample, careful)
+            yield front, row
+        else:
+            front = Front([step.draw(front.past, noise), *front.past[:-1]])
+            yield front, None
+
+
 def filter_rows(
-    proposal: Proposal,
-    plan: Sequence[tuple[Tensor | int, bool, Step]],
-    front: Front,
-    careful: bool,
+    proposal: Proposal, plan: Schedule, front: Front, careful: bool
 ) -> tuple[Front, Weighed]:
-    """Go through `(rows, whether any is weighed, step)`."""
-    like = front.past[0]
-    lanes, count, _ = like.shape
-    found: list[Iterable[Tensor]] = []
+    """The front after the last row, and the particles of all."""
+    lanes, count, _ = (like := front.past[0]).shape
     # Inference mode makes each small operation cheaper. What is stacked outside it is ordinary.
     with torch.inference_mode():
         noises = standard_normal((len(plan), *like.shape), like)
-        resample = resampler(lanes, count, like.new_empty((len(plan), lanes, 1)).uniform_())
         zeros, same = like.new_zeros((lanes, count)), torch.arange(count, device=like.device)
         equal = zeros, zeros + 1 / count, same.expand(lanes, count)
-        for (rows, weighed, step), noise in zip(plan, noises):
-            if weighed:
-                front, row = filter_row(proposal, step, rows, front, noise, resample, careful)
-                found.append(row)
-            else:
-                front = Front([step.draw(front.past, noise), *front.past[:-1]])
-                found.append((front.past[0], *equal))
+        found: list[Iterable[Tensor]] = []
+        for front, row in each_row(proposal, plan, front, noises, careful):  # noqa: B020
+            found.append(row or (front.past[0], *equal))
     return front, Weighed(*map(torch.stack, zip(*found)))

@@ -33,6 +33,7 @@ _CHECK_WORK = (
     2 * 10**6
 )  # particles times operations, of the filter that looks for mass away from the mode
 _POOLED = 512  # particles or paths, at least, in each of many passes that are pooled
+_LOST = 0.1  # nats for each measurement, by which a filter that has lost track falls short
 _SURELY = 5.0  # nats: an unbiased estimate is that much too high less than once in 100 runs
 
 
@@ -53,14 +54,12 @@ class Trial(NamedTuple):
     Attributes:
         covers: Whether a plain filter finds no mass that the weighted paths miss.
         efficient: Whether the weights are even enough to be trusted.
+        estimate: Of the log-likelihood, by the weights.
     """
 
     covers: bool = False
     efficient: bool = False
-
-    @property
-    def holds(self) -> bool:
-        return self.covers and self.efficient
+    estimate: float = -math.inf
 
 
 class ESteps:
@@ -111,7 +110,8 @@ class ESteps:
             return self.particles
         if self._chosen is None or not same_values(self._chosen[0], values):
             with randomness.seeded(0, self.weighted.layout.measured.device):
-                self.choose(values, self.weighted if self.trial(values).holds else self.particles)
+                weighted = self.favours_weights(self.trial(values), values)
+            self.choose(values, self.weighted if weighted else self.particles)
         assert self._chosen is not None
         return self._chosen[1]
 
@@ -158,7 +158,20 @@ class ESteps:
         estimate = laplace.log_likelihood() + float(correction.value)
         allowed = min(0.05 + 3 * math.sqrt(variance + float(correction.variance)), _SURELY)
         covers = math.isfinite(estimate) and found < estimate + allowed
-        return Trial(covers, correction.efficiency > _EFFICIENCY and laplace.decrement < 1)
+        efficient = correction.efficiency > _EFFICIENCY and laplace.decrement < 1
+        return Trial(covers, efficient, estimate)
+
+    @torch.no_grad()
+    def favours_weights(self, trial: Trial, values: Values) -> bool:
+        """Even uneven weights serve better than filters that all lose track."""
+        if not trial.covers or trial.efficient:
+            return trial.covers
+        assert self.particles is not None
+        # Length alone puts a small filter behind, by half its variance.
+        lost = max(_LOST * int(self.particles.layout.measured.sum()), 10 * _SURELY)
+        passes = self.particles.passes(values)
+        pilots = (passes.pilot(kind) for kind in ("bootstrap", "guided", "lookahead"))
+        return not any(p and p.log_likelihood > trial.estimate - lost for p in pilots)
 
 
 class _Settled(ESteps):

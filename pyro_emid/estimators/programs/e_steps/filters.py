@@ -2,16 +2,18 @@
 
 import math
 
+import torch
+from torch import Tensor
+
 from pyro_emid.estimators.programs.e_steps.base import Pass
 from pyro_emid.lifting.compiling.chain import ProgramChain
 from pyro_emid.parameters import Values
 from pyro_emid.smoothing.lanes import blank
-from pyro_emid.smoothing.particle.filter_rows import Front, filter_rows
+from pyro_emid.smoothing.particle.filter_rows import Front, Weighed, each_row
 from pyro_emid.smoothing.particle.proposals import Proposal
 from pyro_emid.smoothing.particle.resampling import never_nan
 
 _CELLS = 2**17  # lanes times particles times columns: a step that stays in the cache
-_CHUNK = 8
 
 
 class Filters:
@@ -35,15 +37,30 @@ class Filters:
         self.lanes = max(_CELLS // (particles * max(chain.layout.width, 1)), 1)
 
     def run(self, values: Values, lanes: int, near: Pass | None) -> Pass:
-        chain, layout = self._chain, self._chain.layout
+        chain, layout, count = self._chain, self._chain.layout, self._particles
         densities = chain.bind_each(values) if lanes > 1 else chain.bind(values)
-        front = Front([blank(layout, lanes, self._particles)] * layout.reach)
+        front = Front([blank(layout, lanes, count)] * layout.reach)
         total = chain.setting.state.new_zeros(lanes)
         plan = [(t, flag, densities.at(t)) for t, flag in enumerate(self._measured)]
-        for first in range(0, len(plan), _CHUNK):
-            front, found = filter_rows(self._proposal, plan[first : first + _CHUNK], front, True)
-            peaks = never_nan(found.log_weights).amax(-1)
-            total = total + (peaks - (found.weights.amax(-1) * self._particles).log()).sum(0)
-            if not self._unbiased:
-                total = total + (found.weights.square().sum(-1) - 1 / self._particles).sum(0) / 2
+        size = max(_CELLS // max(front.past[0].numel(), 1), 1)
+        with torch.inference_mode():
+            for part in (plan[first : first + size] for first in range(0, len(plan), size)):
+                noises = _antithetic(len(part), front.past[0])
+                for front, row in each_row(self._proposal, part, front, noises, True):  # noqa: B020
+                    total = total if row is None else total + self._log_mean_weight(row)
         return Pass(total.nan_to_num(-math.inf, -math.inf, -math.inf))
+
+    def _log_mean_weight(self, row: Weighed) -> Tensor:
+        value = never_nan(row.log_weights).amax(-1) - (row.weights.amax(-1) * self._particles).log()
+        if self._unbiased:
+            return value
+        return value + (torch.linalg.vecdot(row.weights, row.weights) - 1 / self._particles) / 2
+
+
+def _antithetic(rows: int, like: Tensor) -> Tensor:
+    """Noise that is opposite for neighbours, which resampling has often made copies."""
+    lanes, count, width = like.shape
+    half = torch.randn(
+        (width, rows, lanes, (count + 1) // 2), dtype=torch.float32, device=like.device
+    )
+    return torch.stack([half, -half], -1).flatten(-2)[..., :count].to(like.dtype).movedim(0, -1)

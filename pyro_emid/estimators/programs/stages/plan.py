@@ -199,12 +199,13 @@ class Plan:
         near, due = stage.gained < len(here.theta), not count & (count - 1)  # at 1, 2, 4, ...
         if not (ended or ((near or due) and why_poor(here.laplace))):
             return None
-        trial = fitting.e_steps.trial(fitting.space.unpack(here.theta), here.laplace)
+        trial = fitting.e_steps.trial(values := fitting.space.unpack(here.theta), here.laplace)
         # The last nats of a poor approximation are slow to climb, and are not the true ones.
-        if not ended and trial.covers and (trial.efficient or not near):
+        smooth = trial.efficient and here.laplace.pinned is None
+        if not ended and trial.covers and (smooth or not near):
             return None
         back, progress = progress.before_laplace, replace(progress, iterations=0)
-        if trial.holds and not fitting.e_steps.insists:
+        if not fitting.e_steps.insists and fitting.e_steps.favours_weights(trial, values):
             return replace(progress, stage=self._correction.begin(here), before_laplace=None)
         there, before = fitting.by_pilot(here.theta), fitting.by_pilot(back)
         better = there.value > before.value - 2 * there.error

@@ -10,6 +10,7 @@ path, by probes along flat coordinates and, where the log posterior is jagged, b
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -54,6 +55,16 @@ class QuasiNewtonState:
     reach: Tensor
     idle: int = 0
     gained: float = math.inf
+
+
+class _Jagged(Exception):
+    """Ends a round."""
+
+
+def _is_beside_kink(best: Evaluation, theta: Tensor) -> bool:
+    """Whether the path lies on kinks, and the way to `theta` promises less than they can hide."""
+    pinned = best.laplace is not None and best.laplace.pinned is not None
+    return pinned and abs(float(best.gradient @ (theta - best.theta))) < _ROUGHNESS
 
 
 class QuasiNewton:
@@ -117,14 +128,21 @@ class QuasiNewton:
     ) -> Evaluation:
         """A few optimiser steps; the best point seen."""
         best, box, axes = start, 2 * reach * start.scale, start.axes(curvature, reach)
-        # While much is to be gained, a search for the path need not be precise.
-        tolerance = min(1e-4 * gain**2, _ROUGHEST) if (gain := promise(start, axes)) > 3 else 0.0
+        promised = promise(start, axes)
         floor = _ROUGHNESS if start.laplace and start.laplace.pinned else 0.0
+
+        def tolerance() -> float:
+            """While much is to be gained, a search for the path need not be precise."""
+            gain = float((best.gradient @ axes).square().sum()) / 2
+            return max(min(1e-4 * min(gain, promised) ** 2, _ROUGHEST), floor)
 
         def objective(move: Tensor) -> Tensor:
             nonlocal best
             theta = start.theta + box * (move / box).tanh()
-            here = best.near(theta, tolerance=max(tolerance, floor)) if move.any() else start
+            # A line search would close in on a jump, where nothing is to be had.
+            if self._optim is None and move.any() and _is_beside_kink(best, theta.detach()):
+                raise _Jagged
+            here = best.near(theta, tolerance=tolerance()) if move.any() else start
             if here is None or not here.gradient.isfinite().all():
                 return move.sum() * math.nan
             best = here if here.value > best.value else best
@@ -132,15 +150,12 @@ class QuasiNewton:
 
         # As many steps as the curvature costs gradients.
         steps = _STEPS + (0 if start.laplace else len(box) // self.posterior.likelihoods.lanes)
-        maximise(
-            objective,
-            torch.zeros_like(start.theta),
-            axes,
-            optim=self._optim,
-            steps=steps if len(box) <= MOST_FOR_HESSIAN else (5 if start.laplace else 15) * _STEPS,
-            tol=1e-2 * self.tol,
-        )
-        rough = best.laplace and tolerance and not floor and best.laplace.decrement > 1e-8
+        if len(box) > MOST_FOR_HESSIAN:
+            steps = (5 if start.laplace else 15) * _STEPS
+        with suppress(_Jagged):
+            origin = torch.zeros_like(start.theta)
+            maximise(objective, origin, axes, optim=self._optim, steps=steps, tol=1e-2 * self.tol)
+        rough = best.laplace and not floor and best.laplace.decrement > max(10 * tolerance(), 1e-8)
         return (rough and best.near(best.theta)) or best
 
     def _examine(
