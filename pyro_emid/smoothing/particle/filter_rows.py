@@ -84,6 +84,7 @@ def filter_rows(
         zeros, same = like.new_zeros((lanes, count)), torch.arange(count, device=like.device)
         equal = zeros, zeros + 1 / count, same.expand(lanes, count)
         found: list[Iterable[Tensor]] = []
-        for front, row in each_row(proposal, plan, front, noises, careful):  # noqa: B020
+        for moved, row in each_row(proposal, plan, front, noises, careful):
+            front = moved
             found.append(row or (front.past[0], *equal))
     return front, Weighed(*map(torch.stack, zip(*found)))

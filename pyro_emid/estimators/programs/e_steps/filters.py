@@ -46,7 +46,8 @@ class Filters:
         with torch.inference_mode():
             for part in (plan[first : first + size] for first in range(0, len(plan), size)):
                 noises = _antithetic(len(part), front.past[0])
-                for front, row in each_row(self._proposal, part, front, noises, True):  # noqa: B020
+                for moved, row in each_row(self._proposal, part, front, noises, True):
+                    front = moved
                     total = total if row is None else total + self._log_mean_weight(row)
         return Pass(total.nan_to_num(-math.inf, -math.inf, -math.inf))
 
