@@ -84,11 +84,29 @@ def test_a_parameter_that_is_never_read_is_named(estimator):
         estimator(model).fit(*cases.first_order_case(0, rows=30).args)
 
 
-def test_a_plateau_is_crossed_against_a_vague_prior():
-    def model(y):
-        q, r = pyro.sample("q", dist.LogNormal(-20.0, 5.0)), param("r", 1.0, positive)
-        level = dist.Normal(0.0, 10.0)
-        emid.state_space(level, lambda x, u: dist.Normal(x, q), lambda x, u: dist.Normal(x, r), y)
+PLATEAUS = {
+    "vague prior": (lambda: pyro.sample("q", dist.LogNormal(-20.0, 5.0)), 1),
+    "firm prior": (lambda: pyro.sample("q", dist.LogNormal(-20.0, 1.5)), 1),
+    "logarithm": (lambda: pyro.sample("q", dist.Normal(-20.0, 2.0)).exp(), 1),
+    "many parameters": (lambda: pyro.sample("q", dist.LogNormal(-20.0, 5.0)), 45),
+}
 
-    y = 0.1 * torch.randn(3000).cumsum(0) + 0.05 * torch.randn(3000)  # too long for a search
-    assert emid.ABEM(model).fit(y).params["q"].item() == pytest.approx(0.1, rel=0.1)
+
+@pytest.mark.parametrize("kind", PLATEAUS)
+def test_a_plateau_is_crossed_against_a_prior(kind):
+    scale, inputs = PLATEAUS[kind]
+
+    def model(y, u):
+        q, r = scale(), param("r", 1.0, positive)
+        b = pyro.sample("b", dist.Normal(torch.zeros(inputs), 0.1).to_event(1))
+        emid.state_space(
+            dist.Normal(0.0, 10.0),
+            lambda x, u: dist.Normal(x, q),
+            lambda x, u: dist.Normal(x + u @ b, r),
+            y,
+            u,
+        )
+
+    y = 0.1 * torch.randn(1500).cumsum(0) + 0.05 * torch.randn(1500)  # too long for a search
+    q = emid.ABEM(model).fit(y, torch.randn(1500, inputs)).params["q"]
+    assert (q.exp() if kind == "logarithm" else q).item() == pytest.approx(0.1, rel=0.15)

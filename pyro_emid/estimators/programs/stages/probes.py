@@ -1,17 +1,20 @@
 """Points away from a seeming maximum, where more may be gained than its derivatives show."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
-from pyro_emid.estimators.programs.log_posterior import Evaluation
+from pyro_emid.estimators.programs.log_posterior import MOST_FOR_HESSIAN, Evaluation
+from pyro_emid.optimising.maximise import whitener
 
 _DOUBLINGS = 6
 _TRIES = 12
 _WORTH = 5.0  # nats of likelihood
 _HOPELESS = 100.0  # nats
+_UNFELT = 0.01  # nats of likelihood, over a move that costs the log posterior half a nat
 
 
 def promise(here: Evaluation, axes: Tensor) -> float:
@@ -37,6 +40,44 @@ def off_saddle(here: Evaluation, curvature: Tensor) -> Iterator[Evaluation]:
     for length in (1.0, -1.0, 0.3, -0.3) if values[0] < -0.05 else ():
         if found := here.near(here.theta + length * axes @ vectors[:, 0]):
             yield found
+
+
+def flat_coordinates(here: Evaluation, curvature: Tensor) -> list[int]:
+    """Those on which the data has no hold here, whether or not a prior has."""
+    own = here.rough_curvature.diagonal().abs() * here.scale**2
+    steps = here.scale * own.clamp_min(1).rsqrt()  # a standard error, given the others
+    if len(own) > MOST_FOR_HESSIAN:
+        # The curvature is a guess. Scales are seldom in the large sites, so try the small ones.
+        owners = here.posterior.space.owners()
+        sizes = Counter(owners)
+        up_to = {size: sum(n for n in sizes.values() if n <= size) for size in set(sizes.values())}
+        small = [j for j, name in enumerate(owners) if up_to[sizes[name]] <= MOST_FOR_HESSIAN]
+        return _unfelt(here, steps, small)
+    errors = torch.linalg.vector_norm(whitener(curvature, floor=1e-14), dim=-1)
+    # One that only trades off with others lies on a ridge, where the slope tells the truth.
+    flat = ((errors > 3 * here.scale) & (own < 100)) | (own < 0.1)
+    # A prior may have a maximum of its own on the plateau. It then falls to both sides.
+    moved = _log_priors(here, here.theta + torch.cat([steps.diag(), -steps.diag()])).view(2, -1)
+    held = moved.amax(0) < here.value - here.log_likelihood - 10 * _UNFELT
+    others = _unfelt(here, steps, (held & ~flat).nonzero()[:, 0].tolist())
+    return flat.nonzero()[:, 0].tolist() + others
+
+
+def _unfelt(here: Evaluation, steps: Tensor, among: list[int]) -> list[int]:
+    """The coordinates whose step leaves the likelihood as it is."""
+    if not among:
+        return []
+    thetas = here.theta.repeat(len(among), 1)
+    thetas[range(len(among)), among] += steps[among]
+    likelihoods = here.posterior.values(thetas, here.found) - _log_priors(here, thetas)
+    changes = (likelihoods - here.log_likelihood).abs().tolist()
+    return [j for j, change in zip(among, changes) if change < _UNFELT]
+
+
+@torch.no_grad()
+def _log_priors(here: Evaluation, thetas: Tensor) -> Tensor:
+    values = here.posterior.space.unpack(thetas[:, None])
+    return here.posterior.chain.log_prior(values).expand(len(thetas), 1)[:, 0]
 
 
 def probe(here: Evaluation, j: int, start: Tensor, tol: float) -> Evaluation | None:
@@ -78,7 +119,7 @@ def probe(here: Evaluation, j: int, start: Tensor, tol: float) -> Evaluation | N
             if 1e-9 < gained < sign * slope * reach / 2 and not real:
                 break  # it levels off, towards a maximum on the boundary
             flat, fallen = (reach, fallen) if gained > -1 else (flat, reach)
-            if fallen - flat <= 1:
+            if fallen - flat <= (1 / 16 if real else 1):  # a plain value may be a logarithm too
                 break
             reach = min(2 * reach, furthest) if fallen == math.inf else (flat + fallen) / 2
     if abs(way := float(start) - own) > 0.3 * here.scale[j]:

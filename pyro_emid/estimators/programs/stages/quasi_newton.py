@@ -24,8 +24,14 @@ from pyro_emid.estimators.programs.log_posterior import (
     LogPosterior,
     made_positive,
 )
-from pyro_emid.estimators.programs.stages.probes import off_saddle, poll, probe, promise
-from pyro_emid.optimising.maximise import maximise, whitener
+from pyro_emid.estimators.programs.stages.probes import (
+    flat_coordinates,
+    off_saddle,
+    poll,
+    probe,
+    promise,
+)
+from pyro_emid.optimising.maximise import maximise
 from pyro_emid.results.problem import Report
 from pyro_emid.smoothing.laplace.check import why_poor
 
@@ -180,16 +186,19 @@ class QuasiNewton:
         """Points that local steps would not find; by the `curvature` too, if it is given."""
         if here.laplace and (fresh := here.near(here.theta, afresh=True)):
             yield fresh
-        if self._optim is not None or len(here.theta) > MOST_FOR_HESSIAN:
+        if self._optim is not None:
             return
-        if polled:
+        few = len(here.theta) <= MOST_FOR_HESSIAN
+        if polled and few:
             yield from poll(here)
         if curvature is None:
             return
-        yield from off_saddle(here, curvature)
-        errors = torch.linalg.vector_norm(whitener(curvature, floor=1e-14), dim=-1)
-        own = here.rough_curvature.diagonal().abs() * here.scale**2
-        # One that only trades off with others lies on a ridge, where the slope tells the truth.
-        for j in (((errors > 3 * here.scale) & (own < 100)) | (own < 0.1)).nonzero()[:, 0].tolist():
+        if few:
+            yield from off_saddle(here, curvature)
+        for j in flat_coordinates(here, curvature):
             if found := probe(here, j, start[j], self.tol):
-                yield self._round(self._round(found))
+                found, gained = self._round(found), math.inf
+                while gained > max((here.value - found.value) / 4, 1):  # it may yet catch up
+                    found, before = self._round(found), found.value
+                    gained = found.value - before if found.value < here.value else 0.0
+                yield found
