@@ -317,9 +317,9 @@ class Estimator(ABC):
 def _time_first(problem: Problem) -> Problem:
     """Warn if the model has taken a plainly transposed argument as a series."""
     # A structure knows its outputs, and a plate says that many columns are meant.
-    if not isinstance(problem, ProgramProblem) or len(problem.chain.layout.lengths) > len(
-        problem.records
-    ):
+    if not isinstance(problem, ProgramProblem) or problem.program.coupled:
+        return problem
+    if len(problem.chain.layout.lengths) > len(problem.records):
         return problem
     shapes = {tensor.shape for tensor in problem.records[0].tensors().values()}
     if any(transposed("", shape) for shape in shapes):

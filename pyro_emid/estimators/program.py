@@ -23,7 +23,7 @@ from pyro_emid.lifting.lift import Program, lift
 from pyro_emid.lifting.priors import prior_draws
 from pyro_emid.lifting.readout import Readout
 from pyro_emid.lifting.rolling.roles import check_shared
-from pyro_emid.lifting.supports import check_fixed_supports, parameter_space
+from pyro_emid.lifting.supports import check_fixed_supports, check_reachable, parameter_space
 from pyro_emid.lifting.symmetry import told_apart
 from pyro_emid.modelling.sde import refined
 from pyro_emid.parameters import Values
@@ -31,7 +31,7 @@ from pyro_emid.results.problem import Problem
 from pyro_emid.results.sensor import RowFilter
 from pyro_emid.smoothing.chain import Densities, lagged
 from pyro_emid.smoothing.lanes import run_forward
-from pyro_emid.smoothing.particle.passes import Passes
+from pyro_emid.smoothing.particle.passes import Passes, collapses
 from pyro_emid.structures.base import Structure
 from pyro_emid.variables import Variables
 
@@ -172,6 +172,8 @@ class ProgramProblem(Problem):
             )
         self.check_observed()
         check_shared(self.program.roles)
+        self._check_coupling()
+        check_reachable(self.program)
         check_fixed_supports(self.program)
         if not hasattr(self.model, "m_step"):
             check_jumps(self.program)
@@ -183,6 +185,15 @@ class ProgramProblem(Problem):
             )
         if self._structure is None:
             self.start = told_apart(self.program, self.space, self._chosen)
+
+    def _check_coupling(self) -> None:
+        if (reason := self.program.coupled) is None:
+            return
+        with randomness.seeded(0, self.device):
+            pilot = Passes(self.chain.bind(self.start), self.particles).pilot("bootstrap")
+        if pilot is None or collapses(pilot):
+            raise ModelError(f"The particle filter loses track, so a fit cannot start. {reason}")
+        warn(reason)
 
     def check_observed(self) -> None:
         if not self.chain.emissions:

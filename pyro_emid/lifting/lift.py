@@ -58,6 +58,7 @@ class Program:
         roles: Which sampled sites are parameters, and which random effects.
         own: The parameters that have a value for each record.
         dense: Whether the rows of a loop were folded into one.
+        coupled: Why the many discrete chains of a plate form one state, if they do.
     """
 
     chain: ProgramChain
@@ -74,6 +75,7 @@ class Program:
     roles: Roles
     own: Collection[str]
     dense: bool
+    coupled: str | None
 
     def sites_along(self, path: Tensor) -> Values:
         """The latent sites of a program with one record, from a `(rows, width)` path."""
@@ -221,6 +223,7 @@ def _read(task: _Task) -> tuple[Program, list[Run], list[Unit]]:
         roles=arrangement.roles,
         own=own,
         dense=arrangement.dense,
+        coupled=arrangement.coupled,
     )
     return program, runs, arrangement.units
 

@@ -1,11 +1,17 @@
-"""Supports that a parameter moves: EM cannot follow that of a state, but can that of a prior."""
+"""Where a program's density is zero.
 
+A parameter may move the support of another parameter's prior, but not that of a state.
+"""
+
+import math
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from typing import Any
 
 import torch
 from torch.distributions import constraints
 
+from pyro_emid import randomness
 from pyro_emid.errors import ModelError
 from pyro_emid.lifting.compiling import questions
 from pyro_emid.lifting.compiling.blocks import Block, Question
@@ -13,6 +19,8 @@ from pyro_emid.lifting.lift import Program
 from pyro_emid.lifting.recording import sites
 from pyro_emid.lifting.rolling.templates import Template
 from pyro_emid.parameters import ParameterSpace, Values
+
+_DRAWN = 10**5  # latent values in all
 
 
 def check_fixed_supports(program: Program) -> None:
@@ -28,6 +36,29 @@ def check_fixed_supports(program: Program) -> None:
             for site, (a, b) in enumerate(zip(before, after)):
                 if not torch.allclose(a, b, 1e-12, 0, equal_nan=True):
                     raise _moving(name, block.name(0, site))
+
+
+@torch.no_grad()
+def check_reachable(program: Program) -> None:
+    """Refuse a model of one row whose other sites rule out nearly all that its priors draw."""
+    chain, layout = program.chain, program.chain.layout
+    if layout.rows > 1 or layout.width < 2 or not layout.sampled.any():
+        return
+    step, state = chain.bind(program.start).at(0), chain.setting.state
+    if program.trial.scores and all(x.isfinite().all() for x in program.trial.scores[0].values()):
+        return
+    past = [state.expand(max(_DRAWN // layout.width, 100), -1)] * layout.reach
+    with randomness.seeded(0, state.device):
+        states = step.draw(past)
+    with suppress(ModelError):  # a site may have no mean
+        states[0] = step.mean([state[None]] * layout.reach)[0]
+    if (step.log_emission(past, states) == -math.inf).all():
+        raise ModelError(
+            f"The model is not a chain, so its {layout.width} latent values are drawn at once, and "
+            f"the density is zero at their prior means and at each of {len(states):,} draws: see "
+            f"{chain.where(0)}. Write it as a loop over time, with an observed site or a factor "
+            "for each row, so that a filter can meet the constraints one row at a time."
+        )
 
 
 def parameter_space(program: Program) -> ParameterSpace:

@@ -226,3 +226,15 @@ def test_a_jump_behind_a_carried_value_is_warned_of():
 
     with pytest.warns(emid.FitWarning, match=r"jumps as the parameters \['a'\]"):
         emid.ParticleEM(model, seed=0).step(*complete(40))
+
+
+@pytest.mark.parametrize("estimator", [emid.ParticleEM, emid.ABEM])
+def test_constraints_on_a_whole_path_that_no_draw_meets(estimator):
+    def model(y):
+        noise = pyro.param("noise", torch.tensor(1.0), constraint=dist.constraints.positive)
+        x = pyro.sample("x", dist.Uniform(0.0, 1.0).expand(y.shape).to_event(1))
+        pyro.factor("rising", (x.diff() > 0).all().double().log())
+        pyro.sample("y", dist.Normal(x, noise).to_event(1), obs=y)
+
+    with pytest.raises(emid.ModelError, match=r"15 latent values are drawn.*'rising'.*loop"):
+        estimator(model).fit(torch.linspace(0, 1, 15))

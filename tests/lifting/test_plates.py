@@ -185,8 +185,18 @@ def test_rates_for_each_year_that_many_discrete_members_share_are_parameters():
     program = lift(model, [Record((torch.rand(4, 20).round(),))])
     assert list(program.start) == [f"rate_{t}" for t in range(4)]
     assert program.chain.layout.lengths == (4,) * 20
-    with pytest.warns(emid.FitWarning, match="20 discrete chains.*share the state 'rate'"):
-        lift(model, [Record((torch.rand(4, 20).round(), lambda: scale("k", 2.0)))])
+
+    def estimated():
+        return scale("k", 2.0)
+
+    with pytest.warns(emid.FitWarning) as caught:
+        emid.ParticleEM(model, max_iters=1, seed=0).fit(torch.ones(3, 9), estimated)
+    assert any("9 discrete chains" in str(warning.message) for warning in caught)
+    y = (torch.rand(200) < 0.8 ** torch.arange(1, 5)[:, None]).double()
+    with pytest.raises(emid.ModelError, match=r"loses track.*200 discrete.*parameters=\['rate'\]"):
+        emid.ParticleEM(model).fit(y, estimated)
+    fit = emid.ParticleEM(model, parameters=["rate"]).fit(y, estimated)
+    assert fit.converged and fit.method == "forward-backward (exact)"
 
 
 @pytest.mark.parametrize("own_mask", [False, True])

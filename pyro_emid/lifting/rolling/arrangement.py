@@ -49,11 +49,12 @@ class Request:
 
 
 class Arrangement(NamedTuple):
-    """`dense` says whether the rows of a loop were folded into one."""
+    """See `Program` for `dense` and `coupled`."""
 
     units: list[Unit]
     roles: Roles
     dense: bool
+    coupled: str | None
 
 
 def arrange(
@@ -82,9 +83,8 @@ def arrange(
         units = [Unit(unit.record, *fold(unit.run, unit.timeline)) for unit in units]
     for unit in units:
         _check(unit, dense)
-    if request.split and not request.only:
-        plates.warn_if_tied(units[0].run, roles.parameters)
-    return Arrangement(units, roles, dense)
+    coupled = plates.why_coupled(units[0].run, roles.parameters) if request.split else None
+    return Arrangement(units, roles, dense, coupled)
 
 
 def _named(runs: Sequence[Run], request: Request) -> set[str]:

@@ -7,7 +7,6 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 
-from pyro_emid.errors import warn
 from pyro_emid.lifting.recording.graph import Node, ancestors, descendants
 from pyro_emid.lifting.recording.names import Stamp, stamps
 from pyro_emid.lifting.recording.statements import Cut, Plate, Run, Statement
@@ -39,23 +38,28 @@ def fixed_effects(run: Run) -> set[str]:
     return {s.name for s in shared if not any(type(x) is Node for x in s.inputs())}
 
 
-def warn_if_tied(run: Run, parameters: Collection[str]) -> None:
-    """Say why many discrete chains, each with measurements of its own, remain one state."""
+def why_coupled(run: Run, parameters: Collection[str]) -> str | None:
+    """Why many discrete chains, each with measurements of its own, remain one state, if they do."""
     states = [s for s in run.statements if s.role == "latent" and s.name not in parameters]
     wide = {p[:2] for s in states if s.discrete for p in s.plates if p.axis and p.size > _FEW}
     seen = (p for s in run.statements if s.role == "observed" for p in s.plates) if wide else ()
     if (plate := next((p for p in seen if p[:2] in wide), None)) is None:
-        return
-    shared = next((s.stamp.series for s in states if not _place_in(plate, s)), None)
-    cause = "read one another" if shared is None else f"share the state {shared!r}"
-    remedy = (
-        ""
-        if shared is None
-        else " To sum them apart, give that a fixed prior, or make it a pyro.param."
-    )
-    warn(
+        return None
+    shared = next((s for s in states if not _place_in(plate, s)), None)
+    if shared is None:
+        cause = "read one another"
+        remedy = "Let each read the others' measurements instead, or fit fewer of them."
+    else:
+        cause = f"share the state {(series := shared.stamp.series)!r}"
+        remedy = (
+            "Give that state as an input, or fit fewer of them."
+            if shared.discrete
+            else f"To sum them apart, estimate {series!r}: give it a fixed prior, or pass "
+            f"parameters=[{series!r}], which understates an estimated scale of its prior."
+        )
+    return (
         f"The {plate.size} discrete chains of plate {plate.name!r} {cause}, so they form one "
-        f"state, which a particle filter is slow to follow and may lose.{remedy}"
+        f"state, which a particle filter is slow to follow and may lose. {remedy}"
     )
 
 
