@@ -17,7 +17,7 @@ def gauss_newton(chain: Chain, space: ParameterSpace, theta: Tensor, laplace: La
     For noise scales that is within a factor of two of the average information.
     """
     moved = _sensitivities(chain, space, theta, laplace).nan_to_num(0.0, 0.0, 0.0)
-    root, layout = laplace.slopes, chain.layout
+    root, layout = laplace.slopes, laplace.terms.layout
     if not (terms := laplace.terms).all_normal:  # or one outlier would outweigh the rest
         discount = Expansion(terms, windows(laplace.path, layout.reach)).discount
         moved, root = moved * discount, root * discount

@@ -29,6 +29,8 @@ def times(matrix: Tensor, vector: Tensor) -> Tensor:
     """Batched matrix times vector."""
     if vector.dim() == matrix.dim() == 3 and vector.shape[1] == len(matrix):  # many draws
         return product(matrix, vector.permute(1, 2, 0)).permute(2, 0, 1)
+    if matrix.shape[-1] > _LOOPED**2:  # the entries' products are too many to hold
+        return (matrix @ vector.unsqueeze(-1)).squeeze(-1)
     return (matrix * vector.unsqueeze(-2)).sum(-1)
 
 
@@ -58,7 +60,8 @@ class Blocks(NamedTuple):
             top = torch.linalg.solve_triangular(R, top, upper=True)
             basis = torch.cat([top, identity[width:].expand(len(root), -1, -1)], -2)
             local = torch.cat([Q, rest - Q @ shared], -1)
-            return cls(width, basis, local, local.mT @ local)
+            square = local.mT @ local if size > width else identity.expand_as(basis)
+            return cls(width, basis, local, square)
         # Gram-Schmidt on the columns; the identity below them records what is done.
         work = torch.cat([root, identity.expand(len(root), size, size)], dim=-2)
         for j in range(width):
@@ -146,9 +149,12 @@ class BandedGaussian:
     @torch.no_grad()
     def __init__(self, blocks: Blocks) -> None:
         self.blocks = blocks
-        alone = blocks.eliminate()
-        backward = alone.transition.mT.flip(0), alone.information.flip(0), alone.noise.flip(0)
-        self.future = delayed(riccati(*backward)).flip(0)
+        self._has_past = blocks.basis.shape[-1] > blocks.width
+        self.future = blocks.curvature[:, :0, :0]
+        if self._has_past:
+            alone = blocks.eliminate()
+            backward = alone.transition.mT.flip(0), alone.information.flip(0), alone.noise.flip(0)
+            self.future = delayed(riccati(*backward)).flip(0)
         self._given = blocks.eliminate(self.future)
         self._reverse = self._given.transition.mT.flip(0)
         self.positive = bool(self._given.covariance.isfinite().all())
@@ -182,7 +188,9 @@ class BandedGaussian:
 
     def feedback(self) -> Tensor:
         """`(rows, width, size - width)`: how each state's mean moves with its past."""
-        return self._given.transition[:, : self.blocks.width]
+        return (
+            self._given.transition[:, : self.blocks.width] if self._has_past else self._given.gain
+        )
 
     @cached_property
     def local_covariance(self) -> Tensor:
@@ -221,4 +229,6 @@ class BandedGaussian:
 
     def _run(self, deviations: Tensor) -> Tensor:
         given = self._given
+        if not self._has_past:
+            return product(self.blocks.basis, deviations)
         return affine(given.transition, product(given.entry, deviations))[:, : self.blocks.width]

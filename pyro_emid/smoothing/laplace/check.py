@@ -10,6 +10,7 @@ from pyro_emid.smoothing.laplace.filter import Belief
 from pyro_emid.smoothing.laplace.mode import Laplace
 from pyro_emid.smoothing.laplace.terms import Evaluated, Expansion
 
+_CELLS = 2**16  # of the windows that are evaluated at once
 _NATS = 1.0  # in all, and
 _NATS_A_MEASUREMENT = 0.01  # a long record is as well approximated as its parts
 
@@ -46,13 +47,13 @@ def misfit(laplace: Laplace) -> Tensor:
     leverage = root @ covariance @ root.mT
 
     normal, other = torch.zeros_like(here.terms), torch.zeros_like(here.terms)
-    for move in torch.cat([axes, -axes]):
+    for move in torch.cat([axes, -axes]).split(max(_CELLS // window.numel(), 1)):
         there = Evaluated(terms, window + move)
         bend = there.residuals - here.residuals - times(here.slopes, move) * here.normal
         cost = (bend * (bend - times(leverage, bend))).sum(-1) / 2
-        normal += cost.nan_to_num(1.0).clamp(0, 3) / 6
+        normal += cost.nan_to_num(1.0).clamp(0, 3).sum(0) / 6
         if here.general_curvature is not None:
             slope = here.general_gradient - times(here.general_curvature, move) / 2
             remainder = there.general - here.general - (move * slope).sum(-1)
-            other += remainder.nan_to_num(-math.inf).clamp_max(3).expm1() / 6
+            other += remainder.nan_to_num(-math.inf).clamp_max(3).expm1().sum(0) / 6
     return normal + other.abs()

@@ -184,7 +184,7 @@ def _check_track(laplace: Laplace, belief: Belief) -> None:
 def _expand(terms: Terms, past: Belief, rough: bool = False) -> _Quadratic:
     """Each row about its mode given `past`, by Newton steps from the prediction."""
     d = terms.layout.width
-    earlier, _, _ = terms.states(torch.cat([past.mean[:, :d], past.mean], dim=-1))
+    earlier, _, _ = terms.states(torch.nn.functional.pad(past.mean, (d, 0)))
     window = torch.cat([terms.step.unconstrain(terms.step.mean(earlier)), past.mean], dim=-1)
     weights = torch.zeros_like(past.mean)  # the past is its mean plus its covariance times these
     lengths = window.new_tensor([0, 1, 0.3, 0.1, 0.01, 0.001])[:, None, None]

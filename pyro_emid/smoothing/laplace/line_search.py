@@ -65,6 +65,9 @@ def steered(terms: Terms, here: Expansion, gaussian: BandedGaussian, step: Tenso
     lengths = step.new_tensor(_LENGTHS)[:, None, None]
     planned = here.window + lengths * step
     ties = here.residuals[:, :d] + lengths * times(here.slopes[:, :d], step)
+    straight = Evaluated(terms, planned)
+    if (((straight.residuals[..., :d] - ties).abs() < 1) | terms.sampled).all():
+        return _best(planned, straight) - here.window  # the ridge is straight, as that of a sum is
     ties = ties * form.slack / math.sqrt(form.transition_weight)
     free = planned[:, 0, d:]
     past = terms.states(planned)[0]
@@ -80,5 +83,8 @@ def steered(terms: Terms, here: Expansion, gaussian: BandedGaussian, step: Tenso
         past = [torch.where(sampled, state, computed), *past[:-1]]
         free = torch.cat([path[-1], free[:, :-d]], dim=-1)
     trials = windows(torch.stack(path, dim=1), layout.reach)
-    log_densities = Evaluated(terms, trials).terms.sum(-1).nan_to_num(-math.inf, -math.inf)
-    return trials[log_densities.argmax()] - here.window
+    return _best(trials, Evaluated(terms, trials)) - here.window
+
+
+def _best(trials: Tensor, found: Evaluated) -> Tensor:
+    return trials[found.terms.sum(-1).nan_to_num(-math.inf, -math.inf).argmax()]

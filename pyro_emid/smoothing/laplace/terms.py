@@ -61,7 +61,10 @@ class Terms:
     """The terms of `rows`, by default of all."""
 
     def __init__(self, densities: Densities, form: Form, rows: Tensor | None = None) -> None:
-        layout = self.layout = densities.layout
+        layout = densities.layout
+        if not any(layout.carried) and layout.rows == len(layout.lengths):
+            layout = replace(layout, reach=0)  # records of one row have no past to solve for
+        self.layout = layout
         self.densities, self.form = densities, form
         self.rows = torch.arange(layout.rows, device=form.slack.device) if rows is None else rows
         self.step = densities.at(self.rows)
@@ -93,13 +96,17 @@ class Terms:
         parts = window.split(self.layout.width, dim=-1)
         log_jacobian = window.new_zeros(window.shape[:-1])
         if not self.form.constrained:
-            return list(parts[1:]), parts[0], log_jacobian
+            return list(parts[1:]) or self._unread(parts[0]), parts[0], log_jacobian
         if jacobian and self.form.with_jacobian:
             state, log_jacobian = self.step.constrain(parts[0])
         else:
             state = self.step.constrained(parts[0])
         past = [step.constrained(z) for step, z in zip(self._steps[1:], parts[1:])]
-        return past, torch.where(self.sampled, state, parts[0]), log_jacobian
+        return past or self._unread(state), torch.where(self.sampled, state, parts[0]), log_jacobian
+
+    def _unread(self, state: Tensor) -> list[Tensor]:
+        """A stand-in for the past of rows that have none."""
+        return [state.detach()] * self.densities.layout.reach
 
     def parts(self, window: Tensor) -> tuple[tuple[Tensor, Tensor], Tensor]:
         """The `residuals`, and the part of each term that the normal ones leave out."""

@@ -10,7 +10,8 @@ from pyro_emid.smoothing.particle.proposals import Lookahead, can_guide
 
 
 def can_look_ahead(layout: Layout) -> bool:
-    return can_guide(layout) and layout.reach == 1 and not any(layout.carried)
+    has_future = layout.rows > len(layout.lengths)
+    return can_guide(layout) and layout.reach == 1 and has_future and not any(layout.carried)
 
 
 def lookahead_of(densities: Densities, start: Tensor | None = None) -> Lookahead | None:
