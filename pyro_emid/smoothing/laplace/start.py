@@ -38,7 +38,10 @@ def rough_path(densities: Densities) -> Tensor:
     rows = torch.arange(layout.rows, device=layout.sampled.device)
     step = densities.at(rows)
     path, _ = step.constrain(torch.zeros_like(layout.sampled, dtype=torch.float64))
-    means = step.mean(lagged(path, layout.reach))
+    try:
+        means = step.mean(lagged(path, layout.reach))
+    except ModelError:  # a site has no mean
+        return torch.zeros_like(path)
     # Each column starts from the first value that its record gives it.
     parts = []
     for mean, sampled in zip(means.split(layout.lengths), layout.sampled.split(layout.lengths)):
