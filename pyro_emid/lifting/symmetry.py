@@ -2,15 +2,14 @@
 
 from collections.abc import Collection
 
-import pyro.distributions as dist
 import torch
 
 from pyro_emid import randomness
 from pyro_emid.lifting.lift import Program
+from pyro_emid.lifting.recording.sites import has_regimes
 from pyro_emid.parameters import ParameterSpace, Values
 
 _STEP = 0.3  # in a logarithm or in log odds; a third of that, relatively, in a plain value
-_MIXTURES = (dist.DiscreteHMM, torch.distributions.MixtureSameFamily)
 
 
 def told_apart(program: Program, space: ParameterSpace, kept: Collection[str]) -> Values:
@@ -33,7 +32,7 @@ def told_apart(program: Program, space: ParameterSpace, kept: Collection[str]) -
 
 def _has_regimes(program: Program) -> bool:
     return any(
-        site.discrete or (form is not None and issubclass(form[0], _MIXTURES))
+        has_regimes(form, site.discrete)
         for block in program.chain.blocks()
         for site, form, *_ in block.template.instructions("site")
     )

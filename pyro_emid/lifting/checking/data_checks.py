@@ -185,7 +185,7 @@ def check_masked_states(runs: Sequence[Run], parameters: Collection[str]) -> Non
 
     for run in runs:
         states = (s for s in run.statements if s.role == "latent" and s.name not in parameters)
-        hidden = {s.value: s for s in states if masked(s.mask) and not _is_plain(s)}
+        hidden = {s.value: s for s in states if masked(s.mask) and not (s.flat or _is_plain(s))}
         scored = (s for s in run.statements if s.role != "deterministic" and not masked(s.mask))
         for node in ancestors(x for s in scored for x in s.inputs()) if hidden else ():
             if node in hidden and hidden[node].discrete:

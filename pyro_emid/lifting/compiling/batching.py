@@ -188,6 +188,11 @@ def _on_matrices(node: Node) -> Function:
     return node.op
 
 
+@_rule("view_as_complex")
+def _as_complex(node: Node) -> Function:
+    return lambda x: torch.complex(x[..., 0], x[..., 1])  # a view needs the pairs side by side
+
+
 @_rule("linalg_cholesky_ex", "linalg_inv_ex")
 def _factorise(node: Node) -> Function:
     def call(x: Tensor, **kwargs: Any) -> tuple[Tensor, Tensor]:

@@ -94,9 +94,10 @@ def series_of_kind(
     chain: ProgramChain, kinds: tuple[type, ...], blocks: Sequence[Block]
 ) -> tuple[str, type] | None:
     """A series whose distribution is one of `kinds`. One such initial state does not count."""
+    firsts = len(chain.layout.lengths) if chain.layout.rows > len(chain.layout.lengths) else 0
     for block in blocks:
         for site, (_, form, *_) in enumerate(block.template.instructions("site")):
-            if form and issubclass(form[0], kinds) and len(block.rows) > len(chain.layout.lengths):
+            if form and issubclass(form[0], kinds) and len(block.rows) > firsts:
                 return block.name(0, site), form[0]
     return None
 

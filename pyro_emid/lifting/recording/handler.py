@@ -128,11 +128,17 @@ class Handler(Messenger):
             fn.arrived = dict(msg)
             return
         inner, mask, _ = gaps.unwrap(fn)
-        if type(inner) is Delta and (mask is False or not msg["is_observed"]):
-            # Masked, it is what `reparam` leaves in place of a site.
+        if type(inner) is Delta and (
+            mask is False or not msg["is_observed"] or self._is_own_value(inner, msg["value"])
+        ):
+            # Masked, or observed at its own value, it is what `reparam` leaves in place of a site.
             msg["infer"]["_deterministic"] = True
             msg["value"] = fn.sample() if msg["value"] is None else msg["value"]
         self._pyro_sample(msg)
+
+    def _is_own_value(self, fn: Delta, value: Any) -> bool:
+        with self.paused():
+            return fn.v is value and not fn.log_density.any()
 
     def _take(self, series: Series) -> Tensor:
         found = handled(series)

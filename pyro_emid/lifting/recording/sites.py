@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import torch
+from pyro.distributions import Delta, DiscreteHMM
 from torch import Tensor
 from torch import distributions as td
 from torch.distributions import constraints
@@ -122,6 +124,13 @@ def is_discrete(fn: Any) -> bool:
     return bool(support(fn).is_discrete)
 
 
+def has_regimes(form: Any, discrete: bool) -> bool:
+    """Whether a site is a discrete state, or sums one out inside its distribution."""
+    return discrete or (
+        form is not None and issubclass(form[0], DiscreteHMM | td.MixtureSameFamily)
+    )
+
+
 def latent_scale(scale: Any, fn: Any) -> Any:
     """`gaps.term_scale`; but a discrete distribution's own mask makes its values count alike."""
     (inner, mask, _), scale = gaps.unwrap(fn), gaps.term_scale(scale, fn)
@@ -150,9 +159,12 @@ def typical(fn: Any) -> Tensor:
     except NotImplementedError:
         if not isinstance(fn, td.TransformedDistribution):
             raise
-    centre = fn.base_dist.mean
+    centre = typical(fn.base_dist)
     levels = torch.arange(0.5, _QUADRATURE, dtype=centre.dtype, device=centre.device) / _QUADRATURE
-    points = fn.base_dist.icdf(levels.reshape(-1, *[1] * centre.dim()))
+    points = centre[None]  # exact for a linear transform, such as those of `reparam`
+    if not fn.event_shape:
+        with suppress(NotImplementedError):
+            points = fn.base_dist.icdf(levels.reshape(-1, *[1] * centre.dim()))
     for transform in fn.transforms:
         points = transform(points)
     return points.mean(0)
@@ -169,6 +181,8 @@ def _standardise(fn: Any, value: Tensor) -> Tensor:
         return torch.where(side == 0, _standardise(fn.base, clamped(fn, value)), side * deviance)
     if isinstance(fn, td.Cauchy | td.StudentT | td.Laplace):
         return (value - fn.loc) / fn.scale
+    if isinstance(fn, Delta):  # it only adds its `log_density`
+        return torch.zeros_like(value)
     if isinstance(fn, td.LogNormal):
         return (value.log() - fn.loc) / fn.scale
     if isinstance(fn, td.VonMises):
@@ -176,7 +190,12 @@ def _standardise(fn: Any, value: Tensor) -> Tensor:
     try:
         return (value - fn.mean) * fn.variance.rsqrt()
     except NotImplementedError:
-        return value
+        if not (isinstance(fn, td.TransformedDistribution) and fn.event_shape):
+            return value
+    base = value
+    for transform in reversed(fn.transforms):
+        base = transform.inv(base)
+    return _standardise(fn.base_dist, base) if base.shape == value.shape else value
 
 
 def centre(fn: Any, like: Tensor) -> Tensor:

@@ -47,7 +47,7 @@ class Statement:
     discrete: bool = False
     normal: bool = False
     flat: bool = False
-    """Whether all the values of a discrete site count alike."""
+    """Whether all the values of the site count alike."""
     plates: tuple[Plate, ...] = ()
     cuts: tuple[Cut, ...] = ()
     """Which slice of the program's site this is."""

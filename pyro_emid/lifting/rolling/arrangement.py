@@ -14,7 +14,7 @@ from pyro_emid.lifting.recording.statements import Run, Statement
 from pyro_emid.lifting.rolling import plates, stacked
 from pyro_emid.lifting.rolling.folding import fold
 from pyro_emid.lifting.rolling.roles import Roles, assign
-from pyro_emid.lifting.rolling.tidying import tidied
+from pyro_emid.lifting.rolling.tidying import replace_improper_states, tidied
 from pyro_emid.lifting.rolling.timeline import Layouter, Timeline
 
 MOST_DENSE = 2048
@@ -78,6 +78,8 @@ def arrange(
     if common - roles.parameters:  # the passes share a random effect
         return arrange(runs, supports, dataclasses.replace(request, split=False))
     units = [member for unit in parts for member in _members(unit, roles, request.split)]
+    for unit in units:
+        replace_improper_states(unit.run.statements, roles.parameters)
     dense = request.dense or any(map(_is_no_chain, units))
     if dense:
         units = [Unit(unit.record, *fold(unit.run, unit.timeline)) for unit in units]

@@ -24,6 +24,7 @@ from pyro_emid.lifting.rolling.timeline import Timeline
 _NO_SPREAD = {"loc", "low", "high"}
 _MOVES = {*RESHAPES, "select", "slice", "index", "index_select", "expand", "t", "permute"}
 _MOVES |= {"transpose", "cumsum", "clone", "_to_copy", "cat"}
+_MERGES = {"stack", "cat", "where", "index_put", "index_copy", "scatter", "masked_scatter"}
 _PRODUCTS = {"mul", "mm", "mv", "bmm"}
 _NOISES = (td.Normal, td.StudentT, td.Laplace)
 _AWAY_FROM_ZERO = (td.LogNormal, td.InverseGamma)
@@ -232,14 +233,28 @@ class _View:
         return leaf in self._latent and issubclass(self._latent[leaf].form[0], _AWAY_FROM_ZERO)
 
     def is_noise(self, site: Statement) -> bool:
-        """Whether a site has an entry for each row, or is the steps of a walk."""
+        """Whether a site has an entry for each row, fills gaps, or is the steps of a walk."""
         shape, length = site.value.value.shape, self.timeline.length
-        if length > SHORT and {length, length - 1} & set(shape[:1]):
+        if (length > SHORT and {length, length - 1} & set(shape[:1])) or self._fills_gaps(site):
             return True
         if shape.numel() < 3 or not issubclass(site.form[0], _NOISES):
             return False
         after = descendants({site.value}, self._nodes, lambda n: name_of(n) not in {*_MOVES, "mul"})
         return any(name_of(node) == "cumsum" for node in after)
+
+    def _fills_gaps(self, site: Statement) -> bool:
+        """Whether its entries are joined to data or to a long vector, and then observed."""
+        values = [s.value for s in self._scored if s.role == "observed" and type(s.value) is Node]
+        moves = {*_MOVES, *_MERGES}
+        nodes = ancestors(values, lambda node: name_of(node) not in moves)
+        after = descendants({site.value}, nodes, lambda node: name_of(node) not in moves)
+        long = site.value.value.numel() > SHORT
+        return any(
+            long or (type(x) is Const and x.value.is_floating_point())
+            for node in after
+            if name_of(node) in _MERGES
+            for x in node.tensors()
+        )
 
     def is_state(self, site: Statement) -> bool:
         """In a program with no loop of sites, whether a site is integrated out."""
@@ -252,7 +267,18 @@ class _View:
         parents = self._leaves(site.inputs())
         if any(node in self.run.params or self.is_state(self._latent[node]) for node in parents):
             return True
-        return bool(self.run.params) and self._starts_a_recursion(site)
+        return bool(self.run.params) and (
+            self._is_for_each_unit(site, observed) or self._starts_a_recursion(site)
+        )
+
+    def _is_for_each_unit(self, site: Statement, observed: Sequence[torch.Tensor]) -> bool:
+        """Whether a normal site has a value for each member or measurement, however few."""
+        if not site.normal or any(sites.has_regimes(s.form, s.discrete) for s in self._scored):
+            return False  # the levels of regimes are parameters
+        shape = site.value.value.shape
+        leads = bool(shape) and any(shape[:1] == y.shape[:1] for y in observed)
+        alike = bool(observed) and all(shape.numel() == y.numel() for y in observed)
+        return leads or alike or bool(site.plates)
 
     def _starts_a_recursion(self, site: Statement) -> bool:
         """Whether only the first step of a loop without sites reads it: an initial state."""

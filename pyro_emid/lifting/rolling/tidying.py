@@ -2,12 +2,19 @@
 
 import dataclasses
 from collections import Counter
+from collections.abc import Collection
 
 import torch
+from pyro.distributions import ImproperUniform, Normal, constraints
 
+from pyro_emid.errors import ModelError
 from pyro_emid.lifting.recording.graph import Const, ancestors
 from pyro_emid.lifting.recording.names import stamps
+from pyro_emid.lifting.recording.objects import put_together, take_apart
 from pyro_emid.lifting.recording.statements import Run, Statement
+from pyro_emid.lifting.recording.store import same_constraint
+
+_VAGUE = 100.0  # the scale of a stand-in for a flat prior; it cancels in the likelihood
 
 
 def tidied(run: Run) -> Run:
@@ -26,15 +33,40 @@ def tidied(run: Run) -> Run:
 
 
 def _never_scored_as_flat(statements: list[Statement]) -> None:
-    """A discrete series that is masked throughout only lists values, which other sites weigh."""
-    discrete = [s for s in statements if s.discrete and s.role == "latent"]
-    scored = {s.stamp.series for s in discrete if type(s.mask) is not Const or s.mask.value.any()}
-    flat = [s for s in discrete if s.stamp.series not in scored]
-    others = (s for s in statements if s.role != "deterministic" and s.mask is None)
-    read = set(ancestors(x for s in others for x in s.inputs())) if flat else ()
-    for series in {s.stamp.series for s in flat if s.value in read}:
+    """A series that is masked throughout has a flat density, if other sites weigh its values.
+
+    For a continuous one that takes a factor, or a site that observes something computed from it.
+    """
+    latent = [s for s in statements if s.role == "latent"]
+    scored = {s.stamp.series for s in latent if type(s.mask) is not Const or s.mask.value.any()}
+    flat = [s for s in latent if s.stamp.series not in scored]
+    others = [s for s in statements if s.role != "deterministic" and s.mask is None] if flat else []
+    read = set(ancestors(x for s in others for x in s.inputs()))
+    weighed = set(ancestors(s.value for s in others if s.role != "latent"))
+    for series in {s.stamp.series for s in flat if s.value in (read if s.discrete else weighed)}:
         for s in (s for s in flat if s.stamp.series == series):
-            s.scale, s.flat = Const(s.value.value.new_zeros((), dtype=torch.float64)), True
+            _flatten(s)
+
+
+def replace_improper_states(statements: list[Statement], parameters: Collection[str]) -> None:
+    """Give each state with a flat prior a normal to be drawn from, whose density does not count."""
+    for s in statements:
+        if s.role != "latent" or s.form[0] is not ImproperUniform or s.name in parameters:
+            continue
+        domain = put_together(s.form, [leaf.value for leaf in s.leaves]).support
+        if not same_constraint(domain, constraints.real):
+            raise ModelError(
+                f"State {s.name!r} has an improper prior with bounds, from which nothing can be "
+                "drawn. Use a proper distribution with the same support, and .mask(False) on it."
+            )
+        tensors: list[torch.Tensor] = []
+        s.form = take_apart(Normal(torch.zeros_like(s.value.value), _VAGUE), tensors)
+        s.leaves, s.normal = tuple(map(Const, tensors)), True
+        _flatten(s)
+
+
+def _flatten(site: Statement) -> None:
+    site.scale, site.flat = Const(site.value.value.new_zeros((), dtype=torch.float64)), True
 
 
 def _unread_as_missing(statements: list[Statement]) -> None:
