@@ -15,6 +15,7 @@ from pyro_emid.estimators.program import ProgramProblem
 from pyro_emid.isolation import isolated
 from pyro_emid.parameters import Values
 from pyro_emid.results.fit import Fit
+from pyro_emid.results.internals import Internals
 from pyro_emid.results.problem import Problem
 from pyro_emid.structures.base import Structure
 from pyro_emid.structures.multi_model.model import MultiModelARX
@@ -46,17 +47,18 @@ def init_to_fit(
             f"init_to_fit takes a Fit, not a {type(fit).__name__}. Call it first, as in "
             "init_strategy=emid.init_to_fit(fit)."
         )
-    problem, _ = fit._bind(args, kwargs)
+    inner = Internals(fit)
+    problem, _ = inner.bind(args, kwargs)
     if len(problem.records) > 1:
         raise DataError(
             f"There are {len(problem.records)} experiments, and NUTS or a guide runs the model on "
             "one. Name its data, as in init_to_fit(fit, y, u)."
         )
-    model = fit._method.model
-    (states,) = fit._answers(problem, lambda values: [_states(model, problem, values)])
+    model = inner.method.model
+    (states,) = inner.ask(problem, lambda on, values: [_states(model, on, values)])
     # Every copy of a structure has a prefix of its own, which starts with the name of its class.
     prefix = rf"{type(model).__name__}_\w+\." if isinstance(model, Structure) else ""
-    return _Start({**states, **fit._values}, prefix, fallback)
+    return _Start({**states, **inner.values}, prefix, fallback)
 
 
 @dataclass(frozen=True, repr=False)

@@ -5,7 +5,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -24,7 +24,7 @@ from pyro_emid.lifting.priors import prior_draws
 from pyro_emid.lifting.readout import Readout
 from pyro_emid.lifting.rolling.roles import check_shared
 from pyro_emid.lifting.supports import check_fixed_supports, check_reachable, parameter_space
-from pyro_emid.lifting.symmetry import told_apart
+from pyro_emid.lifting.symmetry import break_symmetry
 from pyro_emid.modelling.sde import refined
 from pyro_emid.parameters import Values
 from pyro_emid.results.problem import Problem
@@ -115,17 +115,16 @@ class ProgramProblem(Problem):
         if not any(s is not None and (s.diff() == 0).any() for s in self.chain.places.steps):
             return None
         self._check_program()
-        other = copy.copy(self)
-        with refined(1, apart=True), torch.inference_mode(False), torch.enable_grad():
-            other._adopt(self._lift(self.start))
-        return other
+        with refined(1, apart=True):
+            return copy.copy(self).read_again(self._split)
 
     def live(self) -> Problem:
         self.in_turn()
-        if self.program.own:
+        if self.program.per_experiment:
             raise ModelError(
-                f"Parameter {min(self.program.own)!r} has an estimate for each experiment, and a "
-                "soft sensor belongs to none. Make it a random effect, with pyro.sample."
+                f"Parameter {min(self.program.per_experiment)!r} has an estimate for each "
+                "experiment, and a soft sensor belongs to none. Make it a random effect, with "
+                "pyro.sample."
             )
         return self._undivided
 
@@ -134,11 +133,14 @@ class ProgramProblem(Problem):
         """With one chain for each record, in whose state the members of a plate lie together."""
         if len(self.chain.layout.lengths) == len(self.records):
             return self
-        other = copy.copy(self)
-        other._split = False
+        return copy.copy(self).read_again(split=False)
+
+    def read_again(self, split: bool) -> Self:
+        """Replace the lifted program. With `split`, each member of a plate is its own chain."""
+        self._split = split
         with torch.inference_mode(False), torch.enable_grad():
-            other._adopt(other._lift(self.start))
-        return other
+            self._adopt(self._lift(self.start))
+        return self
 
     def _lift(
         self,
@@ -184,7 +186,7 @@ class ProgramProblem(Problem):
                 "`detach`, `item` or NumPy, write that part in torch operations."
             )
         if self._structure is None:
-            self.start = told_apart(self.program, self.space, self._chosen)
+            self.start = break_symmetry(self.program, self.space, self._chosen)
 
     def _check_coupling(self) -> None:
         if (reason := self.program.coupled) is None:
@@ -218,7 +220,7 @@ class ProgramProblem(Problem):
         return found
 
     def facts(self) -> dict[str, str]:
-        program, own = self.program, self.program.own
+        program, own = self.program, self.program.per_experiment
         effects = program.roles.effects
         series = [s for shown in program.shown for n, (s, _) in shown.items() if n not in effects]
         lists = {
@@ -226,7 +228,7 @@ class ProgramProblem(Problem):
                 f"{n} (per experiment)" if n in own else n for n in self.public(self.start)
             ],
             "Random effects": effects,
-            "States": ["x"] * program.whole + series,
+            "States": ["x"] * program.is_series + series,
         }
         return {title: _listed(names) for title, names in lists.items() if names}
 
@@ -311,7 +313,7 @@ class ProgramProblem(Problem):
 
     def resample(self, values: Values) -> list[Record]:
         draws: list[Tensor | None] = [None] * len(self.records)
-        if self.program.whole:
+        if self.program.is_series:
             densities = self.chain.bind(values)
             path = run_forward(densities, lambda step, past: step.draw(past))
             found = self.readout.draws(densities, lagged(path, 1), path)
@@ -324,9 +326,11 @@ class ProgramProblem(Problem):
 
     def _rerunners(self, values: Values) -> list[Rerunner]:
         self._check_program()
-        own, care = self.program.own, self.program.care
+        own, interception = self.program.per_experiment, self.program.interception
         return [
-            Rerunner(self.model, of_record(values, own, index), self._prefix, self.device, care)
+            Rerunner(
+                self.model, of_record(values, own, index), self._prefix, self.device, interception
+            )
             for index in range(len(self.records))
         ]
 

@@ -1,7 +1,8 @@
-"""Programs that read their own past outputs: find them, and run them on their own predictions.
+"""Programs that read their own past outputs, as an autoregression does.
 
-The tape does not follow data, which may pass through Python or NumPy. So this goes by experiment:
-change the outputs among the arguments, and see whether any distribution changes.
+The trace does not follow data, which may pass through Python or NumPy. So such a program is found
+by experiment: change the outputs among its arguments, and see whether any distribution changes.
+To simulate it, each output is overwritten by its prediction as the program runs.
 """
 
 from collections.abc import Callable, Mapping
@@ -17,9 +18,9 @@ from pyro_emid.data.records import Record, same_cells
 from pyro_emid.errors import ModelError, warn
 from pyro_emid.lifting.checking.replay import Replayer
 from pyro_emid.lifting.recording import sites
-from pyro_emid.lifting.recording.habits import Care
+from pyro_emid.lifting.recording.flattening import flatten, unflatten
+from pyro_emid.lifting.recording.habits import Interception
 from pyro_emid.lifting.recording.handler import Handler
-from pyro_emid.lifting.recording.objects import put_together, take_apart
 from pyro_emid.lifting.recording.store import store_untouched
 from pyro_emid.modelling import gaps
 from pyro_emid.modelling.paths import spread
@@ -35,10 +36,13 @@ class Rerunner:
     values: Values
     prefix: str
     device: torch.device
-    care: Care
+    interception: Interception
 
     def lookback(self, record: Record, measured: Tensor) -> int | None:
-        """None if no site reads the `measured` values; 0 if one reads its own row's; else 1."""
+        """How the program reads its `measured` values: None if it does not, else the least lag.
+
+        That is 0 if a site reads its own row's value, and otherwise 1.
+        """
         plain = self._replay(record, {})
         changes = self._changed_outputs(record, measured, plain)
         if not changes:
@@ -72,7 +76,9 @@ class Rerunner:
         return self._overwrite(record, lambda fn: fn.sample(), series, strict=True)[0]
 
     def _replay(self, record: Record, instead: Mapping[str, Tensor], given: Any = ()) -> Replayer:
-        replayer = Replayer({**dict(given), **self.values}, self.prefix, self.device, self.care)
+        replayer = Replayer(
+            {**dict(given), **self.values}, self.prefix, self.device, self.interception
+        )
         replayer.instead = instead
         with store_untouched(), randomness.seeded(0, self.device):
             replayer.call(self.model, record)
@@ -102,7 +108,7 @@ class Rerunner:
         return any(n in seen and not same_cells(v, seen[n]) for n, v in plain.observed.items())
 
     def _differs(self, plain: Replayer, record: Record, whole: bool) -> bool:
-        """Whether any score changes; unless `whole`, any up to the last output that changed."""
+        """Whether any density changes; unless `whole`, only up to the last changed output."""
         latent = {name: value for name, value in plain.latent.items() if name in plain.scores}
         try:
             other = self._replay(record, plain.observed, latent)
@@ -125,7 +131,7 @@ class Rerunner:
         strict: bool = False,
     ) -> tuple[Record, dict[str, Tensor]]:
         copy = record.replace({key: tensor.clone() for key, tensor in record.tensors().items()})
-        writer = _Writer(self.values, self.prefix, self.device, self.care)
+        writer = _Writer(self.values, self.prefix, self.device, self.interception)
         writer.prepare(copy, choose, series, strict)
         with store_untouched():
             writer.call(self.model, copy)
@@ -169,8 +175,8 @@ class _Writer(Handler):
             return fn
         with self.paused():
             tensors: list[Tensor] = []
-            form = take_apart(fn, tensors)
-            return put_together(form, [self.tape.read(tensor).value for tensor in tensors])
+            form = flatten(fn, tensors)
+            return unflatten(form, [self.tape.read(tensor).value for tensor in tensors])
 
     def _series(self, series: Series, scale: Any) -> None:
         with self.paused():

@@ -1,4 +1,8 @@
-"""A fit follows slopes, which leave out any jump that the density makes as a parameter moves."""
+"""Find parameters in which the density is discontinuous, as it is at a threshold.
+
+A fit follows gradients, which do not see a jump. Each parameter is moved until a comparison or a
+rounding changes its result, and bisection then tells a jump from a mere corner.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -13,8 +17,8 @@ from pyro_emid.lifting.lift import Program
 from pyro_emid.lifting.recording.switches import Switches
 from pyro_emid.parameters import ParameterSpace, Values, entry_names
 
-# Times the way from the start to the trial values. The trial path may lie far from a threshold.
-_REACHES = (1.0, -1.0, 10.0, -10.0, 100.0, -100.0, 1e4, -1e4)
+# Multiples of the step from the start to the trial values; a threshold may lie far away.
+_DISTANCES = (1.0, -1.0, 10.0, -10.0, 100.0, -100.0, 1e4, -1e4)
 _SIZES = (0.1, -0.1, 2.0, -2.0)  # times a parameter's own, unconstrained
 _HALVINGS = 45
 _MOST_SWITCHES = 16  # for one parameter; an integrator repeats each at every stage
@@ -24,15 +28,17 @@ _REMEDY = (
 )
 
 
-class _Look(NamedTuple):
-    answers: Tensor
+class _Evaluation(NamedTuple):
+    """The densities at some parameter values, and the result of each comparison or rounding."""
+
+    densities: Tensor
     sides: list[Tensor]
 
 
 def check_jumps(program: Program) -> None:
     """Refuse an entry that acts only by jumps, and warn of one that has a slope too."""
-    before, level = _probe(program, program.start)
-    for name, entries in level.items():
+    before, flat = _probe(program, program.start)
+    for name, entries in flat.items():
         if entries.any() and _only_jumps(program, name, entries, before):
             entry = entry_names(name, entries.shape)[int(entries.flatten().byte().argmax())]
             raise ModelError(
@@ -48,19 +54,19 @@ def check_jumps(program: Program) -> None:
 
 
 def _only_jumps(program: Program, name: str, entries: Tensor, before: Tensor) -> bool:
-    """Move `entries` until the density changes, and close in on the place: a ramp has a slope."""
+    """Whether `entries` change the density, yet bisection finds no point with a gradient."""
     start = program.start
-    way = torch.where(entries, program.trial.values[name] - start[name], 0.0)
+    direction = torch.where(entries, program.trial.values[name] - start[name], 0.0)
 
-    def look(reach: float) -> tuple[bool, bool]:
-        after, level = _probe(program, {**start, name: start[name] + reach * way})
-        return _differ(after, before, 1e-9, 1e-12), not level[name][entries].all()
+    def evaluate(distance: float) -> tuple[bool, bool]:
+        after, flat = _probe(program, {**start, name: start[name] + distance * direction})
+        return _differ(after, before, 1e-9, 1e-12), not flat[name][entries].all()
 
-    near, far = 0.0, next((reach for reach in _REACHES if look(reach)[0]), None)
+    near, far = 0.0, next((distance for distance in _DISTANCES if evaluate(distance)[0]), None)
     if far is None:
         return False
     for _ in range(_HALVINGS):
-        changed, sloped = look(middle := (near + far) / 2)
+        changed, sloped = evaluate(middle := (near + far) / 2)
         if sloped:
             return False
         near, far = (near, middle) if changed else (middle, far)
@@ -69,11 +75,11 @@ def _only_jumps(program: Program, name: str, entries: Tensor, before: Tensor) ->
 
 @torch.no_grad()
 def _jumping(program: Program) -> list[str]:
-    """The parameters that carry the model across a switch whose two sides do not meet."""
+    """The parameters at whose change a comparison or a rounding makes the density jump."""
     start, trial, chain = program.start, program.trial, program.chain
-    if not (origin := _look(program, start, trial.path)).sides:
+    if not (origin := _evaluate(program, start, trial.path)).sides:
         return []
-    # A parameter also acts through the values that it carries on. One row's push will do.
+    # A parameter also acts through carried values. Its effect on them over one row is enough.
     carriers = [
         (block, block.states_of(trial.path)) for block in chain.transitions if chain.carries
     ]
@@ -82,52 +88,52 @@ def _jumping(program: Program) -> list[str]:
     def jumps(name: str) -> bool:
         space = ParameterSpace(start, {name: program.supports[name]})
         theta = space.pack(start)
-        way = theta.abs().clamp_min(1).copysign(space.pack(trial.values) - theta)
+        direction = theta.abs().clamp_min(1).copysign(space.pack(trial.values) - theta)
 
-        def look(reach: float) -> _Look:
-            values = {**start, name: space.unpack(theta + reach * way)[name]}
+        def evaluate(distance: float) -> _Evaluation:
+            values = {**start, name: space.unpack(theta + distance * direction)[name]}
             path = trial.path.clone()
             for (block, states), before in zip(carriers, carried):
                 push = block.ask(questions.carry, values, states)[0] - before
                 path[block.rows] += push.nan_to_num(0.0, 0.0, 0.0)
-            return _look(program, values, path)
+            return _evaluate(program, values, path)
 
-        return _jumps_along(look, origin)
+        return _jumps_along(evaluate, origin)
 
     return list(filter(jumps, start))
 
 
-def _jumps_along(look: Callable[[float], _Look], origin: _Look) -> bool:
+def _jumps_along(evaluate: Callable[[float], _Evaluation], origin: _Evaluation) -> bool:
     tried: set[int] = set()
-    for reach in _SIZES:
+    for distance in _SIZES:
         # Values that no fit would visit may run off a table, or spoil a covariance.
         with suppress(IndexError, RuntimeError, ValueError):
-            end = look(reach)
+            end = evaluate(distance)
             flipped = [i for i in range(len(origin.sides)) if _flips(origin, end, i)]
             for switch in [i for i in flipped if i not in tried][: _MOST_SWITCHES - len(tried)]:
-                if _stay_apart(look, (0.0, origin), (reach, end), switch):
+                if _is_discontinuous(evaluate, (0.0, origin), (distance, end), switch):
                     return True
                 tried.add(switch)
     return False
 
 
-def _stay_apart(
-    look: Callable[[float], _Look],
-    near: tuple[float, _Look],
-    far: tuple[float, _Look],
+def _is_discontinuous(
+    evaluate: Callable[[float], _Evaluation],
+    near: tuple[float, _Evaluation],
+    far: tuple[float, _Evaluation],
     switch: int,
 ) -> bool:
-    """Close in on where `switch` flips. At a mere corner, the answers on either side meet."""
+    """Bisect to where `switch` flips. At a mere corner, the densities on both sides converge."""
     for _ in range(_HALVINGS):
-        if not _differ(near[1].answers, far[1].answers, 1e-4, 1e-5):
+        if not _differ(near[1].densities, far[1].densities, 1e-4, 1e-5):
             return False
-        there = look(middle := (near[0] + far[0]) / 2)
+        there = evaluate(middle := (near[0] + far[0]) / 2)
         flipped = _flips(near[1], there, switch)
         near, far = (near, (middle, there)) if flipped else ((middle, there), far)
     return True
 
 
-def _flips(a: _Look, b: _Look, switch: int) -> bool:
+def _flips(a: _Evaluation, b: _Evaluation, switch: int) -> bool:
     # A distribution that branches in Python may not pass the same switches twice.
     return len(a.sides) == len(b.sides) and not torch.equal(a.sides[switch], b.sides[switch])
 
@@ -136,12 +142,12 @@ def _differ(a: Tensor, b: Tensor, rtol: float, atol: float) -> bool:
     return bool((a.isfinite() & b.isfinite() & ~a.isclose(b, rtol, atol)).any())
 
 
-def _look(program: Program, values: Values, path: Tensor) -> _Look:
+def _evaluate(program: Program, values: Values, path: Tensor) -> _Evaluation:
     with Switches() as switches:
-        return _Look(_answers(program, values, path), switches.sides)
+        return _Evaluation(_densities(program, values, path), switches.sides)
 
 
-def _answers(program: Program, values: Values, path: Tensor) -> Tensor:
+def _densities(program: Program, values: Values, path: Tensor) -> Tensor:
     """The densities and carried values along `path`."""
     chain = program.chain
     carries = [(block, questions.carry) for block in chain.transitions if chain.carries]
@@ -154,13 +160,15 @@ def _answers(program: Program, values: Values, path: Tensor) -> Tensor:
 
 @torch.enable_grad()
 def _probe(program: Program, values: Values) -> tuple[Tensor, dict[str, Tensor]]:
-    """The answers along the trial path, and the entries with no slope."""
+    """The densities along the trial path, and which entries of each parameter have no gradient."""
     values = {name: value.detach().requires_grad_() for name, value in values.items()}
-    answers = _answers(program, values, program.trial.path)
+    densities = _densities(program, values, program.trial.path)
     slopes = [torch.zeros_like(value) for value in values.values()]
-    if answers.requires_grad:
+    if densities.requires_grad:
         # Unequal weights, so that slopes cannot cancel by symmetry.
-        weights = torch.linspace(1, 2, len(answers), dtype=answers.dtype, device=answers.device)
+        weights = torch.linspace(
+            1, 2, len(densities), dtype=densities.dtype, device=densities.device
+        )
         leaves = list(values.values())
-        slopes = list(torch.autograd.grad(answers @ weights, leaves, materialize_grads=True))
-    return answers.detach(), {name: slope == 0 for name, slope in zip(values, slopes)}
+        slopes = list(torch.autograd.grad(densities @ weights, leaves, materialize_grads=True))
+    return densities.detach(), {name: slope == 0 for name, slope in zip(values, slopes)}

@@ -21,28 +21,35 @@ from pyro_emid.lifting.checking.data_checks import (
     check_masked_states,
     measured_blocks,
 )
-from pyro_emid.lifting.checking.replay import Misread, Replayer, Trial, compare, of_record, replay
+from pyro_emid.lifting.checking.replay import (
+    Replayer,
+    ReplayMismatch,
+    ReplayPoint,
+    compare,
+    of_record,
+    replay,
+)
 from pyro_emid.lifting.compiling.blocks import Block, Setting
 from pyro_emid.lifting.compiling.chain import ProgramChain
 from pyro_emid.lifting.compiling.questions import Frame
 from pyro_emid.lifting.recording import sites
-from pyro_emid.lifting.recording.habits import Care
-from pyro_emid.lifting.recording.objects import put_together, widened
+from pyro_emid.lifting.recording.flattening import unflatten, widened
+from pyro_emid.lifting.recording.habits import Interception
 from pyro_emid.lifting.recording.reader import Reader
 from pyro_emid.lifting.recording.statements import Run
-from pyro_emid.lifting.recording.store import Slot, store_untouched
+from pyro_emid.lifting.recording.store import ParamSlot, store_untouched
 from pyro_emid.lifting.recording.zeros import keeping_zeros
-from pyro_emid.lifting.rolling.arrangement import Arrangement, Request, Unit, arrange
-from pyro_emid.lifting.rolling.assembly import Assembly, TooVaried, reach_of
+from pyro_emid.lifting.rolling.arrangement import Arrangement, Request, Subchain, arrange
+from pyro_emid.lifting.rolling.assembly import Assembly, TooManyTemplates, reach_of
+from pyro_emid.lifting.rolling.indexing import SeriesIndex, SiteLocation
 from pyro_emid.lifting.rolling.roles import Roles
 from pyro_emid.lifting.rolling.templates import Key, Template
-from pyro_emid.lifting.rolling.whereabouts import SeriesIndex, Spot
 from pyro_emid.parameters import Values, override, starting_value
 
 
 @dataclass(frozen=True)
 class Program:
-    """A program, read.
+    """A lifted program: its chain, and all that relates the chain to the user's names.
 
     Attributes:
         outputs: The observed and deterministic sites, also where nothing is measured.
@@ -50,14 +57,14 @@ class Program:
         start: The parameters' values.
         supports: Their constraints.
         slots: Where those without a prior are kept.
-        trial: Arbitrary values at which the chain agreed with Pyro.
-        care: What the program needs in order to run in float64.
-        whole: Whether it is a `state_space` or an `sde`, and not a loop.
+        trial: The arbitrary point at which the chain agreed with Pyro.
+        interception: How much of it must be intercepted to run in float64.
+        is_series: Whether it is a `state_space` or an `sde`, and not a loop.
         latent: For each record, where each latent site lies, but for those of a whole series.
         shown: For each record, the series that shows each latent site, and at which row.
         roles: Which sampled sites are parameters, and which random effects.
-        own: The parameters that have a value for each record.
-        dense: Whether the rows of a loop were folded into one.
+        per_experiment: The parameters that have a value for each record.
+        dense: Whether it is no Markov chain, so that all its sites lie in one row.
         coupled: Why the many discrete chains of a plate form one state, if they do.
     """
 
@@ -66,27 +73,27 @@ class Program:
     series: Mapping[str, SeriesIndex]
     start: Values
     supports: dict[str, constraints.Constraint]
-    slots: Mapping[str, Slot]
-    trial: Trial
-    care: Care
-    whole: bool
-    latent: Sequence[Mapping[str, Sequence[Spot]]]
+    slots: Mapping[str, ParamSlot]
+    trial: ReplayPoint
+    interception: Interception
+    is_series: bool
+    latent: Sequence[Mapping[str, Sequence[SiteLocation]]]
     shown: Sequence[Mapping[str, tuple[str, int]]]
     roles: Roles
-    own: Collection[str]
+    per_experiment: Collection[str]
     dense: bool
     coupled: str | None
 
     def sites_along(self, path: Tensor) -> Values:
         """The latent sites of a program with one record, from a `(rows, width)` path."""
         columns, found = self.chain.setting.columns, {}
-        if self.whole:
+        if self.is_series:
             found["x"] = path[:, next(span for key, span in columns.items() if key[0] == ("x", 0))]
-        for name, spots in self.latent[0].items():
-            found[name] = value = path.new_empty(spots[0].shape)
-            for spot in spots:
-                view = spot.within(value)
-                view.copy_(path[spot.rows, columns[spot.key]].reshape(view.shape))
+        for name, locations in self.latent[0].items():
+            found[name] = value = path.new_empty(locations[0].shape)
+            for location in locations:
+                view = location.within(value)
+                view.copy_(path[location.rows, columns[location.key]].reshape(view.shape))
         return found
 
 
@@ -98,7 +105,7 @@ class _Task:
     init: Mapping[str, Any]
     prefix: str
     request: Request
-    care: Care = Care.NONE
+    interception: Interception = Interception.NONE
     cache: dict[Any, Any] | None = None
 
 
@@ -129,12 +136,14 @@ def lift(
     try:
         return _checked(task)
     except (RuntimeError, ValueError) as error:
-        if isinstance(error, ModelError | DataError) and not isinstance(error, Misread):
+        if isinstance(error, ModelError | DataError) and not isinstance(error, ReplayMismatch):
             raise
-        task = dataclasses.replace(task, care=Care.HABITS)  # too slow to be the first try
+        task = dataclasses.replace(
+            task, interception=Interception.HABITS
+        )  # too slow to be the first try
     try:
         return _checked(task)
-    except Misread:
+    except ReplayMismatch:
         if not split:
             raise
     # Slicing follows a distribution's shapes, which one of the user's own need not keep to.
@@ -144,18 +153,23 @@ def lift(
 def _checked(task: _Task) -> Program:
     device = device_of(task.records)
     with store_untouched(), randomness.seeded(0, device), _no_collection():
-        program, runs, units = _read(task)
+        program, runs, subchains = _read(task)
 
         def start(values: Values, record: int) -> Replayer:
             return Replayer(
-                of_record(values, program.own, record), task.prefix, device, program.care
+                of_record(values, program.per_experiment, record),
+                task.prefix,
+                device,
+                program.interception,
             )
 
-        trial = replay(task.model, units, program.latent, program.chain, program.supports, start)
+        trial = replay(
+            task.model, subchains, program.latent, program.chain, program.supports, start
+        )
         check_inputs(program.chain, trial, task.records)
         compare(program.chain, program.outputs, trial)
         check_masked_states(runs, program.roles.parameters)
-    _warn_of_strays(runs)
+    _warn_of_unregistered(runs)
     return dataclasses.replace(program, trial=trial)
 
 
@@ -165,7 +179,9 @@ def lift_again(
     """A quick, unchecked `lift` of a model that has passed before; `cache` keeps compiled code."""
     request = Request(tuple(values), only=True, split=False)
     with store_untouched(), randomness.seeded(0, device_of([record])):
-        return _read(_Task(model, [record], values, {}, prefix, request, Care.HABITS, cache))[0]
+        return _read(
+            _Task(model, [record], values, {}, prefix, request, Interception.HABITS, cache)
+        )[0]
 
 
 @contextmanager
@@ -180,13 +196,13 @@ def _no_collection() -> Iterator[None]:
             gc.enable()
 
 
-def _read(task: _Task) -> tuple[Program, list[Run], list[Unit]]:
+def _read(task: _Task) -> tuple[Program, list[Run], list[Subchain]]:
     device = device_of(task.records)
     given = {name: value.to(device) for name, value in (task.values or {}).items()}
     runs, slots, start, own = _record(task, given, device)
     supports = {name: slot.constraint for name, slot in slots.items()}
     for site in runs[0].priors:
-        supports[site.name] = sites.support(put_together(site.form, [x.value for x in site.leaves]))
+        supports[site.name] = sites.support(unflatten(site.form, [x.value for x in site.leaves]))
     arrangement, assembly = _assemble(task, runs, supports, device)
     transitions, outputs, priors = assembly.templates()
     _start_parameters(start, supports, priors, given, dict(task.init), device)
@@ -215,22 +231,22 @@ def _read(task: _Task) -> tuple[Program, list[Run], list[Unit]]:
         start=start,
         supports=supports,
         slots=slots,
-        trial=Trial(start, state.expand(setting.rows, -1), ()),
-        care=max(task.care, Care(any(run.mixed for run in runs))),
-        whole=any(run.series for run in runs),
+        trial=ReplayPoint(start, state.expand(setting.rows, -1), ()),
+        interception=max(task.interception, Interception(any(run.mixes_precision for run in runs))),
+        is_series=any(run.series for run in runs),
         latent=assembly.latent,
         shown=assembly.shown,
         roles=arrangement.roles,
-        own=own,
+        per_experiment=own,
         dense=arrangement.dense,
         coupled=arrangement.coupled,
     )
-    return program, runs, arrangement.units
+    return program, runs, arrangement.subchains
 
 
 def _record(
     task: _Task, given: Values, device: torch.device
-) -> tuple[list[Run], dict[str, Slot], Values, set[str]]:
+) -> tuple[list[Run], dict[str, ParamSlot], Values, set[str]]:
     """The runs; the parameters without a prior, their values, and those that each record has."""
     count, names = len(task.records), set(task.request.per_experiment)
     for name in names.intersection(given):
@@ -246,7 +262,7 @@ def _record(
     for index, record in enumerate(task.records):
         values = of_record(given, names, index)
         which = names, task.request.parameters, (index, count)
-        reader = Reader(values, task.prefix, device, task.care, *which)
+        reader = Reader(values, task.prefix, device, task.interception, *which)
         runs.append(reader.read(task.model, record))
         slots.update(reader.slots)
         for name, value in reader.own.items():
@@ -270,13 +286,13 @@ def _assemble(
     def attempt(request: Request) -> tuple[Arrangement, Assembly]:
         arrangement = arrange(runs, supports, request)
         assembly = Assembly(len(runs), device, as_data=task.cache is not None)
-        for unit in arrangement.units:
-            assembly.add(unit)
+        for subchain in arrangement.subchains:
+            assembly.add(subchain)
         return arrangement, assembly
 
     try:
         return attempt(task.request)
-    except TooVaried:
+    except TooManyTemplates:
         if any(run.series or any(site.discrete for site in run.statements) for run in runs):
             raise
     return attempt(dataclasses.replace(task.request, dense=True))
@@ -329,8 +345,8 @@ def _layers(template: Template) -> list[Template]:
     return [template.at((repeat == k).nonzero().squeeze(-1)) for k in range(int(repeat.max()) + 1)]
 
 
-def _warn_of_strays(runs: Sequence[Run]) -> None:
-    if any(run.strays for run in runs):
+def _warn_of_unregistered(runs: Sequence[Run]) -> None:
+    if any(run.unregistered for run in runs):
         warn(
             "The model uses the weights of an nn.Module that Pyro does not know, so they are held "
             "fixed. Register it with pyro.module(name, module) to fit them, or freeze it with "

@@ -219,8 +219,8 @@ class Readout:
         records: list[dict[str, Tensor]] = [{} for _ in range(self._records)]
         for name, value in found.items():
             index = self._series[name]
-            for stretch, part in zip(index.stretches, value.split(index.lengths, dim)):
-                records[stretch.record][stretch.name] = stretch.shown(part, dim)
+            for segment, part in zip(index.segments, value.split(index.lengths, dim)):
+                records[segment.record][segment.name] = segment.shown(part, dim)
         return records
 
     def _whole(self, numbers: list[int]) -> Tensor:

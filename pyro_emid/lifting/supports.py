@@ -24,7 +24,10 @@ _DRAWN = 10**5  # latent values in all
 
 
 def check_fixed_supports(program: Program) -> None:
-    """The smoothed paths lie inside the present support, so Q forbids nearly every move of it."""
+    """Refuse a parameter that moves the support of a state or a measurement.
+
+    The smoothed paths lie inside the present support, so Q forbids nearly every move of it.
+    """
     start, trial = program.start, program.trial
     for block in program.chain.blocks():
         if all(site.normal or site.role == "factor" for site in block.template.sites()):
@@ -74,7 +77,7 @@ def parameter_space(program: Program) -> ParameterSpace:
 
 
 class _NestedSpace(ParameterSpace):
-    """A parameter whose bounds are set by others has its place between them for a coordinate."""
+    """Where others set a parameter's bounds, its coordinate is its relative place between them."""
 
     def __init__(self, program: Program, nested: Mapping[str, Block]) -> None:
         # In the program's order, so that a bound is known before it is needed.

@@ -1,4 +1,7 @@
-"""Regimes that start out alike stay alike under EM or a gradient, at a saddle point."""
+"""Break the symmetry between regimes that start out alike.
+
+Such a start is a saddle point, which neither EM nor a gradient method would leave.
+"""
 
 from collections.abc import Collection
 
@@ -12,14 +15,14 @@ from pyro_emid.parameters import ParameterSpace, Values
 _STEP = 0.3  # in a logarithm or in log odds; a third of that, relatively, in a plain value
 
 
-def told_apart(program: Program, space: ParameterSpace, kept: Collection[str]) -> Values:
+def break_symmetry(program: Program, space: ParameterSpace, kept: Collection[str]) -> Values:
     """The start, moved a little in each parameter that is the same for all of a model's regimes."""
     start = program.start
     alike = {
         name
         for name, value in start.items()
         if value.dim() and len(value) > 1 and (value == value[0]).all() and name not in kept
-    } - set(program.own)
+    } - set(program.per_experiment)
     if not alike or not _has_regimes(program):
         return start
     theta = space.pack(start)

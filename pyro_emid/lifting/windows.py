@@ -21,7 +21,7 @@ from pyro_emid.errors import DataError, ModelError
 from pyro_emid.lifting.compiling.blocks import Block
 from pyro_emid.lifting.lift import Program, lift_again
 from pyro_emid.lifting.readout import Readout
-from pyro_emid.lifting.recording.recorder import Recorder, Recording
+from pyro_emid.lifting.recording.guards import GuardedTrace, GuardedTracer
 from pyro_emid.lifting.rolling.templates import Key
 from pyro_emid.modelling.sde import default_step, refined, step_counts
 from pyro_emid.parameters import Values
@@ -85,14 +85,14 @@ class Windows:
         self._record, self._keys = Record(record.args, record.kwargs), keys
         self._ahead = 10 * fitted.chain.carries  # a value shows as carried only in a longer run
         self._compiled: dict[Any, Any] = {}
-        self._known: dict[Any, list[tuple[Recording, Program, Readout]]] = {}
+        self._known: dict[Any, list[tuple[GuardedTrace, Program, Readout]]] = {}
         self._max_step: float | None = None
         self._records, self._variables = True, Variables(model)
         data = [record.tensors()[key] for key in keys]
         if timed := fitted.chain.places.steps[0] is not None:
             self._lift(data)  # finds the step that the fit used
         # Most models read no earlier output. With those fixed, their gaps need no recordings.
-        ways = (True, _rare(data[0])), (True, None), (False, None)
+        ways = (True, _unusual_row(data[0])), (True, None), (False, None)
         self.opening = 0 if timed else max(len(data[0]) - fitted.chain.layout.lengths[0], 0)
         memories = [max(m, min(self.opening, 64)) for m in _MEMORIES[2 * fitted.chain.carries :]]
         longest = max(len(data[0]) - self._ahead - 2, memories[0])  # that the record can test
@@ -129,7 +129,7 @@ class Windows:
         self._variables.check(self._model, lambda: self._lift(self._padded(data)))
         program = self._lift(self._padded(data))  # first unrecorded, since this compiles
         if self._records and len(known) < _MOST_RECORDINGS:
-            recorder = Recorder(data := [tensor.clone() for tensor in data])
+            recorder = GuardedTracer(data := [tensor.clone() for tensor in data])
             with recorder.active():
                 program = self._lift(self._padded(data))
             recorder.pin([(b.template.rows, b.template.places) for b in _blocks(program)])
@@ -149,7 +149,7 @@ class Windows:
             return lift_again(self._model, record, self._values, self._prefix, self._compiled)
 
     def _cut(self, intervals: Tensor, max_step: float | None) -> Tensor:
-        """The last interval of an `sde` is cut as in the fit. The filter has passed the others."""
+        """The steps in each interval of an `sde`: the last as in the fit, and one elsewhere."""
         if self._max_step is None:
             self._max_step = default_step(intervals) if max_step is None else float(max_step)
         last = step_counts(intervals[-1:], self._max_step).tolist()
@@ -162,6 +162,7 @@ class Windows:
         return Window(program, readout, program.chain.bind(self._values), range(first, last + 1))
 
     def _suffices(self, fitted: Program, data: Sequence[Tensor]) -> bool:
+        """Whether windows of this length give the fitted chain's densities, at a sample of rows."""
         chain, count = fitted.chain, len(data[0])
         if self.memory < self.opening:
             return False
@@ -191,7 +192,7 @@ class Windows:
         return bool(measured) or (self._stand_in is None and not self.opening)
 
 
-def _rare(y: Tensor) -> Tensor:
+def _unusual_row(y: Tensor) -> Tensor:
     """A valid row of outputs that few others equal, so that reading it by mistake would show."""
     distance = (y.double() - y.double().nanmedian(0).values).abs().nan_to_num(-1.0)
     return y.gather(0, distance.argmax(0, keepdim=True))[0].nan_to_num(1.0)

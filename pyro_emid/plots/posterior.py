@@ -8,9 +8,10 @@ from matplotlib.axes import Axes
 
 from pyro_emid.plots.axes import array, axes, choose, grid, legend, plain, time_axis
 from pyro_emid.plots.series import locate, pick
-from pyro_emid.results.channels import columns, tails
+from pyro_emid.results.channels import channels_of, columns, tails
 from pyro_emid.results.fit import Fit
-from pyro_emid.results.posterior.result import Posterior, entries
+from pyro_emid.results.internals import Internals
+from pyro_emid.results.posterior.result import Posterior, entries, fit_of, prior_draws
 
 _MOST_PANELS, _ACROSS = 24, 4
 _PRIOR_DRAWS, _BINS = 4000, 30
@@ -30,9 +31,9 @@ def forecast(
     """A fan chart: the end of the record, then the forecast's median in a band for each level."""
     answer = pick(fit.forecast(steps, u, times=times), experiment)
     series, position, name = locate(answer, column)
-    past = (fit._fit if isinstance(fit, Posterior) else fit)._channels[experiment]
+    past = (fit_of(fit) if isinstance(fit, Posterior) else Internals(fit)).channels[experiment]
     shown, ax = min(max(4 * steps, 50), len(past.index)), axes(ax)
-    places = time_axis(ax, past.index[-shown:].append(answer._channels.index))
+    places = time_axis(ax, past.index[-shown:].append(channels_of(answer).index))
     levels = sorted(levels, reverse=True)
     found = answer[series].quantile([0.5, *(end for level in levels for end in tails(level))])
     median, *ends = (array(columns(rows)[:, position]) for rows in found)
@@ -63,7 +64,7 @@ def marginals(posterior: Posterior, names: Sequence[str] | str | None = None) ->
     """
     if not isinstance(posterior, Posterior):
         raise TypeError("plots.marginals takes a Posterior, such as that of fit.posterior().")
-    drawn, prior = entries(posterior.params), entries(posterior._prior(_PRIOR_DRAWS))
+    drawn, prior = entries(posterior.params), entries(prior_draws(posterior, _PRIOR_DRAWS))
     if names is None:
         names = [name for name, draws in drawn.items() if draws.std() > 0][:_MOST_PANELS]
     names = [

@@ -4,12 +4,13 @@ Any attribute of `Fit` without an underscore is promised to users, so these have
 modules go through `Internals`, and never name them.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 from pyro_emid.parameters import Values
 from pyro_emid.results.channels import Channels
 from pyro_emid.results.point import Point
-from pyro_emid.results.problem import Method, Problem
+from pyro_emid.results.problem import Method, Problem, Question
 from pyro_emid.results.uncertainty import Uncertainty
 
 
@@ -44,6 +45,23 @@ class Internals:
     @property
     def uncertainty(self) -> Uncertainty:
         return self._fit._uncertainty
+
+    def bind(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Problem, bool]:
+        """The model on these arguments, or on the fitted ones, and whether they are several."""
+        return self._fit._bind(args, kwargs)
+
+    def ask(self, problem: Problem, question: Question) -> list[Any]:
+        """The answer for each record at the estimates, under the fit's own seed."""
+        return self._fit._answers_of(problem, question)
+
+    def channels_of(self, problem: Problem) -> list[Channels]:
+        return self._fit._channels_of(problem)
+
+    def forecast(
+        self, ask: Callable[[Problem, Question], list[Any]], steps: int, u: Any, times: Any
+    ) -> Any:
+        """As `Fit.forecast`, with `ask` in place of this view's own."""
+        return self._fit._forecast(ask, steps, u, times)
 
     def check_program(self) -> None:
         """Warn if what the program reads has changed. Call it before running the program again."""

@@ -365,7 +365,11 @@ class Held(NamedTuple):
 
 
 class Method(Protocol):
-    """An estimator, as a `Fit` sees it."""
+    """An estimator, as a `Fit` sees it.
+
+    This is the package's own interface. Its methods have an underscore only because every other
+    attribute of an estimator is promised to users.
+    """
 
     model: Any
     n_jobs: int | None

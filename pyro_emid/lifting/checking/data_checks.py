@@ -8,15 +8,15 @@ from torch import Tensor
 
 from pyro_emid.data.records import Record
 from pyro_emid.errors import DataError, ModelError, warn
-from pyro_emid.lifting.checking.replay import Trial
+from pyro_emid.lifting.checking.replay import ReplayPoint
 from pyro_emid.lifting.compiling import questions
 from pyro_emid.lifting.compiling.blocks import Block
 from pyro_emid.lifting.compiling.chain import ProgramChain
+from pyro_emid.lifting.recording.flattening import unflatten
 from pyro_emid.lifting.recording.graph import Const, Node, ancestors
-from pyro_emid.lifting.recording.objects import put_together
 from pyro_emid.lifting.recording.sites import typical
 from pyro_emid.lifting.recording.statements import Run, Statement
-from pyro_emid.lifting.rolling.whereabouts import Places
+from pyro_emid.lifting.rolling.indexing import ChainIndex
 from pyro_emid.modelling import gaps
 
 _LOOKS_FOR_NAN = ("isnan", "nan_to_num", "nansum", "nanmean", "ne", "eq", "fmax", "fmin")
@@ -35,7 +35,7 @@ def _any_states(block: Block) -> list[Tensor]:
     return [block.setting.state] * (block.setting.reach + 1)
 
 
-def measured_blocks(outputs: Sequence[Block], places: Places) -> list[Block]:
+def measured_blocks(outputs: Sequence[Block], places: ChainIndex) -> list[Block]:
     """The factors, and each observed block cut down to the rows at which it measures."""
     measured = []
     for block in outputs:
@@ -47,7 +47,7 @@ def measured_blocks(outputs: Sequence[Block], places: Places) -> list[Block]:
     return measured
 
 
-def _measured(block: Block, places: Places) -> Block | None:
+def _measured(block: Block, places: ChainIndex) -> Block | None:
     value, present = observations(block)
     if any(block.reads_states(questions.observation)):
         return Block(block.template, block.setting, value[0].nan_to_num(1.0))
@@ -92,15 +92,15 @@ def _distribution(block: Block) -> torch.distributions.Distribution:
         return next(iter(frame.each(lambda site, _: site.fn, states[0]).values()))
 
 
-def _refuse(block: Block, places: Places, bad: Tensor, what: str) -> None:
+def _refuse(block: Block, places: ChainIndex, bad: Tensor, what: str) -> None:
     if bad.any():
         position, *entry = bad.nonzero()[0].tolist()
-        row = places.words(int(block.rows[position]))
+        row = places.describe(int(block.rows[position]))
         column = f", column {', '.join(map(str, entry))}" if entry else ""
         raise DataError(f"The value of site {block.name(position)!r} at {row}{column} {what}.")
 
 
-def check_inputs(chain: ProgramChain, trial: Trial, records: Sequence[Record]) -> None:
+def check_inputs(chain: ProgramChain, trial: ReplayPoint, records: Sequence[Record]) -> None:
     """Refuse NaN or infinity in an input that is read, and make any other harmless.
 
     An input is read if the answer depends on what is put in its place. One that is not could
@@ -140,7 +140,7 @@ def check_inputs(chain: ProgramChain, trial: Trial, records: Sequence[Record]) -
         raise _unreadable(chain, records, *min(problems, key=lambda problem: problem[0]))
 
 
-def _answers(block: Block, trial: Trial, data: Sequence[Tensor]) -> Tensor:
+def _answers(block: Block, trial: ReplayPoint, data: Sequence[Tensor]) -> Tensor:
     """All that a block works out at the trial's path, `(rows, answers)`."""
     states, count = block.states_of(trial.path.nan_to_num(1.0)), len(block.rows)
     with torch.no_grad():
@@ -169,8 +169,8 @@ def _unreadable(
                 hint = f": see {label} at {cell}"
     site = f"Site {block.name(position)!r}" if block.template.sites() else "A carried value"
     return DataError(
-        f"{site} at {chain.places.words(row)} reads an input that is NaN or infinite{hint}. Only "
-        "outputs may be missing: fill the gaps in inputs first, as emid.fill_inputs does."
+        f"{site} at {chain.places.describe(row)} reads an input that is NaN or infinite{hint}. "
+        "Only outputs may be missing: fill the gaps in inputs first, as emid.fill_inputs does."
     )
 
 
@@ -206,5 +206,5 @@ def _is_plain(site: Statement) -> bool:
     """Whether a masked discrete site is certain, or says by its own mask what is meant."""
     if not site.discrete or site.scale is not None:
         return site.discrete
-    fn = put_together(site.form, [leaf.value for leaf in site.leaves])
+    fn = unflatten(site.form, [leaf.value for leaf in site.leaves])
     return bool((fn.log_prob(typical(fn)) > -1e-5).all())

@@ -16,13 +16,13 @@ from pyro_emid.errors import ModelError
 from pyro_emid.lifting.compiling import questions
 from pyro_emid.lifting.compiling.blocks import Block, Question
 from pyro_emid.lifting.compiling.chain import ProgramChain
-from pyro_emid.lifting.recording.habits import Care
+from pyro_emid.lifting.recording.habits import Interception
 from pyro_emid.lifting.recording.handler import Handler
 from pyro_emid.lifting.recording.scores import Scorer
 from pyro_emid.lifting.recording.sites import latent_scale
-from pyro_emid.lifting.rolling.arrangement import Unit
+from pyro_emid.lifting.rolling.arrangement import Subchain
+from pyro_emid.lifting.rolling.indexing import SiteLocation
 from pyro_emid.lifting.rolling.templates import Key
-from pyro_emid.lifting.rolling.whereabouts import Spot
 from pyro_emid.modelling import gaps
 from pyro_emid.modelling.paths import row_of
 from pyro_emid.modelling.series import Series
@@ -32,8 +32,8 @@ from pyro_emid.smoothing.carried import recompute
 _SERIES_ROWS = 8  # a series is one function, so a few rows check it
 
 
-class Misread(ModelError):
-    """The chain and Pyro disagree."""
+class ReplayMismatch(ModelError):
+    """The chain gives a site another density than Pyro does."""
 
 
 class Replayer(Handler):
@@ -43,8 +43,10 @@ class Replayer(Handler):
     `instead`, where it has them.
     """
 
-    def __init__(self, values: Values, prefix: str, device: torch.device, care: Care) -> None:
-        super().__init__(values, prefix, device, care)
+    def __init__(
+        self, values: Values, prefix: str, device: torch.device, interception: Interception
+    ) -> None:
+        super().__init__(values, prefix, device, interception)
         self.latent: dict[str, Tensor] = {}
         self.observed: dict[str, Tensor] = {}
         self.instead: Mapping[str, Tensor] = {}
@@ -117,8 +119,8 @@ class Replayer(Handler):
 
 
 @dataclass(frozen=True)
-class Trial:
-    """Arbitrary parameter values and a path, and how Pyro scored each record there."""
+class ReplayPoint:
+    """The parameter values and path at which a lift is checked, and Pyro's densities there."""
 
     values: Values
     path: Tensor
@@ -132,57 +134,57 @@ def of_record(values: Values, per_experiment: Collection[str], record: int) -> V
 
 def replay(
     model: Callable[..., Any],
-    units: Sequence[Unit],
-    latent: Sequence[Mapping[str, Sequence[Spot]]],
+    subchains: Sequence[Subchain],
+    latent: Sequence[Mapping[str, Sequence[SiteLocation]]],
     chain: ProgramChain,
     supports: Mapping[str, constraints.Constraint],
     start: Callable[[Values, int], Replayer],
-) -> Trial:
+) -> ReplayPoint:
     """Run the program again, at values other than those it was read at.
 
     `start` makes the replayer of a record.
     """
     setting = chain.setting
-    values = _nudged(setting.values, supports)
+    values = _perturbed(setting.values, supports)
     path = setting.state.repeat(setting.rows, 1)
-    runs = {unit.record: unit.run for unit in units}
+    runs = {subchain.record: subchain.run for subchain in subchains}
     scores: list[dict[Any, Tensor]] = []
     for (record, run), own in zip(runs.items(), path.split(chain.places.spans())):
         replayer = start(values, record)
         replayer.copies = run.writes or replayer.tape is not None
         replayer.call(model, run.record)
         if missing := latent[record].keys() - replayer.latent.keys():
-            raise _misread(min(missing))
+            raise _mismatch(min(missing))
         _write(path, setting.columns, latent[record], replayer.latent)
         if run.series is not None:
             states = replayer.latent.pop("x")
             own[:, setting.columns[("x", 0), states.shape[-1]]] = states.to(path)
         scores.append(replayer.scores)
-    for record, run, _ in units:
+    for record, run, _ in subchains:
         scores[record].update({s.name: path.new_zeros(()) for s in run.statements if s.flat})
         for name, (parts, _) in run.joined.items():
             if missing := {part for part, _ in parts} - scores[record].keys():
-                raise _misread(min(missing))
+                raise _mismatch(min(missing))
             scores[record][name] = torch.stack([scores[record][part] for part, _ in parts]).sum()
     with torch.no_grad():
         path = recompute(chain.bind(values), path[None])[0]
-    return Trial(values, path, scores)
+    return ReplayPoint(values, path, scores)
 
 
 def _write(
     path: Tensor,
     columns: Mapping[Key, slice],
-    latent: Mapping[str, Sequence[Spot]],
+    latent: Mapping[str, Sequence[SiteLocation]],
     values: Mapping[str, Tensor],
 ) -> None:
     plain: dict[Key, list[tuple[int, Tensor]]] = {}
-    for name, spots in latent.items():
-        for spot in spots:
-            if spot.cuts or not isinstance(spot.rows, int):
-                part = spot.within(values[name]).reshape(-1, spot.key[1])
-                path[spot.rows, columns[spot.key]] = part.to(path)
+    for name, locations in latent.items():
+        for location in locations:
+            if location.cuts or not isinstance(location.rows, int):
+                part = location.within(values[name]).reshape(-1, location.key[1])
+                path[location.rows, columns[location.key]] = part.to(path)
             else:
-                plain.setdefault(spot.key, []).append((spot.rows, values[name]))
+                plain.setdefault(location.key, []).append((location.rows, values[name]))
     for key, own in plain.items():
         path[[row for row, _ in own], columns[key]] = _flat_stack([x for _, x in own]).to(path)
 
@@ -193,7 +195,7 @@ def _flat_stack(values: Sequence[Tensor]) -> Tensor:
     return torch.stack(list(values)).reshape(len(values), -1)
 
 
-def _nudged(values: Values, supports: Mapping[str, constraints.Constraint]) -> Values:
+def _perturbed(values: Values, supports: Mapping[str, constraints.Constraint]) -> Values:
     nudged = {}
     for name, value in values.items():
         space = ParameterSpace(values, {name: supports[name]})
@@ -205,7 +207,7 @@ def _nudged(values: Values, supports: Mapping[str, constraints.Constraint]) -> V
     return nudged
 
 
-def compare(chain: ProgramChain, outputs: Sequence[Block], trial: Trial) -> None:
+def compare(chain: ProgramChain, outputs: Sequence[Block], trial: ReplayPoint) -> None:
     """Raise unless the chain gives every site of the trial the score that Pyro gave it."""
     derived = [block for block in outputs if block.template.sites()[0].role == "deterministic"]
     found: dict[tuple[int, Any], Any] = {}
@@ -220,11 +222,11 @@ def compare(chain: ProgramChain, outputs: Sequence[Block], trial: Trial) -> None
         if len(parts) > 1 or ours.numel() != theirs.numel():  # its slices, or sites joined
             ours, theirs = ours.sum(), theirs.sum()
         if not _close(ours, theirs.reshape(ours.shape).to(ours)).all():
-            raise _misread(key)
+            raise _mismatch(key)
 
 
 def _answer(
-    chain: ProgramChain, block: Block, question: Question, trial: Trial, into: dict[Any, Any]
+    chain: ProgramChain, block: Block, question: Question, trial: ReplayPoint, into: dict[Any, Any]
 ) -> None:
     """Add up a block's answers by record and site, for a site may be cut into rows or members."""
     with torch.no_grad():
@@ -245,18 +247,18 @@ def _answer(
                 found = [(position, block.name(position, site)) for position in range(low, high)]
             for position, key in found:
                 if key not in scores:
-                    raise _misread(key)
+                    raise _mismatch(key)
                 if position >= 0 and (record, key) in into:
                     into[record, key] += ours[position]
                 elif position >= 0:
                     into[record, key] = ours[position]
 
 
-def _agree(found: Mapping[tuple[int, Any], float], trial: Trial) -> None:
+def _agree(found: Mapping[tuple[int, Any], float], trial: ReplayPoint) -> None:
     if found:
         theirs = torch.stack([trial.scores[record][key] for record, key in found]).to(trial.path)
         if not (close := _close(theirs.new_tensor(list(found.values())), theirs)).all():
-            raise _misread(list(found)[int((~close).nonzero()[0, 0])][1])
+            raise _mismatch(list(found)[int((~close).nonzero()[0, 0])][1])
 
 
 def _close(ours: Tensor, theirs: Tensor) -> Tensor:
@@ -265,9 +267,9 @@ def _close(ours: Tensor, theirs: Tensor) -> Tensor:
     )
 
 
-def _misread(key: Any) -> ModelError:
+def _mismatch(key: Any) -> ModelError:
     site = f"{key[0]!r} at row {key[1]}" if isinstance(key, tuple) else repr(key)
-    return Misread(
+    return ReplayMismatch(
         f"Site {site} does something that cannot be read: run again, the program scores it "
         "otherwise than its record does. A state or parameter may have left torch, as in "
         "`torch.Tensor([a, b])` (use `torch.stack`), `.tolist()` or `.numpy()`; or the model draws "

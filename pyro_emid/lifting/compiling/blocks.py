@@ -1,4 +1,4 @@
-"""A block: the rows of one template, with its questions compiled as they are first asked."""
+"""A block: one template and its rows, with each question compiled when it is first asked."""
 
 import array
 import inspect
@@ -158,11 +158,11 @@ class Block:
         with randomness.seeded(0, setting.state.device):
             compiled = compile_function(function, (list(setting.values.values()), row, states))
             if not native:
-                _try_out(compiled, setting.values, row, states)
+                _check_batching(compiled, setting.values, row, states)
         return compiled
 
 
-def _try_out(
+def _check_batching(
     compiled: Compiled, values: Values, row: Sequence[Tensor], states: Sequence[Tensor]
 ) -> None:
     """Raise now if an operation cannot be batched."""

@@ -12,19 +12,19 @@ from pyro_emid.lifting.compiling.blocks import Block, Question, Setting
 from pyro_emid.lifting.compiling.densities import ProgramDensities
 from pyro_emid.lifting.compiling.steps import Wiring
 from pyro_emid.lifting.recording.sites import Site, log_prior
+from pyro_emid.lifting.rolling.indexing import ChainIndex
 from pyro_emid.lifting.rolling.templates import Template
-from pyro_emid.lifting.rolling.whereabouts import Places
 from pyro_emid.parameters import Values
 from pyro_emid.smoothing.chain import Chain, Layout
 
 
 class ProgramChain(Chain):
-    """Blocks that make the state of each row, and blocks that weigh it."""
+    """A `Chain` of blocks: `transitions` draw each row's state, and `emissions` score it."""
 
     def __init__(
         self,
         setting: Setting,
-        places: Places,
+        places: ChainIndex,
         transitions: Sequence[Block],
         emissions: Sequence[Block],
         priors: Sequence[Template],
@@ -35,7 +35,7 @@ class ProgramChain(Chain):
         self.terms: list[tuple[Block, Question]] = [
             *((block, questions.log_terms) for block in self.emissions),
             *(
-                (block, questions.log_excess)
+                (block, questions.log_scale_correction)
                 for block in self.transitions
                 if any(site.scaled for site in block.template.sites())
             ),
@@ -77,7 +77,7 @@ class ProgramChain(Chain):
         return total
 
     def log_priors(self, values: Values, lanes: int) -> Tensor:
-        """`(lanes,)`, with nothing levelled off at an edge, since a posterior needs no maximum."""
+        """`(lanes,)` exact log priors. Unlike `log_prior`, they are not capped near an edge."""
         total = self.setting.state.new_zeros(lanes)
         states = [self.setting.state] * self.setting.reach
         for block in self._prior_blocks:
@@ -97,7 +97,7 @@ class ProgramChain(Chain):
             for site in range(len(block.template.sites()))
         ]
         sites = f" (site{'s' * (len(names) > 1)} {', '.join(names[:6])})" if names else ""
-        return self.places.words(row) + sites
+        return self.places.describe(row) + sites
 
     def _measurements(self) -> list[tuple[list[Block], int]]:
         """Observed blocks in groups that share no row, and the size of their values."""

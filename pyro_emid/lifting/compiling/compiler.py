@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from pyro_emid.lifting.compiling import batching
-from pyro_emid.lifting.compiling.degrees import is_affine
+from pyro_emid.lifting.compiling.affine import is_affine
 from pyro_emid.lifting.compiling.draws import sampler
-from pyro_emid.lifting.recording.graph import Const, Native, Node, ancestors
+from pyro_emid.lifting.recording.graph import Const, Node, SelfBatching, ancestors
 from pyro_emid.lifting.recording.tape import Tape, kind
 
 aten = torch.ops.aten
@@ -148,7 +148,7 @@ class _Writer:
         if (fused := self._fused(node)) is not None:
             return fused
         args, kwargs = self._substitute(node.args), self._substitute(node.kwargs)
-        if isinstance(op, Native) or (hasattr(op, "tags") and kind(op).random):
+        if isinstance(op, SelfBatching) or (hasattr(op, "tags") and kind(op).random):
             return self._call(None, sampler(node), args, kwargs, rank)
         if hasattr(op, "tags") and kind(op).pointwise and rank is not None:
             args = tuple(self._align(arg, rank) for arg in args)

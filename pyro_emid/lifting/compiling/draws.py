@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pyro_emid.lifting.compiling.batching import Function, align, broadcast, ranks_of
-from pyro_emid.lifting.recording.graph import Native, Node
+from pyro_emid.lifting.recording.graph import Node, SelfBatching
 
 _ENTRYWISE_DRAWS = {
     *("normal", "normal_", "uniform_", "exponential_", "cauchy_", "log_normal_", "geometric_"),
@@ -16,9 +16,9 @@ _ENTRYWISE_DRAWS = {
 
 
 def sampler(node: Node) -> Function:
-    """The batched form of a random or `Native` operation; it takes the batch shape first."""
+    """The batched form of a random or `SelfBatching` operation; it takes the batch shape first."""
     op, shape = node.op, node.value.shape
-    if isinstance(op, Native):
+    if isinstance(op, SelfBatching):
         ranks = ranks_of(node.args)
 
         def native(batch: Any, *args: Tensor) -> Tensor:

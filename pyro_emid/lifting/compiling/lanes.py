@@ -28,7 +28,7 @@ class Part(NamedTuple):
 
 
 class LanesStep(ProgramStep):
-    """A tensor of `rows` has one dimension, which unit ones may precede or follow."""
+    """The step of a tensor of `rows`, each a *lane*. Only one of its dimensions may exceed 1."""
 
     def __init__(self, wiring: Wiring, prepared: Prepared, rows: Tensor) -> None:
         self._wiring, self._prepared, self._rows = wiring, prepared, rows

@@ -12,8 +12,8 @@ from torch import Tensor
 from torch.distributions import biject_to
 
 from pyro_emid.lifting.recording import sites
-from pyro_emid.lifting.recording.graph import Native
-from pyro_emid.lifting.recording.objects import put_together
+from pyro_emid.lifting.recording.flattening import unflatten
+from pyro_emid.lifting.recording.graph import SelfBatching
 from pyro_emid.lifting.recording.sites import Site
 from pyro_emid.lifting.recording.tape import Tape
 from pyro_emid.lifting.rolling.templates import Key, Template
@@ -21,7 +21,10 @@ from pyro_emid.modelling.gaussians import as_gaussian
 
 
 class Frame:
-    """One run of a template. With `native`, distributions batch themselves, and are not traced."""
+    """The inputs of one run of a template, at one row.
+
+    With a tape as `native`, distributions are not traced, and do their own batching.
+    """
 
     def __init__(
         self,
@@ -58,7 +61,7 @@ class Frame:
         return answers
 
     def part(self, vector: Tensor, site: Site) -> Tensor:
-        return self._take(vector, site.key).reshape(site.shape)
+        return self.columns_of(vector, site.key).reshape(site.shape)
 
     def pack(self, values: Mapping[Key, Tensor]) -> Tensor:
         """One vector as wide as the state, zero where `values` has nothing."""
@@ -70,7 +73,7 @@ class Frame:
         return parts[0] if len(parts) == 1 else torch.cat(parts)
 
     def seen(self, site: Site, value: Tensor) -> tuple[Tensor, Tensor | None]:
-        """The value with its gaps filled, and which entries count."""
+        """The observed value with its gaps filled by valid numbers, and which entries count."""
         if site.value is None or self.fill is None:
             return value, None
         present = site.present()
@@ -82,7 +85,7 @@ class Frame:
     def read(self, key: Key, lag: int) -> Tensor:
         vector = self._past[lag - 1] if lag else self._state
         assert vector is not None
-        return self._take(vector, key)
+        return self.columns_of(vector, key)
 
     def carry(self, key: Key, value: Tensor) -> None:
         self.made[key] = value
@@ -98,11 +101,11 @@ class Frame:
             if self._native is None:
                 return function(fn, *values)
             batched = functools.partial(_natively, function, form, len(leaves))
-            return self._native.native(Native(batched, random), *leaves, *values)
+            return self._native.native(SelfBatching(batched, random), *leaves, *values)
 
         return call
 
-    def _take(self, vector: Tensor, key: Key) -> Tensor:
+    def columns_of(self, vector: Tensor, key: Key) -> Tensor:
         span = self._columns[key]
         return (
             vector[span.start] if key[1] == 1 else vector if key[1] == len(vector) else vector[span]
@@ -110,7 +113,7 @@ class Frame:
 
 
 def _natively(function: Any, form: Any, count: int, batch: torch.Size, *tensors: Tensor) -> Tensor:
-    return function(put_together(form, tensors[:count], batch), *tensors[count:])
+    return function(unflatten(form, tensors[:count], batch), *tensors[count:])
 
 
 def _total(terms: Any) -> Tensor:
@@ -144,7 +147,7 @@ def log_transition(frame: Frame, state: Tensor) -> list[Tensor]:
     return [_total(terms.values()) if terms else state.new_zeros(())]
 
 
-def log_excess(frame: Frame, state: Tensor) -> list[Tensor]:
+def log_scale_correction(frame: Frame, state: Tensor) -> list[Tensor]:
     """What `poutine.scale` adds to the density of latent sites."""
 
     def ask(site: Site, value: Tensor) -> Tensor:
@@ -209,7 +212,7 @@ def unconstrain(frame: Frame, state: Tensor) -> list[Tensor]:
 
 def _with_carried(frame: Frame, values: Mapping[Key, Tensor], vector: Tensor) -> Tensor:
     """Pack `values`, with the carried columns of `vector` left as they are."""
-    carried = {key: frame._take(vector, key) for key in frame.made if isinstance(key[0], int)}
+    carried = {key: frame.columns_of(vector, key) for key in frame.made if isinstance(key[0], int)}
     return frame.pack({**values, **carried})
 
 

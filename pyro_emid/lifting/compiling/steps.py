@@ -1,4 +1,4 @@
-"""A step of a lifted program, as questions to its blocks; and the step of a single row."""
+"""The `Step` of a lifted program, which asks the blocks that hold its rows."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -21,8 +21,8 @@ class Wiring(NamedTuple):
 
     Attributes:
         transitions: They share no row, and the largest is first.
-        moves: All that `log_transition` adds up.
-        terms: All that `log_emission` adds up.
+        moves: The blocks and questions that `log_transition` adds up.
+        terms: Those that `log_emission` adds up.
         measurements: Observed blocks in groups that share no row, and the size of their values.
     """
 

@@ -1,4 +1,4 @@
-"""A parameter that is declared anew, while the param store holds an older declaration."""
+"""Detect a `pyro.param` whose shape or constraint differs from that in the param store."""
 
 from collections.abc import Mapping
 from typing import Any

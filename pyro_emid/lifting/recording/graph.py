@@ -64,8 +64,8 @@ Operand = Node | Const
 
 
 @dataclass(frozen=True, eq=False)
-class Native:
-    """An operation that batches itself: `call(batch_shape, *tensors)`."""
+class SelfBatching:
+    """An operation that is not traced, and takes its batch as `call(batch_shape, *tensors)`."""
 
     call: Callable[..., Tensor]
     random: bool
@@ -122,4 +122,5 @@ def reshaped(node: Node, shape: Any) -> Node:
 
 
 def wide(dtype: torch.dtype) -> torch.dtype:
+    """The type that the graph computes in: float64 for any floating type."""
     return torch.float64 if dtype.is_floating_point else dtype

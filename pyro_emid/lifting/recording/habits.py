@@ -1,4 +1,7 @@
-"""Two habits that torch's dispatcher does not see through, mended a level above it."""
+"""Support for two common idioms that torch's dispatcher does not show to the tape.
+
+They are `torch.tensor([a, b])` of tensors, and float32 in an operation that cannot mix precisions.
+"""
 
 import sys
 from enum import IntEnum
@@ -13,8 +16,8 @@ _CONSTRUCTORS = {torch.tensor: 0, torch.as_tensor: 0, Tensor.new_tensor: 1}
 _DTYPE = Tensor.dtype.__get__  # type: ignore[attr-defined]
 
 
-class Care(IntEnum):
-    """What a program needs in order to run in float64. Each step is slower than the last."""
+class Interception(IntEnum):
+    """How much of a program must be intercepted for it to run in float64; more is slower."""
 
     NONE = 0
     TAPE = 1

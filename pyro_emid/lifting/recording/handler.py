@@ -21,9 +21,9 @@ from pyro_emid.data.records import Record
 from pyro_emid.errors import ModelError
 from pyro_emid.lifting.recording.declarations import check_module, check_statement
 from pyro_emid.lifting.recording.graph import Node, wide
-from pyro_emid.lifting.recording.habits import Care, Habits
+from pyro_emid.lifting.recording.habits import Habits, Interception
 from pyro_emid.lifting.recording.series_sites import StandIn, handled
-from pyro_emid.lifting.recording.store import Slot
+from pyro_emid.lifting.recording.store import ParamSlot
 from pyro_emid.lifting.recording.tape import Tape
 from pyro_emid.modelling import gaps
 from pyro_emid.modelling.series import Series, reading
@@ -40,17 +40,29 @@ _UNSUPPORTED: dict[type, str] = {
 
 
 class Handler(Messenger):
-    """Parameters that are not in `values` keep their stored ones. A `tape` follows them all."""
+    """The base of the handlers that record and replay a program.
+
+    Parameters take their `values`, or else their stored ones. The `tape`, if any, traces them.
+    """
 
     def __init__(
-        self, values: Mapping[str, Tensor], prefix: str, device: torch.device, care: Care
+        self,
+        values: Mapping[str, Tensor],
+        prefix: str,
+        device: torch.device,
+        interception: Interception,
     ) -> None:
         super().__init__()
-        self.values, self.prefix, self.device, self.care = values, prefix, device, care
-        self.tape = Tape() if care else None
+        self.values, self.prefix, self.device, self.interception = (
+            values,
+            prefix,
+            device,
+            interception,
+        )
+        self.tape = Tape() if interception else None
         self.copies = True
         """False spares a copy of each value, where the program is known to overwrite none."""
-        self.slots: dict[str, Slot] = {}
+        self.slots: dict[str, ParamSlot] = {}
         self.params: dict[Node, str] = {}
         self._given: dict[str, Tensor] = {}
         self._pools: dict[Any, list[Tensor]] = {}
@@ -60,7 +72,10 @@ class Handler(Messenger):
     def call(self, model: Callable[..., Any], record: Record) -> None:
         check_module(model, self.values, self.prefix)
         try:
-            tape, habits = self.tape or _NOTHING, Habits() if self.care is Care.HABITS else _NOTHING
+            tape, habits = (
+                self.tape or _NOTHING,
+                Habits() if self.interception is Interception.HABITS else _NOTHING,
+            )
             with (
                 reading(self._take, self.tape.paused if self.tape else nullcontext),
                 self,
@@ -141,6 +156,7 @@ class Handler(Messenger):
             return fn.v is value and not fn.log_density.any()
 
     def _take(self, series: Series) -> Tensor:
+        """Handle a call of `state_space` or `sde`, and return its outputs."""
         found = handled(series)
         if found.path is None:
             self._series(found.series, found.scale)
@@ -175,11 +191,12 @@ class Handler(Messenger):
         msg["value"] = stored if isinstance(stored, torch.nn.Parameter) else self._given[name]
 
     def _open(self, name: str, msg: Any) -> Tensor:
+        """Note where a parameter is stored, and return the value that the program is to see."""
         store, full, stored = pyro.get_param_store(), msg["name"], msg["value"]
         leaf = stored.unconstrained() if hasattr(stored, "unconstrained") else stored
         shared = store._params.get(full) is leaf
         constraint = msg["kwargs"].get("constraint", constraints.real)
-        self.slots[name] = Slot(
+        self.slots[name] = ParamSlot(
             full, leaf, store._constraints[full] if shared else constraint, shared
         )
         value = self.values[name] if name in self.values else self.slots[name].read()

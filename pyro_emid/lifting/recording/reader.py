@@ -12,10 +12,10 @@ from torch import Tensor
 
 from pyro_emid.data.records import Record
 from pyro_emid.errors import DataError, ModelError
+from pyro_emid.lifting.recording.flattening import flatten, widened
 from pyro_emid.lifting.recording.graph import Const, Node, Operand, emit
-from pyro_emid.lifting.recording.habits import Care
+from pyro_emid.lifting.recording.habits import Interception
 from pyro_emid.lifting.recording.handler import Handler
-from pyro_emid.lifting.recording.objects import take_apart, widened
 from pyro_emid.lifting.recording.sites import centre, is_discrete, latent_scale
 from pyro_emid.lifting.recording.statements import (
     Column,
@@ -25,7 +25,7 @@ from pyro_emid.lifting.recording.statements import (
     SeriesStatement,
     Statement,
 )
-from pyro_emid.lifting.recording.tape import Escape
+from pyro_emid.lifting.recording.tape import GraphBreak
 from pyro_emid.modelling import gaps
 from pyro_emid.modelling.censored import Censored
 from pyro_emid.modelling.gaussians import is_gaussian
@@ -42,12 +42,12 @@ class Reader(Handler):
         values: Mapping[str, Tensor],
         prefix: str,
         device: torch.device,
-        care: Care,
+        interception: Interception,
         per_experiment: Collection[str] = (),
         parameters: Collection[str] = (),
         experiment: tuple[int, int] = (0, 1),
     ) -> None:
-        super().__init__(values, prefix, device, max(care, Care.TAPE))
+        super().__init__(values, prefix, device, max(interception, Interception.TAPE))
         self._per_experiment, self._experiment = per_experiment, experiment
         self._estimated = set(per_experiment).intersection(parameters)
         self.own: dict[str, Tensor] = {}
@@ -60,14 +60,14 @@ class Reader(Handler):
         self.tape.on_draw = _refuse_hidden_site
         try:
             self.call(model, record)
-        except Escape as error:
+        except GraphBreak as error:
             last = self._run.statements[-1].name if self._run.statements else None
             place = f"After site {last!r}: " if last and not self._run.series else ""
             raise ModelError(f"{place}{error}").with_traceback(error.__traceback__) from None
         except IndexError as error:
             raise self._unequal(record, error) from error
-        self._run.params, self._run.mixed = self.params, self.tape.mixed
-        self._run.strays, self._run.writes = self.tape.strays, self.tape.writes
+        self._run.params, self._run.mixes_precision = self.params, self.tape.mixes_precision
+        self._run.unregistered, self._run.writes = self.tape.unregistered, self.tape.writes
         return self._run
 
     def _parameter(self, name: str, value: Tensor) -> Node:
@@ -156,7 +156,7 @@ class Reader(Handler):
             role, value, inner = "factor", inner.log_factor, None
         with tape.paused():
             tensors: list[Tensor] = []
-            form = take_apart(inner, tensors)
+            form = flatten(inner, tensors)
             leaves = tuple(map(tape.read, tensors))
             masked = None if mask is True else self._operand(mask)
             scaled = None if not isinstance(scale, Tensor) and scale == 1 else self._operand(scale)

@@ -13,8 +13,8 @@ import torch
 from pyro.distributions.util import scale_and_mask
 from torch import Tensor
 
+from pyro_emid.lifting.recording.flattening import can_stack, flatten, unflatten
 from pyro_emid.lifting.recording.graph import wide
-from pyro_emid.lifting.recording.objects import can_stack, put_together, take_apart
 from pyro_emid.lifting.recording.tape import Tape
 from pyro_emid.modelling import gaps
 
@@ -51,12 +51,12 @@ class Scorer:
         inner, seen, gappy = gaps.unwrap(fn)
         plain = mask is None and seen is True and type(scale) is float and scale == 1
         tensors: list[Tensor] = []
-        form = take_apart(inner if plain else fn, tensors)
+        form = flatten(inner if plain else fn, tensors)
         tensors.append(value)
         if self.copies or {x.dtype for x in tensors} != {torch.float64}:
             tensors = list(map(self.exact, tensors))
         if not plain:
-            self.scores[key] = _score(key, put_together(form, tensors), tensors[-1], scale, mask)
+            self.scores[key] = _score(key, unflatten(form, tensors), tensors[-1], scale, mask)
             return
         kind = form, gappy, *[(x.shape, x.dtype) for x in tensors]
         stack = self._stacks.get(kind, False)
@@ -98,7 +98,7 @@ def _scores(stack: _Stack) -> Any:
 
 
 def _terms(form: Any, gappy: bool, key: Any, tensors: list[Tensor], batch: Any = ()) -> Tensor:
-    fn = put_together(form, tensors, batch)
+    fn = unflatten(form, tensors, batch)
     return (gaps.Gappy(fn, str(key)) if gappy else fn).log_prob(tensors[-1])
 
 

@@ -1,4 +1,4 @@
-"""What can be asked of one site at one row. Nothing here branches on values."""
+"""The densities, draws, moments and residuals of one site at one row, free of Python branches."""
 
 import math
 from collections.abc import Callable
@@ -14,14 +14,14 @@ from torch.distributions import constraints
 from torch.nn.functional import softplus
 
 from pyro_emid.errors import ModelError
-from pyro_emid.lifting.recording.objects import take_apart
+from pyro_emid.lifting.recording.flattening import flatten
 from pyro_emid.modelling import gaps
 from pyro_emid.modelling.angles import wrapped
 from pyro_emid.modelling.censored import Censored, clamped, side_of
 from pyro_emid.modelling.gaussians import as_gaussian
 from pyro_emid.modelling.paths import spread
 
-_QUADRATURE = 256
+_QUADRATURE_POINTS = 256
 # Where such a density levels off. Much nearer the edge, it would pay a fit to leave a regime
 # unused, for the sake of setting all its probabilities to zero.
 _RARE = 0.02  # of an equal share
@@ -132,7 +132,7 @@ def has_regimes(form: Any, discrete: bool) -> bool:
 
 
 def latent_scale(scale: Any, fn: Any) -> Any:
-    """`gaps.term_scale`; but a discrete distribution's own mask makes its values count alike."""
+    """The weight of a latent site's log density; zero where a discrete one's own mask is false."""
     (inner, mask, _), scale = gaps.unwrap(fn), gaps.term_scale(scale, fn)
     if mask is True or not is_discrete(inner):
         return scale
@@ -160,7 +160,10 @@ def typical(fn: Any) -> Tensor:
         if not isinstance(fn, td.TransformedDistribution):
             raise
     centre = typical(fn.base_dist)
-    levels = torch.arange(0.5, _QUADRATURE, dtype=centre.dtype, device=centre.device) / _QUADRATURE
+    levels = (
+        torch.arange(0.5, _QUADRATURE_POINTS, dtype=centre.dtype, device=centre.device)
+        / _QUADRATURE_POINTS
+    )
     points = centre[None]  # exact for a linear transform, such as those of `reparam`
     if not fn.event_shape:
         with suppress(NotImplementedError):
@@ -213,9 +216,9 @@ def centre(fn: Any, like: Tensor) -> Tensor:
 
 
 def log_prior(site: Site, value: Tensor) -> Tensor:
-    """The density of a parameter. One that is infinite at an edge levels off close to it.
+    """The prior density of a parameter, capped near an edge at which it would be infinite.
 
-    So it has a maximum, and one in the interior stays where it is.
+    The cap gives the posterior a maximum, and does not move one that lies in the interior.
     """
     fn = site.fn
     if not isinstance(fn, td.Dirichlet | td.Beta | td.Gamma):
@@ -238,7 +241,7 @@ def bounds(fn: Any) -> list[Tensor]:
     """The tensors that say where the support of `fn` ends."""
     if not isinstance(fn, td.TransformedDistribution) or gaps.event_dim(fn):
         found: list[Tensor] = []
-        take_apart(support(fn), found)
+        flatten(support(fn), found)
         return found
     # Torch gives the range of the last transform, which misses a shifted half-line.
     base = support(fn.base_dist)
@@ -247,7 +250,7 @@ def bounds(fn: Any) -> list[Tensor]:
     for end in ends:
         if end is not None and (isinstance(end, Tensor) or math.isfinite(end)):
             tensors: list[Tensor] = []
-            take_apart(fn, tensors)
+            flatten(fn, tensors)
             end = end + tensors[0].new_zeros((), dtype=torch.float64)
             for transform in fn.transforms:
                 end = transform(end)

@@ -16,14 +16,14 @@ Role = Literal["latent", "observed", "factor", "deterministic", "prior"]
 
 
 class Cut(NamedTuple):
-    """One entry along a negative `axis`: a row, or with no `index` each member of a plate."""
+    """A slice along a negative `axis`: the row `index`, or with None each member of a plate."""
 
     axis: int
     index: int | None  # type: ignore[assignment]
 
 
 class Plate(NamedTuple):
-    """A plate around a site: along an `axis` of its value, or else a loop that is at `member`."""
+    """A plate around a site: vectorised along `axis`, or else sequential and now at `member`."""
 
     name: str
     size: int
@@ -39,11 +39,13 @@ class Statement:
     role: Role
     form: Any
     leaves: tuple[Operand, ...]
+    """With `form`, the distribution, as `flattening.flatten` gives it."""
     value: Any
     """A leaf for a latent site; otherwise a node or a constant."""
     mask: Operand | None = None
     scale: Operand | None = None
     gappy: bool = False
+    """Whether NaN in the value means missing."""
     discrete: bool = False
     normal: bool = False
     flat: bool = False
@@ -51,7 +53,7 @@ class Statement:
     plates: tuple[Plate, ...] = ()
     cuts: tuple[Cut, ...] = ()
     """Which slice of the program's site this is."""
-    whole: Sequence[int] | None = None
+    full_shape: Sequence[int] | None = None
     """The shape of that site, if this is a slice."""
     stamp: Stamp = Stamp("", None)  # noqa: RUF009
     order: int = field(default_factory=graph.now)
@@ -67,11 +69,6 @@ class Statement:
     def row_axis(self) -> int | None:
         """The axis of the program's site along which this is one row, if it is."""
         return next((cut.axis for cut in self.cuts if cut.index is not None), None)
-
-    @property
-    def member_axes(self) -> tuple[int, ...]:
-        """The axes of the program's site along which this stands for each member."""
-        return tuple(cut.axis for cut in self.cuts if cut.index is None)
 
     @property
     def event_dim(self) -> int:
@@ -108,6 +105,7 @@ class Run:
 
     Attributes:
         params: The nodes that are parameters without a prior.
+        mixes_precision, unregistered: As on the `Tape`.
         writes: Whether it changes any tensor in place.
         members: The sizes of the plates whose every member the statements stand for.
         shown: The user's name for a series, where that is not its own.
@@ -121,9 +119,9 @@ class Run:
     statements: list[Statement] = field(default_factory=list)
     params: dict[Node, str] = field(default_factory=dict)
     series: SeriesStatement | None = None
-    mixed: bool = False
+    mixes_precision: bool = False
     writes: bool = False
-    strays: list[Tensor] = field(default_factory=list)
+    unregistered: list[Tensor] = field(default_factory=list)
     members: tuple[int, ...] = ()
     shown: dict[str, str] = field(default_factory=dict)
     joined: dict[str, tuple[list[tuple[str, int]], int]] = field(default_factory=dict)

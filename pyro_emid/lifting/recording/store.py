@@ -14,7 +14,7 @@ from pyro_emid.isolation import turn
 
 
 @dataclass(frozen=True)
-class Slot:
+class ParamSlot:
     """One `pyro.param` or `PyroParam` site.
 
     Attributes:
@@ -80,7 +80,7 @@ def _entrywise(constraint: Any) -> Any:
 
 @contextmanager
 def store_untouched() -> Iterator[None]:
-    """Undo what is entered or removed inside; `Slot.write` enters new parameters again."""
+    """Undo what is entered or removed inside; `ParamSlot.write` enters new parameters again."""
     with turn():
         store = pyro.get_param_store()
         with store.scope(store.get_state()):

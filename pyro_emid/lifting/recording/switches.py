@@ -1,11 +1,11 @@
-"""A watch on the operations at which a program can jump, such as comparisons and roundings."""
+"""Observe the operations at which a program can jump, such as comparisons and roundings."""
 
 from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
 
-from pyro_emid.lifting.recording.tape import Watch, kind
+from pyro_emid.lifting.recording.tape import OperatorMode, kind
 
 _STAIRS = ("ceil", "floor", "floor_divide", "heaviside", "round", "sgn", "sign", "trunc")
 
@@ -19,7 +19,7 @@ _PIECES: dict[str, Callable[..., Tensor]] = {
 }
 
 
-class Switches(Watch):
+class Switches(OperatorMode):
     """While active, notes in `sides` which piece of each such operation its entries fall on.
 
     A public function mode would not do: under `vmap` it sees tensors that cannot be kept.

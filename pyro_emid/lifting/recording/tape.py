@@ -1,6 +1,6 @@
-"""A recorder of the tensor operations that depend on chosen leaves.
+"""Trace the tensor operations that depend on chosen tensors, through torch's dispatcher.
 
-This is the only file that uses torch's private dispatch modes.
+The private class `TorchDispatchMode` is imported here alone; other modes subclass `OperatorMode`.
 """
 
 import itertools
@@ -23,8 +23,8 @@ from pyro_emid.errors import ModelError
 from pyro_emid.lifting.recording.buffers import Buffer
 from pyro_emid.lifting.recording.graph import (
     Const,
-    Native,
     Node,
+    SelfBatching,
     ancestors,
     emit,
     reshaped,
@@ -38,15 +38,15 @@ _FRESH = aten.lift_fresh.default  # what `torch.tensor` does with its result
 _ALIASES = {"alias", "detach", "expand", "reshape"}
 _HIDDEN_VIEWS = {"detach", "unsafe_split", "unsafe_split_with_sizes"}  # these set no `_base`
 _SHAPE_ONLY = {"new_empty", "new_full", "new_ones", "new_zeros", "_is_all_true", "is_same_size"}
-_ESCAPES = {"_local_scalar_dense", "equal", "is_nonzero", "allclose"}
+_GRAPH_BREAKS = {"_local_scalar_dense", "equal", "is_nonzero", "allclose"}
 _SHAPED_BY_VALUES = {"index", "index_put", "index_put_", "masked_select", "nonzero"}
 _RESHAPES_IN_PLACE = {"squeeze_", "unsqueeze_", "t_", "transpose_", "detach_"}
 _MACHINERY = ("torch.", "pyro_emid.lifting.")
 _WARNINGS = {warn_if_nan.__code__, warn_if_inf.__code__}
 
 
-class Escape(ModelError):
-    """A tracked value left torch, so what follows from it cannot be recorded."""
+class GraphBreak(ModelError):
+    """A traced value was handed to Python, so what follows from it cannot be traced."""
 
 
 class _Kind(NamedTuple):
@@ -76,12 +76,12 @@ def _kind(op: Any) -> _Kind:
     untracked = name in _SHAPE_ONLY or (name.endswith("_like") and not random)
     pointwise, views = torch.Tag.pointwise in op.tags, op.is_view or name in _HIDDEN_VIEWS
     mutates = op._schema.is_mutable
-    simple = pointwise and not (mutates or random or untracked or views or name in _ESCAPES)
+    simple = pointwise and not (mutates or random or untracked or views or name in _GRAPH_BREAKS)
     call = op._op if simple and len(op._schema.returns) == 1 else None
     return _Kind(name, mutates, random, pointwise, untracked, views, call)
 
 
-class Watch(TorchDispatchMode):
+class OperatorMode(TorchDispatchMode):
     """Sees each operator that torch runs while it is active."""
 
     @classmethod
@@ -89,7 +89,7 @@ class Watch(TorchDispatchMode):
         return False  # skipping it means importing it, and a wrapper around every operation
 
 
-class Tape(Watch):
+class Tape(OperatorMode):
     """While active, gives a `Node` to each tensor computed from a tracked one.
 
     Tracked operations run in float64 whatever their arguments. In-place operations are recorded
@@ -99,11 +99,11 @@ class Tape(Watch):
 
     def __init__(self, random: bool = False) -> None:
         super().__init__()
-        self.mixed = False
-        """Whether the program would have run otherwise, or not at all, without the tape."""
+        self.mixes_precision = False
+        """Whether float32 meets a traced value, so that only the tape keeps it in float64."""
         self.writes = False
         """Whether the program changes any tensor in place."""
-        self.strays: list[Tensor] = []
+        self.unregistered: list[Tensor] = []
         """Module weights that were read as constants."""
         self.on_draw: Callable[[], None] | None = None
         """Called before any random operation."""
@@ -123,7 +123,7 @@ class Tape(Watch):
     def track(self, tensor: Tensor, node: Node) -> Tensor:
         """From now on read `tensor` as `node`."""
         self._nodes[id(tensor)] = (node, tensor)
-        self.mixed |= node.value is not tensor and node.op is None
+        self.mixes_precision |= node.value is not tensor and node.op is None
         return tensor
 
     def leaf(self, tensor: Tensor, label: Any) -> Node:
@@ -138,7 +138,7 @@ class Tape(Watch):
             self.settle()
         return self._find(tensor) or self._const(tensor)
 
-    def native(self, function: Native, *tensors: Tensor) -> Tensor:
+    def native(self, function: SelfBatching, *tensors: Tensor) -> Tensor:
         """Record a function that batches itself, as one operation."""
         with self.paused():
             args = tuple(self.read(tensor) for tensor in tensors)
@@ -149,7 +149,7 @@ class Tape(Watch):
         """Raise if a value was taken out of torch for any use but indexing."""
         if self._index is not None:
             node, self._index = self._index[0], None
-            raise _escape(node)
+            raise _graph_break(node)
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if self._index is not None:
@@ -178,17 +178,17 @@ class Tape(Watch):
             self._refuse_tracked_mask(what.name, args)
         if what.mutates:
             return self._mutate(op, args, kwargs)
-        if what.name in _ESCAPES:
+        if what.name in _GRAPH_BREAKS:
             return self._leave(op, args)
         if what.name == "_to_copy" and kwargs.get("dtype") == torch.float32:
-            kwargs, self.mixed = {**kwargs, "dtype": torch.float64}, True
+            kwargs, self.mixes_precision = {**kwargs, "dtype": torch.float64}, True
         if what.name in _HIDDEN_VIEWS:
             self._owners.setdefault(_storage(args[0]), _root(args[0]))
-        self.mixed = self.mixed or _has_float32(args, rank=what.pointwise)
+        self.mixes_precision = self.mixes_precision or _has_float32(args, rank=what.pointwise)
         return self._apply(op, self._resolve(args), self._resolve_keywords(kwargs))
 
     def _pointwise(self, op: Any, call: Any, args: Any) -> Any:
-        """The short way for most of what a program does."""
+        """The fast path for pointwise operations, which are most of a program."""
         if not self._touches(args, None):
             return call(*args)
         operands, values = list(args), list(args)
@@ -197,7 +197,7 @@ class Tape(Watch):
                 operands[i] = operand = self._find(arg) or self._const(arg)
                 values[i] = value = operand.value
                 if value is not arg and arg.dtype is torch.float32 and arg.dim():
-                    self.mixed = True
+                    self.mixes_precision = True
         node = Node(op, tuple(operands), {}, call(*values))
         if node.value.dtype is torch.float32:  # as from integers
             node = emit(aten._to_copy.default, (node,), {"dtype": torch.float64})
@@ -208,7 +208,7 @@ class Tape(Watch):
         for mask in args[1] if name.startswith("index") else args:
             node = self._find(mask) if isinstance(mask, Tensor) else None
             if node and (node.value.dtype == torch.bool or name == "nonzero"):
-                raise _escape(node)
+                raise _graph_break(node)
 
     def _touches(self, args: Any, kwargs: Any) -> bool:
         for arg in itertools.chain(args, kwargs.values()) if kwargs else args:
@@ -232,7 +232,7 @@ class Tape(Watch):
             return known[0]
         source = tensor
         if tensor.requires_grad:
-            self.strays += [tensor] if isinstance(_root(tensor), torch.nn.Parameter) else []
+            self.unregistered += [tensor] if isinstance(_root(tensor), torch.nn.Parameter) else []
             source = tensor.detach()
         wider = source.dtype is not torch.float64 and source.is_floating_point()
         const = Const(source.double() if wider else source.clone())
@@ -270,19 +270,20 @@ class Tape(Watch):
                 return node.value
             return self.track(node.value, node)
         if not isinstance(node.value, list | tuple):
-            raise _escape(node)
+            raise _graph_break(node)
         for i, part in enumerate(node.value):
             self.track(part, Node(operator.getitem, (node, i), {}, part))
         return node.value
 
     def _leave(self, op: Any, args: Any) -> Any:
+        """Handle an operation that hands a traced value to Python. Only an index is allowed."""
         node = next((n for n in self._resolve(args) if isinstance(n, Node)), None)
         if node is None:
             return op(*args)
         if node.value.dtype == torch.bool and _caller().f_code in _WARNINGS:
             return False  # the values here are arbitrary
         if op is not aten._local_scalar_dense.default or node.value.dtype == torch.bool:
-            raise _escape(node)
+            raise _graph_break(node)
         number = node.value.item()
         source = node.args[0] if node.op is operator.getitem else node
         bound = getattr(source.op, "__name__", "").partition(".")[0] in ("min", "max", "aminmax")
@@ -298,7 +299,7 @@ class Tape(Watch):
             self.settle()
         self._index = None
         table = self._find(args[0]) or self._const(args[0])
-        self.mixed |= args[0].dtype == torch.float32
+        self.mixes_precision |= args[0].dtype == torch.float32
         index = emit(aten._to_copy.default, (index,), {"dtype": torch.long})
         taken = emit(aten.index_select.default, (table, args[1], reshaped(index, (1,))))
         node = emit(aten.squeeze.dim, (taken, args[1]))
@@ -321,14 +322,16 @@ class Tape(Watch):
         else:
             pure = getattr(getattr(aten, name.rstrip("_"), None), op._overloadname, None)
             if pure is None or "out" in kwargs:
-                raise Escape(f"The in-place operation {name} cannot be read. Use its plain form.")
+                raise GraphBreak(
+                    f"The in-place operation {name} cannot be read. Use its plain form."
+                )
             node = emit(pure, resolved, self._resolve_keywords(kwargs))
             if name in _RESHAPES_IN_PLACE:
                 if isinstance(resolved[0], Node) and resolved[0].value is target:
                     resolved[0].value = target.view(target.shape)
                 return self.track(op(*args, **kwargs), node)
             result = node.value
-        self.mixed |= target.dtype == torch.float32
+        self.mixes_precision |= target.dtype == torch.float32
         self._buffer(target).write(target, node)
         return target.copy_(result)
 
@@ -381,19 +384,19 @@ def _caller() -> Any:
     return frame
 
 
-def _escape(node: Node) -> Escape:
+def _graph_break(node: Node) -> GraphBreak:
     names = [repr(str(n.label)) for n in ancestors([node]) if n.op is None]
     value, module = (
         f"A value that depends on {', '.join(names[-3:])}",
         _caller().f_globals.get("__name__", ""),
     )
     if module.startswith(("pyro.distributions", "pyro.infer", "pyro.ops")):
-        return Escape(
+        return GraphBreak(
             f"{value} is used by Python inside {module}, which therefore cannot run for all "
             "particles at once. Use another distribution or transform: StudentT has heavy tails, "
             "and needs no reparameteriser."
         )
-    return Escape(
+    return GraphBreak(
         f"{value} is used by Python: in an `if`, an `assert`, a list index, a boolean mask, "
         "`float()`, `.item()` or a `math` function. The program is read once and then run for all "
         "particles at once, so use `torch.where`, `torch.clamp`, `torch.stack` and torch's own "

@@ -1,4 +1,4 @@
-"""From the runs of a program to independent chains, each laid out in rows."""
+"""Divide the runs of a program into independent chains, and lay each out in rows."""
 
 import dataclasses
 from collections.abc import Collection, Mapping, Sequence
@@ -11,19 +11,19 @@ from torch.distributions import constraints
 from pyro_emid.errors import ModelError
 from pyro_emid.lifting.recording.graph import ancestors
 from pyro_emid.lifting.recording.statements import Run, Statement
-from pyro_emid.lifting.rolling import plates, stacked
-from pyro_emid.lifting.rolling.folding import fold
+from pyro_emid.lifting.rolling import plates, vectorised
+from pyro_emid.lifting.rolling.cleanup import cleaned, replace_improper_states
+from pyro_emid.lifting.rolling.dense import as_one_row
 from pyro_emid.lifting.rolling.roles import Roles, assign
-from pyro_emid.lifting.rolling.tidying import replace_improper_states, tidied
-from pyro_emid.lifting.rolling.timeline import Layouter, Timeline
+from pyro_emid.lifting.rolling.timeline import Timeline, TimelineBuilder
 
 MOST_DENSE = 2048
 """The latent values in one row. Its curvature costs their cube."""
 _WIDEST = 32  # a step that reads more rows back, or carries more effects, is no use as a chain
 
 
-class Unit(NamedTuple):
-    """A chain, or one for each member of a plate, and the record that it belongs to."""
+class Subchain(NamedTuple):
+    """An independent part of one record. Under a vectorised plate it stands for every member."""
 
     record: int
     run: Run
@@ -51,7 +51,7 @@ class Request:
 class Arrangement(NamedTuple):
     """See `Program` for `dense` and `coupled`."""
 
-    units: list[Unit]
+    subchains: list[Subchain]
     roles: Roles
     dense: bool
     coupled: str | None
@@ -61,7 +61,7 @@ def arrange(
     runs: Sequence[Run], supports: Mapping[str, constraints.Constraint], request: Request
 ) -> Arrangement:
     """`supports` are those of the parameters without a prior."""
-    whole = [tidied(run) for run in runs]
+    whole = [cleaned(run) for run in runs]
     named, own = _named(whole, request), set(request.per_experiment) - set(supports)
     if not request.only:
         named.update(*map(plates.fixed_effects, whole))
@@ -69,24 +69,29 @@ def arrange(
         named |= {str(node.label) for node in ancestors(site.leaves) if node.op is None}
     parts, common = [], set[str]()
     for record, run in enumerate(whole):
-        passes, outside = plates.passes(run) if request.split else ([run], set())
-        parts += [_laid_out(record, part, named, outside, own, len(runs) > 1) for part in passes]
+        members, outside = plates.sequential_members(run) if request.split else ([run], set())
+        parts += [_in_rows(record, part, named, outside, own, len(runs) > 1) for part in members]
         common |= outside
-    pairs = [(unit.run, unit.timeline) for unit in parts]
+    pairs = [(subchain.run, subchain.timeline) for subchain in parts]
     sampled = [name for name in request.per_experiment if name in own]
     roles = assign(pairs, supports, named, sampled, only=request.only, several=len(runs) > 1)
-    if common - roles.parameters:  # the passes share a random effect
+    if common - roles.parameters:  # the members share a random effect
         return arrange(runs, supports, dataclasses.replace(request, split=False))
-    units = [member for unit in parts for member in _members(unit, roles, request.split)]
-    for unit in units:
-        replace_improper_states(unit.run.statements, roles.parameters)
-    dense = request.dense or any(map(_is_no_chain, units))
+    subchains = [
+        member for subchain in parts for member in _members(subchain, roles, request.split)
+    ]
+    for subchain in subchains:
+        replace_improper_states(subchain.run.statements, roles.parameters)
+    dense = request.dense or any(map(_needs_one_row, subchains))
     if dense:
-        units = [Unit(unit.record, *fold(unit.run, unit.timeline)) for unit in units]
-    for unit in units:
-        _check(unit, dense)
-    coupled = plates.why_coupled(units[0].run, roles.parameters) if request.split else None
-    return Arrangement(units, roles, dense, coupled)
+        subchains = [
+            Subchain(subchain.record, *as_one_row(subchain.run, subchain.timeline))
+            for subchain in subchains
+        ]
+    for subchain in subchains:
+        _check(subchain, dense)
+    coupled = plates.why_coupled(subchains[0].run, roles.parameters) if request.split else None
+    return Arrangement(subchains, roles, dense, coupled)
 
 
 def _named(runs: Sequence[Run], request: Request) -> set[str]:
@@ -110,62 +115,70 @@ def _named(runs: Sequence[Run], request: Request) -> set[str]:
     return {name for name, series in latent.items() if name in asked or series in asked}
 
 
-def _laid_out(
+def _in_rows(
     record: int, run: Run, named: set[str], common: set[str], own: set[str], several: bool
-) -> Unit:
+) -> Subchain:
+    """Lay a run out in rows, and split its vectorised sites by row where that is possible."""
     fixed = named | common
     if run.series is not None:  # all time is inside the series
         fixed = {site.name for site in run.statements if site.role == "latent"}
-    timeline = Layouter(run, fixed, only=False).timeline()
+    timeline = TimelineBuilder(run, fixed, only=False).timeline()
     if run.series is None:
-        if (split := stacked.split_walks(run, timeline, fixed | own, MOST_DENSE)) is not run:
-            walk = Layouter(split, fixed, only=False).timeline()
+        if (split := vectorised.split_walks(run, timeline, fixed | own, MOST_DENSE)) is not run:
+            walk = TimelineBuilder(split, fixed, only=False).timeline()
             # Beside a pyro.param, each experiment integrates out its own sites, unless in a loop.
             if not (several and run.params and {s.name for s in walk.parameters} - fixed - own):
                 run, timeline = split, walk
-        if (split := stacked.split_noises(run, timeline, fixed | own)) is not run:
-            run, timeline = split, Layouter(split, fixed, only=False).timeline()
-        if (split := stacked.split_paths(run, timeline)) is not run:
-            run, timeline = split, Layouter(split, fixed, only=False).timeline()
-    return Unit(record, run, timeline)
+        if (split := vectorised.split_noises(run, timeline, fixed | own)) is not run:
+            run, timeline = split, TimelineBuilder(split, fixed, only=False).timeline()
+        if (split := vectorised.split_paths(run, timeline)) is not run:
+            run, timeline = split, TimelineBuilder(split, fixed, only=False).timeline()
+    return Subchain(record, run, timeline)
 
 
-def _members(unit: Unit, roles: Roles, split: bool) -> list[Unit]:
-    """With the roles settled: a short record may not show that a site is read for ever."""
-    record, run, timeline = unit
-    lasting = {site.name for site in timeline.parameters}
-    fixed, effects = lasting | roles.parameters, lasting - roles.parameters
+def _members(subchain: Subchain, roles: Roles, split: bool) -> list[Subchain]:
+    """Split by the members of plates, and lay out again now that the parameters are known.
+
+    A short record alone may not show that a site is read at every row.
+    """
+    record, run, timeline = subchain
+    constant = {site.name for site in timeline.parameters}
+    fixed, effects = constant | roles.parameters, constant - roles.parameters
     plated = split and any(s.plates and s.role == "latent" for s in _states(run, roles))
     parts = [run]
     if run.series is None and (effects or plated):
-        parts = [stacked.pick_early(run, timeline)]
+        parts = [vectorised.pick_early(run, timeline)]
     if plated:
-        parts = plates.members(stacked.without_unused(parts[0], timeline), roles.parameters)
+        parts = plates.members(vectorised.without_unused(parts[0], timeline), roles.parameters)
     if parts[0] is run and not any(s.name in fixed for s in timeline.rows if s.role == "latent"):
-        return [Unit(record, run, timeline.holding(effects))]
-    return [Unit(record, p, Layouter(p, fixed, True).timeline().holding(effects)) for p in parts]
+        return [Subchain(record, run, timeline.with_effects(effects))]
+    return [
+        Subchain(record, p, TimelineBuilder(p, fixed, True).timeline().with_effects(effects))
+        for p in parts
+    ]
 
 
 def _states(run: Run, roles: Roles) -> list[Statement]:
     return [s for s in run.statements if s.role == "latent" and s.name not in roles.parameters]
 
 
-def _is_no_chain(unit: Unit) -> bool:
-    timeline = unit.timeline
-    if unit.run.series is not None:
+def _needs_one_row(subchain: Subchain) -> bool:
+    """Whether the state would be too wide, or reach too far back, to be of use as a chain."""
+    timeline = subchain.timeline
+    if subchain.run.series is not None:
         return False
     if (
         len({node.value.numel() for node in timeline.carried if isinstance(node.value, Tensor)})
         > _WIDEST
     ):
         return True  # what it hands on grows with time
-    if sum(site.value.value.numel() for site in timeline.held) > _WIDEST:
+    if sum(site.value.value.numel() for site in timeline.effects) > _WIDEST:
         return not any(site.discrete for site in timeline.rows)
     return timeline.reach > _WIDEST and 2 * timeline.reach > timeline.length
 
 
-def _check(unit: Unit, dense: bool) -> None:
-    timeline = unit.timeline
+def _check(subchain: Subchain, dense: bool) -> None:
+    timeline = subchain.timeline
     for site in timeline.parameters:
         if site.discrete:
             raise ModelError(
@@ -174,7 +187,7 @@ def _check(unit: Unit, dense: bool) -> None:
                 "compare the fits for its values."
             )
     latent = [site for site in timeline.rows if site.role == "latent"]
-    if unit.run.series is not None or timeline.length > 1 or not latent:
+    if subchain.run.series is not None or timeline.length > 1 or not latent:
         return
     if dense and (discrete := next((site for site in latent if site.discrete), None)):
         raise ModelError(

@@ -11,16 +11,16 @@ from torch import Tensor
 from pyro_emid.errors import ModelError
 from pyro_emid.lifting.recording.graph import Node, ancestors, descendants
 from pyro_emid.lifting.recording.statements import Column, Run, Statement
-from pyro_emid.lifting.rolling.arrangement import Unit
+from pyro_emid.lifting.rolling.arrangement import Subchain
+from pyro_emid.lifting.rolling.indexing import ChainIndex, Segment, SeriesIndex, SiteLocation
 from pyro_emid.lifting.rolling.roller import Roller, Scope
 from pyro_emid.lifting.rolling.templates import Key, Template
 from pyro_emid.lifting.rolling.timeline import Timeline
-from pyro_emid.lifting.rolling.whereabouts import Places, SeriesIndex, Spot, Stretch
 
 _MOST_TEMPLATES = 200
 
 
-class TooVaried(ModelError):
+class TooManyTemplates(ModelError):
     """The rows of a program have too little in common."""
 
 
@@ -38,20 +38,20 @@ class Assembly:
         self.examples: dict[Key, Tensor] = {}
         """A valid value for each key of the state."""
         self.series: dict[str, SeriesIndex] = {}
-        self.latent: list[dict[str, list[Spot]]] = [{} for _ in range(count)]
+        self.latent: list[dict[str, list[SiteLocation]]] = [{} for _ in range(count)]
         """For each record, where each latent site lies, but for those of a whole series."""
         self.shown: list[dict[str, tuple[str, int]]] = [{} for _ in range(count)]
         """For each record, the series that shows each latent site, and at which of its rows."""
 
     @property
-    def places(self) -> Places:
-        return Places(*zip(*self._chains))  # type: ignore[arg-type]
+    def places(self) -> ChainIndex:
+        return ChainIndex(*zip(*self._chains))  # type: ignore[arg-type]
 
     def templates(self) -> tuple[list[Template], list[Template], list[Template]]:
         return self._transitions.templates(), self._outputs.templates(), self._priors.templates()
 
-    def add(self, unit: Unit) -> None:
-        record, run, timeline = unit
+    def add(self, subchain: Subchain) -> None:
+        record, run, timeline = subchain
         parameters: dict[Any, str] = {
             **run.params,
             **{s.value: s.name for s in timeline.parameters},
@@ -61,14 +61,14 @@ class Assembly:
             self._priors.add(Scope(parameters, {}, set()), 0, 0, {site: site.name})
         if run.series is None:
             length, steps = timeline.length, None
-            self._add_loop(unit, parameters)
+            self._add_loop(subchain, parameters)
         else:
             length, steps = run.series.series.length, run.series.series.steps
-            self._add_series(unit, parameters)
+            self._add_series(subchain, parameters)
         self._chains += [(length, steps, record)] * math.prod(run.members)
         self._offset += length * math.prod(run.members)
         if len(self._transitions) + len(self._outputs) > _MOST_TEMPLATES + 4 * self._count:
-            raise TooVaried(
+            raise TooManyTemplates(
                 f"The rows of the model do too many different things to be batched (near site "
                 f"{run.statements[-1].name!r}). Let every row do the same tensor operations: no "
                 "slices or sums that grow with time, and no new function or class for each row."
@@ -96,13 +96,13 @@ class Assembly:
         self, timeline: Timeline, parameters: Mapping[Any, str], placed: Any, static: set[Node]
     ) -> Scope:
         held = {}
-        for site in timeline.held:
+        for site in timeline.effects:
             name = site.stamp.series, site.stamp.time
             number = self._handed_on.setdefault(name, -1 - len(self._handed_on))  # type: ignore[arg-type]
             held[site.value] = self._key(number, site.value.value)
         own = [*held, *(n for n in static if n.op is None and isinstance(n.label, Column))]
         static = static - descendants(own, timeline.nodes) if own else static
-        whole = {site.value for site in timeline.held if site.discrete}
+        whole = {site.value for site in timeline.effects if site.discrete}
         return Scope(parameters, placed, static, held, whole)
 
     def _states(self, timeline: Timeline) -> dict[int, dict[Statement, Key]]:
@@ -116,8 +116,8 @@ class Assembly:
                 repeats[series, row] += 1
         return latent
 
-    def _add_series(self, unit: Unit, parameters: Mapping[Any, str]) -> None:
-        record, run, timeline = unit
+    def _add_series(self, subchain: Subchain, parameters: Mapping[Any, str]) -> None:
+        record, run, timeline = subchain
         found = run.series
         assert found is not None
         offset, length, steps = self._offset, found.series.length, found.series.steps
@@ -132,14 +132,16 @@ class Assembly:
         measured = rows if steps is None else rows[steps]
         own = torch.arange(len(measured), device=self._device)
         _, index = self._index("x", found.initial.value.value)
-        index.lies_at(key, measured, own + index.extend(Stretch(record, "x", len(measured))))
+        index.lies_at(key, measured, own + index.extend(Segment(record, "x", len(measured))))
         name, index = self._index("y", found.emission.value.value)
-        index.observed, start = True, index.extend(Stretch(record, "y", len(measured)))
+        index.observed, start = True, index.extend(Segment(record, "y", len(measured)))
         self._outputs.add(scope, 1, measured, {found.emission: name}, places=own + start)
-        self._add_sites(unit, scope, {0: effects}, self._place(unit, list(effects)), rows[:1])
+        self._add_sites(
+            subchain, scope, {0: effects}, self._place(subchain, list(effects)), rows[:1]
+        )
 
-    def _add_loop(self, unit: Unit, parameters: Mapping[Any, str]) -> None:
-        _, run, timeline = unit
+    def _add_loop(self, subchain: Subchain, parameters: Mapping[Any, str]) -> None:
+        _, run, timeline = subchain
         first: Any = self._offset
         if run.members:
             first += timeline.length * torch.arange(math.prod(run.members), device=self._device)
@@ -150,35 +152,37 @@ class Assembly:
             placed[node] = (self._key(len(carried[row]), node.value), row)
             carried[row].append(node)
         scope = self._scope(timeline, parameters, placed, timeline.static)
-        for row in range(timeline.length) if scope.held else sorted({*latent, *carried}):
+        for row in range(timeline.length) if scope.effects else sorted({*latent, *carried}):
             self._transitions.add(scope, row, first + row, latent[row], carried[row])
-        self._add_sites(unit, scope, latent, self._place(unit, list(timeline.rows)), first)
+        self._add_sites(subchain, scope, latent, self._place(subchain, list(timeline.rows)), first)
 
     def _add_sites(
         self,
-        unit: Unit,
+        subchain: Subchain,
         scope: Scope,
         latent: Mapping[int, Mapping[Statement, Key]],
         places: Mapping[Statement, tuple[str, Any]],
         first: Any,
     ) -> None:
         """Add the sites that make no state, and note where the others lie."""
-        spots, whole = self.latent[unit.record], unit.run.series is not None
-        for site, row in unit.timeline.rows.items():
+        locations, whole = self.latent[subchain.record], subchain.run.series is not None
+        for site, row in subchain.timeline.rows.items():
             row = 0 if whole else row
             series, place = places.get(site) or (site.stamp.series, -1)
             if site.role == "latent":
-                shape = site.whole or site.value.value.shape
-                spot = Spot(latent[row][site], first + row, shape, site.cuts)
-                spots.setdefault(site.name, []).append(spot)
+                shape = site.full_shape or site.value.value.shape
+                location = SiteLocation(latent[row][site], first + row, shape, site.cuts)
+                locations.setdefault(site.name, []).append(location)
                 if site in places:
-                    self.series[series].lies_at(spot.key, spot.rows, place)
+                    self.series[series].lies_at(location.key, location.rows, place)
             elif not (whole and site.role == "deterministic"):
                 self._outputs.add(scope, row, first + row, {site: series}, places=place)
 
-    def _place(self, unit: Unit, sites: list[Statement]) -> dict[Statement, tuple[str, Any]]:
+    def _place(
+        self, subchain: Subchain, sites: list[Statement]
+    ) -> dict[Statement, tuple[str, Any]]:
         """The series of each site, and its place there."""
-        record, run, timeline = unit
+        record, run, timeline = subchain
         families: dict[str, list[Statement]] = defaultdict(list)
         for site in sites:
             if site.role != "factor":
@@ -193,7 +197,7 @@ class Assembly:
             spread = run.joined.get(last.name)
             rows = spread and _spread(run, [row for _, row in spread[0]], spread[1])
             name, index = self._index(series, last.value.value)
-            start: Any = index.extend(Stretch(record, shown, length, run.members, last.cuts, rows))
+            start: Any = index.extend(Segment(record, shown, length, run.members, last.cuts, rows))
             if run.members:
                 start += length * torch.arange(math.prod(run.members), device=self._device)
             index.observed |= any(site.role == "observed" for site in family)
@@ -211,7 +215,10 @@ def _own_rows(run: Run, timeline: Timeline, family: list[Statement]) -> tuple[li
 
 
 def _spread(run: Run, rows: list[int], length: int) -> tuple[list[int], int]:
-    """A series with a site for each row of the data stands as it is; others go by row."""
+    """The index of each site in its series, and the length of that series.
+
+    A series with a site for each row of the data is numbered in order; any other, by its rows.
+    """
     data = run.data_lengths()
     if len(rows) in data or len(set(rows)) < len(rows):
         return list(range(len(rows))), len(rows)

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_emid.lifting.recording.graph import Const, Native, Node, Operand, emit, values_of
+from pyro_emid.lifting.recording.graph import Const, Node, Operand, SelfBatching, emit, values_of
 from pyro_emid.lifting.recording.tape import kind
 
 aten = torch.ops.aten
@@ -74,7 +74,7 @@ def having(value: Tensor, axis: int) -> int | None:
 
 def sources(node: Node, axis: int, known: dict[Any, Sources | None]) -> Sources | None:
     """None if the entries along `axis` are not computed apart. `known` keeps the trials."""
-    if node.op is None or isinstance(node.op, Native):
+    if node.op is None or isinstance(node.op, SelfBatching):
         return None
     name, tensors = name_of(node), operands(node)
     if name in _ENTRYWISE or (name and kind(node.op).pointwise):

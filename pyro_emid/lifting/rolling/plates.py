@@ -10,7 +10,7 @@ from contextlib import suppress
 from pyro_emid.lifting.recording.graph import Node, ancestors, descendants
 from pyro_emid.lifting.recording.names import Stamp, stamps
 from pyro_emid.lifting.recording.statements import Cut, Plate, Run, Statement
-from pyro_emid.lifting.rolling.slicing import Entangled, Slicer
+from pyro_emid.lifting.rolling.slicing import NotSeparable, Slicer
 
 _FEW = 8  # up to this many discrete chains can still be summed as one
 
@@ -21,15 +21,18 @@ def members(run: Run, parameters: Collection[str]) -> list[Run]:
     plates = {own[:2]: own for site in states for own in site.plates if own.axis is not None}
     for plate in plates.values() if run.series is None else ():
         if plate.size > 1:
-            with suppress(Entangled):
-                first, *rest = _side_by_side(run, plate, states, parameters)
+            with suppress(NotSeparable):
+                first, *rest = _vectorised_members(run, plate, states, parameters)
                 return members(first, parameters) + rest
     return [run]
 
 
 def fixed_effects(run: Run) -> set[str]:
-    """Sites with a fixed prior that the many discrete chains of a plate share, such as a survival
-    rate for each year. As states they would tie all the chains into one, too large to sum."""
+    """The sites with a fixed prior that many discrete chains share, which become parameters.
+
+    A survival rate for each year is one. As a state it would couple all the chains, and their joint
+    values would be too many to sum.
+    """
     latent = [site for site in run.statements if site.role == "latent"]
     sizes = [max((own.size for own in s.plates), default=0) for s in latent if s.discrete]
     if min(sizes, default=0) <= _FEW:
@@ -45,7 +48,7 @@ def why_coupled(run: Run, parameters: Collection[str]) -> str | None:
     seen = (p for s in run.statements if s.role == "observed" for p in s.plates) if wide else ()
     if (plate := next((p for p in seen if p[:2] in wide), None)) is None:
         return None
-    shared = next((s for s in states if not _place_in(plate, s)), None)
+    shared = next((s for s in states if not _frame_of(plate, s)), None)
     if shared is None:
         cause = "read one another"
         remedy = "Let each read the others' measurements instead, or fit fewer of them."
@@ -63,7 +66,7 @@ def why_coupled(run: Run, parameters: Collection[str]) -> str | None:
     )
 
 
-def _place_in(plate: Plate, site: Statement) -> Plate | None:
+def _frame_of(plate: Plate, site: Statement) -> Plate | None:
     return next((own for own in site.plates if own[:2] == plate[:2]), None)
 
 
@@ -72,7 +75,7 @@ def _without(plate: Plate, site: Statement, **changes: object) -> Statement:
     return dataclasses.replace(site, plates=plates, **changes)  # type: ignore[arg-type]
 
 
-def _side_by_side(
+def _vectorised_members(
     run: Run, plate: Plate, states: Sequence[Statement], parameters: Collection[str]
 ) -> list[Run]:
     """One run that stands for every member of a vectorised plate, and one for any other sites."""
@@ -91,35 +94,35 @@ def _side_by_side(
     slicer = Slicer(wide, members=(math.prod(run.members), plate.size))
     statements = [_without(plate, site) for site in slicer.rewrite(plan)]
     found = [dataclasses.replace(run, statements=statements, members=(*run.members, plate.size))]
-    return found + _rest(run, others, parameters)
+    return found + _remaining_sites(run, others, parameters)
 
 
 def _axis(plate: Plate, site: Statement) -> int:
     """Where the members lie in a site's value. It need not be inside the plate itself."""
-    own, shape = _place_in(plate, site), site.value.value.shape
+    own, shape = _frame_of(plate, site), site.value.value.shape
     fitting = [axis for axis in range(-len(shape), 0) if shape[axis] == plate.size]
     for axis in (own and own.axis, plate.axis, *fitting):
         if axis in fitting:
             return axis
-    raise Entangled
+    raise NotSeparable
 
 
-def _rest(run: Run, sites: list[Statement], parameters: Collection[str]) -> list[Run]:
+def _remaining_sites(run: Run, sites: list[Statement], parameters: Collection[str]) -> list[Run]:
     if not sites:
         return []
     kept = {*sites, *(s for s in run.statements if s.name in parameters)}
     return [dataclasses.replace(run, statements=[s for s in run.statements if s in kept])]
 
 
-def passes(run: Run) -> tuple[list[Run], set[str]]:
-    """A run for each pass of a sequential plate of loops, and the latent sites that they share."""
+def sequential_members(run: Run) -> tuple[list[Run], set[str]]:
+    """A run for each member of a sequential plate, and the latent sites that they share."""
     latent = [site for site in run.statements if site.role == "latent"]
     plate = next((own for site in latent for own in site.plates if own.axis is None), None)
     if plate is None or plate.size < 2 or run.series is not None:
         return [run], set()
     groups: dict[int | None, list[Statement]] = defaultdict(list)
     for site in run.statements:
-        own = _place_in(plate, site)
+        own = _frame_of(plate, site)
         groups[None if own is None else own.member].append(site)
     outside = groups.pop(None, [])
     shared = [site for site in outside if site.role == "latent"]
@@ -133,7 +136,7 @@ def passes(run: Run) -> tuple[list[Run], set[str]]:
             return [run], set()
     names = {site.name for site in shared}
     found = [_member(run, plate, shared, sites) for sites in groups.values()]
-    return found + _rest(run, others, names), names
+    return found + _remaining_sites(run, others, names), names
 
 
 def _has_loop(sites: Sequence[Statement]) -> bool:
@@ -141,8 +144,8 @@ def _has_loop(sites: Sequence[Statement]) -> bool:
 
 
 def _member(run: Run, plate: Plate, shared: list[Statement], sites: list[Statement]) -> Run:
-    """Its series lose the member's number, so that all members share their templates."""
-    own = _place_in(plate, sites[0])
+    """The run of one member. Its series drop the member's number, so all share their templates."""
+    own = _frame_of(plate, sites[0])
     assert own is not None
     number = re.compile(rf"(?<!\d){own.member - 1}(?!\d)")
     plain = {site: number.sub("#", site.name, 1) for site in sites}

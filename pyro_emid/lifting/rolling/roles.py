@@ -1,4 +1,4 @@
-"""Of the sampled sites that stay fixed over time, which are estimated and which integrated out."""
+"""Decide which time-invariant sampled sites are parameters, and which are integrated out."""
 
 import dataclasses
 import itertools
@@ -13,13 +13,13 @@ from torch.distributions import constraints
 
 from pyro_emid.errors import ModelError, warn
 from pyro_emid.lifting.recording import sites
+from pyro_emid.lifting.recording.flattening import fields_of_tensors, unflatten
 from pyro_emid.lifting.recording.graph import Const, Node, ancestors, descendants
-from pyro_emid.lifting.recording.objects import fields_of_tensors, put_together
 from pyro_emid.lifting.recording.statements import Run, Statement
 from pyro_emid.lifting.recording.tape import kind
 from pyro_emid.lifting.rolling.axes import RESHAPES, name_of
-from pyro_emid.lifting.rolling.stacked import SHORT
 from pyro_emid.lifting.rolling.timeline import Timeline
+from pyro_emid.lifting.rolling.vectorised import SHORT
 
 _NO_SPREAD = {"loc", "low", "high"}
 _MOVES = {*RESHAPES, "select", "slice", "index", "index_select", "expand", "t", "permute"}
@@ -55,28 +55,28 @@ def assign(
     several: bool,
 ) -> Roles:
     """`named` sites are parameters; with `only`, no others are."""
-    views = [_View(run, timeline, supports) for run, timeline in parts]
-    unrolled = all(view.has_no_loop for view in views)
+    analyses = [_RunAnalysis(run, timeline, supports) for run, timeline in parts]
+    unrolled = all(analysis.has_no_loop for analysis in analyses)
     fixed, effects, noises, shared = set(named), list(per_experiment), set(), {}
-    for view in _distinct(views):
-        fixed |= {site.name for site in view.timeline.parameters}
-        fixed |= view.behind({*named, *per_experiment})
-        if unrolled and not (several and view.run.params):
-            fixed |= {site.name for site in view.untimed if not view.is_state(site)}
-    for view in _distinct(views):
-        pinned = {*named, *view.behind(named)}
-        for site in (site for site in view.untimed if site.name not in pinned):
-            lasting = site.name in fixed
-            if lasting and view.is_noise(site):
+    for analysis in _distinct(analyses):
+        fixed |= {site.name for site in analysis.timeline.parameters}
+        fixed |= analysis.prior_parents({*named, *per_experiment})
+        if unrolled and not (several and analysis.run.params):
+            fixed |= {site.name for site in analysis.untimed if not analysis.is_state(site)}
+    for analysis in _distinct(analyses):
+        requested = {*named, *analysis.prior_parents(named)}
+        for site in (site for site in analysis.untimed if site.name not in requested):
+            constant = site.name in fixed
+            if constant and analysis.is_noise(site):
                 noises.add(site.name)
-            elif (lasting or site.plates) and (scales := view.scales(site)):
-                if several and lasting and site.name not in per_experiment:
-                    shared[site.name] = all(map(view.stays_away_from_zero, scales))
+            elif (constant or site.plates) and (scales := analysis.scales(site)):
+                if several and constant and site.name not in per_experiment:
+                    shared[site.name] = all(map(analysis.stays_away_from_zero, scales))
                 else:
                     effects.append(site.name)
-    for view in _distinct(views) if effects or noises else ():
-        followers = view.following({*effects, *noises})
-        effects += [site.name for site in view.untimed if site.name in followers & fixed]
+    for analysis in _distinct(analyses) if effects or noises else ():
+        followers = analysis.prior_children({*effects, *noises})
+        effects += [site.name for site in analysis.untimed if site.name in followers & fixed]
     if both := set(named).intersection(effects):
         raise ModelError(
             f"Site {min(both)!r} is named in `parameters`, yet its prior reads a random effect. "
@@ -101,17 +101,21 @@ def check_shared(roles: Roles) -> None:
         warn(message)
 
 
-def _distinct(views: Sequence["_View"]) -> list["_View"]:
-    """Records with the same sites and rows have the same answers."""
+def _distinct(analyses: Sequence["_RunAnalysis"]) -> list["_RunAnalysis"]:
+    """One of each kind: records with the same sites and rows give their sites the same roles."""
 
-    def key(view: _View) -> tuple[object, ...]:
-        return view.timeline.length, len(view.timeline.parameters), *(s.name for s in view.untimed)
+    def key(analysis: _RunAnalysis) -> tuple[object, ...]:
+        return (
+            analysis.timeline.length,
+            len(analysis.timeline.parameters),
+            *(s.name for s in analysis.untimed),
+        )
 
-    return list({key(view): view for view in views if view.untimed}.values())
+    return list({key(analysis): analysis for analysis in analyses if analysis.untimed}.values())
 
 
-class _View:
-    """The questions about one run."""
+class _RunAnalysis:
+    """Finds in the graph of one run how each sampled site is used."""
 
     def __init__(
         self, run: Run, timeline: Timeline, supports: Mapping[str, constraints.Constraint]
@@ -140,8 +144,8 @@ class _View:
         return users
 
     @cached_property
-    def _pinned(self) -> set[tuple[Node, Any]]:
-        """What the measurements and the states read directly."""
+    def _read_by_data(self) -> set[tuple[Node, Any]]:
+        """The parameters and sites that a measurement or a state reads directly."""
         others = (site for site in self._scored if site not in self.untimed)
         return self._entries([x for site in others for x in site.inputs()])
 
@@ -166,7 +170,7 @@ class _View:
     def _leaves(self, operands: Sequence[Node | Const]) -> list[Node]:
         return [n for n in ancestors(operands) if n in self._latent or n in self.run.params]
 
-    def behind(self, names: Collection[str]) -> set[str]:
+    def prior_parents(self, names: Collection[str]) -> set[str]:
         """The sites that the priors of these read, however indirectly."""
         found, wanted = set(), set(names)
         for site in reversed(self.untimed):
@@ -176,19 +180,19 @@ class _View:
                 wanted |= found
         return found
 
-    def following(self, names: Collection[str]) -> set[str]:
+    def prior_children(self, names: Collection[str]) -> set[str]:
         """The sites whose priors read these, however indirectly."""
-        return {site.name for site in self.untimed if self.behind([site.name]) & set(names)}
+        return {site.name for site in self.untimed if self.prior_parents([site.name]) & set(names)}
 
     def scales(self, site: Statement) -> list[Node]:
         """The parameters that set the spread of a site, in its prior or by multiplying it."""
-        support = sites.support(put_together(site.form, [leaf.value for leaf in site.leaves]))
+        support = sites.support(unflatten(site.form, [leaf.value for leaf in site.leaves]))
         if site.discrete or support is constraints.simplex:
             return []
         fields = zip(fields_of_tensors(site.form), site.leaves)
         spread = self._entries([leaf for field, leaf in fields if field not in _NO_SPREAD])
         if not site.plates:  # a scale that the data pins down cannot collapse
-            spread = {e for e in spread if self._pinned.isdisjoint([e, (e[0], None)])}
+            spread = {e for e in spread if self._read_by_data.isdisjoint([e, (e[0], None)])}
         if spread:
             return [node for node, _ in spread]
         several = site.value.value.numel() > 1 or site.plates or self.has_no_loop
@@ -201,7 +205,7 @@ class _View:
         return bool((fields["loc"].value == 0).all() and (fields["scale"].value == 1).all())
 
     def _moved(self, site: Statement) -> set[Node]:
-        """The site's value, wherever it is only rearranged or summed up over time."""
+        """The nodes that only rearrange the site's value, or sum it up over time."""
         return descendants({site.value}, self._nodes, lambda node: name_of(node) not in _MOVES)
 
     def _multipliers(self, site: Statement) -> list[Node]:
@@ -220,7 +224,7 @@ class _View:
             support = self._supports[self.run.params[leaf]]
         else:
             site = self._latent[leaf]
-            support = sites.support(put_together(site.form, [x.value for x in site.leaves]))
+            support = sites.support(unflatten(site.form, [x.value for x in site.leaves]))
         support = getattr(support, "base_constraint", support)
         if support in (constraints.lower_cholesky, constraints.positive_definite):
             return True

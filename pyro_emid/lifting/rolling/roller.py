@@ -53,16 +53,16 @@ class _Instances:
 
 @dataclass(frozen=True)
 class Scope:
-    """How the nodes of one run are known to a template."""
+    """Which nodes of one run are parameters, states and constants, for building its templates."""
 
     parameters: Mapping[Node, str]
     placed: Mapping[Node, tuple[Key, int]]
     """The states and carried values, with their rows."""
     static: set[Node]
-    held: Mapping[Node, Key] = field(default_factory=dict)
+    effects: Mapping[Node, Key] = field(default_factory=dict)
     """The random effects, and the columns in which every row hands them on."""
-    whole: Collection[Node] = ()
-    """Those of them that take whole values."""
+    discrete: Collection[Node] = ()
+    """Those of them that are discrete."""
 
 
 class Roller:
@@ -111,6 +111,7 @@ class Roller:
         carried: list[Node],
         root: Node | None = None,
     ) -> tuple[tuple[Any, ...], list[Any]]:
+        """The instructions that compute these sites at one row, and their constants."""
         own = {site.value: site for site in sites if site.role == "latent"}
         placed, parameters, static = scope.placed, scope.parameters, scope.static
         code: list[tuple[Any, ...]] = []
@@ -147,7 +148,7 @@ class Roller:
                 return node not in carried
             return node in static and root is None and self._static(scope, node) is not None
 
-        held = scope.held
+        held = scope.effects
         handed_on = held if self._makes_states and root is None else {}
         wanted = [*carried, *own, *handed_on, root]
         for site in sites:
@@ -180,7 +181,9 @@ class Roller:
                 code.append(("op", node.op, tuple(args), tuple(kwargs), numbers))
             registers[node] = _register(len(code) - 1)
             if node in carried or node in handed_on:
-                real = node.value.is_floating_point() and not (node in held and node in scope.whole)
+                real = node.value.is_floating_point() and not (
+                    node in held and node in scope.discrete
+                )
                 code.append(("carry", held.get(node) or placed[node][0], registers[node], real))
         for site in sites:
             if site.role != "latent":
@@ -188,7 +191,7 @@ class Roller:
         return tuple(code), slots
 
     def _content(self, const: Const) -> Any:
-        """A large constant that recurs is told by its content, so it is never stacked."""
+        """The bytes of a large constant that recurs, by which rows share it without a copy each."""
         if not _is_large(const) or (self._as_data and const.value.numel() <= _LARGE_DATA):
             return None
         if const not in self._large:
@@ -208,6 +211,7 @@ class Roller:
         return self._statics[node]
 
     def _stack(self, code: tuple[Any, ...], found: _Instances) -> Template:
+        """The template of the rows that share `code`, with the constants that differ stacked."""
         device, counts = self._device, None
         if any(isinstance(rows, Tensor) for rows in found.rows):
             parts = [torch.as_tensor(rows, device=device).reshape(-1) for rows in found.rows]

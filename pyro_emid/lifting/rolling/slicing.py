@@ -1,7 +1,7 @@
 """Rewrite vectorised sites as sites of one entry along an axis: one row, or one member of a plate.
 
-A slice keeps its axis, with a size of one, so each operation keeps its arguments. The wish for a
-slice is handed back through the graph until it meets data, a parameter, or the part of a stack.
+A slice keeps its axis, with a size of one, so each operation keeps its arguments. A backward pass
+through the graph finds which slice of each operand is needed, and a forward pass builds them.
 """
 
 import dataclasses
@@ -15,25 +15,25 @@ import torch
 from torch import Tensor
 
 from pyro_emid.lifting.recording import graph
+from pyro_emid.lifting.recording.flattening import narrowed
 from pyro_emid.lifting.recording.graph import Const, Node, Operand, ancestors, emit, reshaped
-from pyro_emid.lifting.recording.objects import narrowed
 from pyro_emid.lifting.recording.statements import Column, Cut, Statement
 from pyro_emid.lifting.rolling import axes
 
 aten = torch.ops.aten
 
-Wish = tuple[Operand, Cut | None]
-"""A slice of an operand, or with None all of it."""
-_Recipe = tuple[Sequence[Wish], Callable[..., Operand]]
+Piece = tuple[Operand, Cut | None]
+"""A slice of an operand; with None, all of it."""
+_Recipe = tuple[Sequence[Piece], Callable[..., Operand]]
 _RUNNING = {"cumsum": aten.add.Tensor, "cumprod": aten.mul.Tensor}
 
 
-class Entangled(Exception):
-    """The entries along the axis are not computed apart."""
+class NotSeparable(Exception):
+    """An entry along the axis depends on the others, so it cannot be computed alone."""
 
 
 class Slicer:
-    """One rewriting. The statements and nodes that it is given stay as they are.
+    """Rewrites some sites as slices, in a new graph. The old statements and nodes are kept.
 
     Args:
         wide: Nodes that must not be read whole.
@@ -50,17 +50,17 @@ class Slicer:
     ) -> None:
         self._wide, self._picked, self._members = wide, picked, members
         self._recipes: dict[Node, dict[Cut | None, _Recipe | None]] = defaultdict(dict)
-        self._made: dict[Wish, Operand] = {}
+        self._made: dict[Piece, Operand] = {}
         self._trials: dict[Any, Any] = {}
         self._picks: dict[tuple[Node, int], list[int] | None] = {}
 
     def rewrite(self, plan: Mapping[Statement, Sequence[Cut | None]]) -> list[Statement]:
         """A statement for each cut in `plan`, whose axes are those of the sites' values."""
         latent = {s.value: s for s in plan if s.role == "latent"}
-        parts = {s: [(cut, *_wishes(s, cut)) for cut in cuts] for s, cuts in plan.items()}
-        for pieces in parts.values():
-            for *_, wishes in pieces:
-                self._wish(wishes)
+        parts = {s: [(cut, *_pieces_of(s, cut)) for cut in cuts] for s, cuts in plan.items()}
+        for slices in parts.values():
+            for *_, pieces in slices:
+                self._require(pieces)
         nodes = [n for n in ancestors(x for s in plan for x in s.inputs()) if n not in latent]
         for node in reversed(nodes):
             self._plan(node)
@@ -77,8 +77,8 @@ class Slicer:
                     self._made[item, cut] = recipe[1](*map(self._get, recipe[0]))
         return found
 
-    def _wish(self, wishes: Sequence[Wish | None]) -> None:
-        for operand, cut in filter(None, wishes):
+    def _require(self, pieces: Sequence[Piece | None]) -> None:
+        for operand, cut in filter(None, pieces):
             if isinstance(operand, Node):
                 self._recipes[operand].setdefault(cut, None)
 
@@ -89,7 +89,7 @@ class Slicer:
         if axes.name_of(node) in _RUNNING:
             along = [c for c in recipes if c and c.index and _along(node, c.axis)]
             last = max(along, default=Cut(0, 0))
-            self._wish([(node, Cut(last.axis, i)) for i in range(last.index or 0)])
+            self._require([(node, Cut(last.axis, i)) for i in range(last.index or 0)])
         for cut in [cut for cut in recipes if cut is not None]:
             recipes[cut] = self._slice(node, cut)
             if recipes[cut] is None:
@@ -97,11 +97,11 @@ class Slicer:
         if None in recipes:
             recipes[None] = self._whole(node)
         for recipe in list(filter(None, recipes.values())):
-            self._wish(recipe[0])
+            self._require(recipe[0])
 
     def _whole(self, node: Node) -> _Recipe:
         if node in self._wide:
-            raise Entangled
+            raise NotSeparable
         if node in self._picked:
             source, dim, index = node.args
             shape = source.value.shape
@@ -125,7 +125,7 @@ class Slicer:
         return list(zip(axes.operands(node), cuts)), lambda *xs: axes.applied(node, xs, shape)
 
     def _row(self, node: Node, cut: Cut, shape: list[int]) -> _Recipe | None:
-        """The operations that move entries along the axis, as only a known row can follow."""
+        """The slice of an operation that moves entries along the axis, as `cat` does."""
         name, (axis, index), first = axes.name_of(node), cut, node.args[0]
         assert index is not None
         if name == "stack" and axes.joined_along(node) == axis:
@@ -147,22 +147,22 @@ class Slicer:
         if name == "reshape" and axes.name_of(first) == "stack" and first.value.dim() == 1:
             # How a tensor that was filled in place is read.
             cells = torch.arange(node.value.numel(), device="cpu").reshape(node.value.shape)
-            wishes = [(first.args[0][i], None) for i in cells.select(axis, index).flatten()]
-            return wishes, lambda *xs: reshaped(emit(aten.stack.default, (xs,)), shape)
+            pieces = [(first.args[0][i], None) for i in cells.select(axis, index).flatten()]
+            return pieces, lambda *xs: reshaped(emit(aten.stack.default, (xs,)), shape)
         if (node, axis) not in self._picks:
             self._picks[node, axis] = axes.rearranged(node, axis)
         if (picks := self._picks[node, axis]) is not None:
             return [(first, Cut(axis, picks[index]))], lambda piece: piece
         return None
 
-    def _get(self, wish: Wish) -> Operand:
-        if wish not in self._made:
-            self._made[wish] = self._from_whole(*wish)
-        return self._made[wish]
+    def _get(self, wanted: Piece) -> Operand:
+        if wanted not in self._made:
+            self._made[wanted] = self._from_whole(*wanted)
+        return self._made[wanted]
 
     def _from_whole(self, operand: Operand, cut: Cut | None) -> Operand:
         if operand in self._wide:
-            raise Entangled
+            raise NotSeparable
         value, outer, count = operand.value, *self._members
         if isinstance(operand, Node) and isinstance(operand.label, Column):
             return self._column(operand.label.data, cut)
@@ -189,20 +189,20 @@ class Slicer:
         return Node(None, (), {}, data[0], Column(data, of_members=True))
 
     def _statement(
-        self, old: Statement, cut: Cut | None, form: Any, wishes: list[Wish | None]
+        self, old: Statement, cut: Cut | None, form: Any, pieces: list[Piece | None]
     ) -> Statement:
-        *leaves, value, mask, scale = (wish and self._get(wish) for wish in wishes)
+        *leaves, value, mask, scale = (wanted and self._get(wanted) for wanted in pieces)
         if old.role == "latent":
             own = old.value.value
             own = own if cut is None else own.narrow(cut.axis, cut.index or 0, 1)
             value = self._made[old.value, cut] = Node(None, (), {}, own, old.name)
         cuts = old.cuts if cut is None else (*old.cuts, cut)
         changes: Any = {"leaves": tuple(leaves), "value": value, "mask": mask, "scale": scale}
-        changes["whole"] = old.whole or old.value.value.shape
+        changes["full_shape"] = old.full_shape or old.value.value.shape
         return dataclasses.replace(old, form=form, cuts=cuts, order=graph.now(), **changes)
 
 
-def _wishes(site: Statement, cut: Cut | None) -> tuple[Any, list[Wish | None]]:
+def _pieces_of(site: Statement, cut: Cut | None) -> tuple[Any, list[Piece | None]]:
     """The form of a slice of a site, and its leaves, value, mask and scale."""
     others: list[Any] = [None if site.role == "latent" else site.value, site.mask, site.scale]
     if cut is None:
@@ -211,7 +211,7 @@ def _wishes(site: Statement, cut: Cut | None) -> tuple[Any, list[Wish | None]]:
     own: list[int | None] = []
     if form is not None:
         if batch_axis >= 0:
-            raise Entangled
+            raise NotSeparable
         form, own = narrowed(form, [leaf.value.shape for leaf in site.leaves], batch_axis)
     at = cut.axis, cut.axis - (site.role == "factor"), batch_axis
     own += [x and axes.having(x.value, axis) for x, axis in zip(others, at)]

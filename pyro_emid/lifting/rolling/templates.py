@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from pyro_emid.lifting.recording.objects import put_together
+from pyro_emid.lifting.recording.flattening import unflatten
 from pyro_emid.lifting.recording.sites import Site
 
 aten = torch.ops.aten
@@ -108,7 +108,7 @@ class Template:
                 result = _apply(op, get(args), {k: get(v) for k, v in kwargs}, numbers)
             elif what == "site":
                 (key, _, shape, dtype, gappy, *_), form, leaves, given = operands
-                fn = put_together(form, tensors := get(leaves))
+                fn = unflatten(form, tensors := get(leaves))
                 call = context.caller(form, tensors, fn)
                 value, mask, scale = get(given)
                 result = context.site(Site(key, fn, shape, dtype, value, mask, scale, gappy, call))

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from pyro_emid.lifting.recording.graph import Node, ancestors
 from pyro_emid.lifting.recording.statements import Run, Statement
 
-_INLINED = 6  # a value that recurs over more rows than this is carried, not recomputed
+_MOST_RECOMPUTED = 6  # a value that recurs over more rows than this is carried, not recomputed
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Timeline:
         times: The time of each row.
         nodes: All that the statements need, in order, and `when` the row that computes each.
         reach: How far back any row reads a state.
-        held: The random effects, which the first row draws and every row hands on.
+        effects: The random effects, which the first row draws and every row hands on.
     """
 
     length: int
@@ -42,18 +42,18 @@ class Timeline:
     nodes: list[Node]
     when: dict[Node, int]
     reach: int
-    held: list[Statement] = dataclasses.field(default_factory=list)
+    effects: list[Statement] = dataclasses.field(default_factory=list)
 
-    def holding(self, names: Collection[str]) -> "Timeline":
+    def with_effects(self, names: Collection[str]) -> "Timeline":
         """The timeline in which these of its parameters are random effects."""
-        held = [site for site in self.parameters if site.name in names]
+        effects = [site for site in self.parameters if site.name in names]
         parameters = [site for site in self.parameters if site.name not in names]
-        rows = dict.fromkeys(held, 0) | self.rows if held else self.rows
-        return dataclasses.replace(self, rows=rows, parameters=parameters, held=held)
+        rows = dict.fromkeys(effects, 0) | self.rows if effects else self.rows
+        return dataclasses.replace(self, rows=rows, parameters=parameters, effects=effects)
 
 
-class Layouter:
-    """Works out a `Timeline`. `named` sites are parameters; with `only`, no others are."""
+class TimelineBuilder:
+    """Builds a `Timeline`. The `named` sites are parameters; with `only`, no others are."""
 
     def __init__(self, run: Run, named: Collection[str], only: bool) -> None:
         self._named, self._only = named, only
@@ -87,7 +87,7 @@ class Layouter:
         return Timeline(max(len(times), 1), kept, *found)
 
     def _timed(self) -> set[Statement]:
-        """The statements whose number is a time, unlike those of `k1` and `k2`."""
+        """The statements whose name holds a time. The numbers in `k1` and `k2` are not times."""
         families: dict[tuple[str, bool], list[Statement]] = defaultdict(list)
         gap, gaps = 0, {}
         for s in self._statements:
@@ -143,7 +143,11 @@ class Layouter:
         return need
 
     def _rows(self, timed: set[Statement], times: list[float]) -> dict[Statement, int]:
-        """By name; but never before a site that it reads, and a rare latent when it is needed."""
+        """The row of each site, from the time in its name.
+
+        A site never stands before one that it reads. A latent series with few sites is placed at
+        the rows that first need them.
+        """
         counts: dict[str, int] = defaultdict(int)
         for s in timed:
             counts[s.stamp.series] += 1
@@ -210,38 +214,41 @@ class Layouter:
     def _parameters(
         self, states: set[Node], when: dict[Node, int], late: dict[Node, int], reach: int
     ) -> list[Statement]:
-        """Latent sites that are read beyond the first step, or not at all, and their priors'."""
+        """The latent sites read beyond the first step or never, and their priors' parents."""
         moving = self._downstream(states)
         first = min((s.order for s in self._statements if s.role == "observed"), default=math.inf)
-        lasting = [node for node, s in self._latent.items() if s.name in self._named]
+        constant = [node for node, s in self._latent.items() if s.name in self._named]
         for node in () if self._only else self._nodes:
             if node in moving or (node.op is None and node not in self._latent):
                 continue
             start = 0 if node in self._latent and node.order < first else when[node]
             if late.get(node, 0) - start > reach or (node in self._latent and node not in late):
-                lasting.append(node)
+                constant.append(node)
         found: set[Node] = set()
-        while lasting:
-            fresh = [n for n in ancestors(lasting) if n in self._latent and n not in found]
+        while constant:
+            fresh = [n for n in ancestors(constant) if n in self._latent and n not in found]
             found.update(fresh)
-            lasting = [x for n in fresh for x in self._inputs[self._latent[n]]]
+            constant = [x for n in fresh for x in self._inputs[self._latent[n]]]
         return [s for node, s in self._latent.items() if node in found]
 
     def _carried(self, when: dict[Node, int], static: set[Node]) -> dict[Node, int]:
+        """The values that later rows read, in a recursion too long to compute again at each row."""
         nodes = [n for n in self._nodes if n.op is not None and n not in static]
-        depth = dict.fromkeys(nodes, 0)
-        height = dict(depth)
-        edges = [(p, n, when[p] < when[n]) for n in nodes for p in n.parents if p in depth]
+        before = dict.fromkeys(nodes, 0)
+        after = dict(before)
+        edges = [(p, n, when[p] < when[n]) for n in nodes for p in n.parents if p in before]
         crossing = {parent for parent, _, crosses in edges if crosses}
         if not crossing:
             return {}
         for parent, node, crosses in edges:
-            if depth[parent] + crosses > depth[node]:
-                depth[node] = depth[parent] + crosses
+            if before[parent] + crosses > before[node]:
+                before[node] = before[parent] + crosses
         for parent, node, crosses in reversed(edges):
-            if height[node] + crosses > height[parent]:
-                height[parent] = height[node] + crosses
-        return {n: when[n] for n in nodes if n in crossing and depth[n] + height[n] > _INLINED}
+            if after[node] + crosses > after[parent]:
+                after[parent] = after[node] + crosses
+        return {
+            n: when[n] for n in nodes if n in crossing and before[n] + after[n] > _MOST_RECOMPUTED
+        }
 
 
 def _latest(rows: Mapping[Node, int], nodes: list[Node], row: int) -> int:

@@ -16,6 +16,7 @@ from pyro_emid.errors import DataError, FitWarning, ModelError, require_count, r
 from pyro_emid.isolation import isolated
 from pyro_emid.parameters import Values, entry_names
 from pyro_emid.results.channels import Answer, columns, tails
+from pyro_emid.results.internals import Internals
 from pyro_emid.results.posterior.pooling import Pool
 from pyro_emid.results.posterior.resampling import balanced
 from pyro_emid.results.problem import Problem, Question
@@ -54,8 +55,8 @@ class Posterior:
     """
 
     def __init__(self, fit: Any, draws: Draws, seed: int) -> None:
-        self._fit, self._draws, self._seed = fit, draws, seed
-        values = fit._problem.space.unpack(draws.thetas)
+        self._fit, self._draws, self._seed = Internals(fit), draws, seed
+        values = self._fit.problem.space.unpack(draws.thetas)
         self._drawn = {name: values[name] for name in draws.names}
         self._held = [name for name in values if name not in draws.names]
         self.params = self._public(self._drawn)
@@ -104,23 +105,23 @@ class Posterior:
 
     def smooth(self, *args: Any, **kwargs: Any) -> Any:
         """As `Fit.smooth`."""
-        problem, several = self._fit._bind(args, kwargs)
+        problem, several = self._fit.bind(args, kwargs)
         return self._labelled(problem, several, lambda on, values: on.smooth(values))
 
     def predict(self, *args: Any, horizon: int = 1, **kwargs: Any) -> Any:
         """As `Fit.predict`. The parameters are those given the whole fitted record."""
         steps = require_horizon(horizon)
-        problem, several = self._fit._bind(args, kwargs)
+        problem, several = self._fit.bind(args, kwargs)
         return self._labelled(problem.in_turn(), several, lambda on, at: on.predict(at, steps))
 
     def forecast(self, steps: int, u: Any = None, *, times: Any = None) -> Any:
         """As `Fit.forecast`."""
-        return self._fit._forecast(self._pooled, steps, u, times)
+        return self._fit.forecast(self._pooled, steps, u, times)
 
     def sample_paths(self, *args: Any, draws: int = 1000, **kwargs: Any) -> Any:
         """As `Fit.sample_paths`."""
         require_count("draws", draws)
-        problem, several = self._fit._bind(args, kwargs)
+        problem, several = self._fit.bind(args, kwargs)
         count = min(self._count(problem), draws)
         each = -(-draws // count)
         parts = list(self._each(problem, lambda on, at: on.sample_paths(at, each), count))
@@ -133,22 +134,12 @@ class Posterior:
         ]
         return paths if several else paths[0]
 
-    def _prior(self, count: int) -> Values:
-        """As `params`, from the priors; empty where they cannot be drawn from."""
-        problem = self._fit._problem
-        with randomness.seeded(randomness.derive(self._seed, "prior"), problem.device):
-            try:
-                drawn = problem.prior_draws(self._fit._values, count)
-            except NotImplementedError:  # an improper prior
-                drawn = {}
-        return self._public(drawn) if drawn else {}
-
     def _values(self, drawn: Values, number: int) -> Values:
-        return self._fit._values | {name: draws[number] for name, draws in drawn.items()}
+        return self._fit.values | {name: draws[number] for name, draws in drawn.items()}
 
     def _public(self, drawn: Values) -> Values:
         """Under the names of `Fit.params`, less those that stay put."""
-        problem, values = self._fit._problem, self._fit._values
+        problem, values = self._fit.problem, self._fit.values
         if (estimates := problem.public(values)) is values:
             return {name: draws.clone() for name, draws in drawn.items()}
         count = len(next(iter(drawn.values())))
@@ -157,7 +148,7 @@ class Posterior:
         return {name: draws for name, draws in stacked.items() if (draws != estimates[name]).any()}
 
     def _count(self, problem: Problem) -> int:
-        return min(problem.averaged(self._fit._values)[1], len(self._draws.thetas))
+        return min(problem.averaged(self._fit.values)[1], len(self._draws.thetas))
 
     def _each(self, problem: Problem, question: Question, count: int) -> Iterator[list[Any]]:
         """The answers at `count` draws, but for those at which the model fails."""
@@ -167,8 +158,8 @@ class Posterior:
             chosen = (
                 balanced(thetas, equal, count).tolist() if count < len(thetas) else range(count)
             )
-        on, _ = problem.averaged(self._fit._values)
-        with progress_bar("draws", self._fit._method.progress, iterable=chosen) as bar:
+        on, _ = problem.averaged(self._fit.values)
+        with progress_bar("draws", self._fit.method.progress, iterable=chosen) as bar:
             for turn, number in enumerate(bar):
                 values = {
                     k: v.to(problem.device) for k, v in self._values(self._drawn, number).items()
@@ -204,9 +195,25 @@ class Posterior:
         return [{name: pool.marginals() for name, pool in own.items()} for own in pools]
 
     def _labelled(self, problem: Problem, several: bool, question: Question) -> Any:
-        pairs = zip(self._pooled(problem, question), self._fit._channels_of(problem))
+        pairs = zip(self._pooled(problem, question), self._fit.channels_of(problem))
         answers = [Answer(*pair) for pair in pairs]
         return answers if several else answers[0]
+
+
+def fit_of(posterior: Posterior) -> Internals:
+    """The fit that `posterior` was drawn from."""
+    return posterior._fit
+
+
+def prior_draws(posterior: Posterior, count: int) -> Values:
+    """As `Posterior.params`, from the priors; empty where they cannot be drawn from."""
+    fit = fit_of(posterior)
+    with randomness.seeded(randomness.derive(posterior._seed, "prior"), fit.problem.device):
+        try:
+            drawn = fit.problem.prior_draws(fit.values, count)
+        except NotImplementedError:  # an improper prior
+            drawn = {}
+    return posterior._public(drawn) if drawn else {}
 
 
 def entries(params: Values) -> Values:

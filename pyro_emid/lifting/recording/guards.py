@@ -1,6 +1,6 @@
-"""Record how some tensors follow from others, to repeat that without the Python code between.
+"""A trace with guards, by which a soft sensor prepares each new row without running the program.
 
-Wherever Python looks at a value, as in `if y[t].isnan()`, the recording keeps a guard. It serves
+Wherever Python looks at a value, as in `if y[t].isnan()`, the trace keeps a guard. It serves
 other inputs only if every guard comes out the same, as in a tracing compiler.
 """
 
@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from pyro_emid.lifting.recording.graph import Node, ancestors
-from pyro_emid.lifting.recording.tape import Watch
+from pyro_emid.lifting.recording.tape import OperatorMode
 
 _EXPORTS = {"tolist", "numpy", "__array__", "__dlpack__"}  # these pass no dispatcher
 _FROM_LISTS = {"tensor", "as_tensor", "asarray", "new_tensor"}
@@ -21,7 +21,7 @@ _FROM_LISTS = {"tensor", "as_tensor", "asarray", "new_tensor"}
 Guard = Callable[[Any], bool]
 
 
-class Recording:
+class GuardedTrace:
     """The operations that lead from the inputs to the outputs and to the guards."""
 
     def __init__(
@@ -51,8 +51,8 @@ class Recording:
         return get(tuple(self._outputs))
 
 
-class Recorder(Watch):
-    """Follows `inputs` while `active`. Random draws count as constants."""
+class GuardedTracer(OperatorMode):
+    """Traces what depends on `inputs` while it is `active`. Random draws count as constants."""
 
     def __init__(self, inputs: Sequence[Tensor]) -> None:
         super().__init__()
@@ -67,8 +67,8 @@ class Recorder(Watch):
         with _Exports(self.pin), self:
             yield
 
-    def finish(self, outputs: Sequence[Tensor]) -> Recording:
-        return Recording(self._inputs, [self._find(x) or x for x in outputs], self._guards)
+    def finish(self, outputs: Sequence[Tensor]) -> GuardedTrace:
+        return GuardedTrace(self._inputs, [self._find(x) or x for x in outputs], self._guards)
 
     def pin(self, value: Any) -> None:
         """Make the recording hold only for this value of a tensor, or of those in a list."""

@@ -1,4 +1,4 @@
-"""Where the rows of a chain, and the sites and series that lie in them, are for the user."""
+"""Indices between the rows of the chain and the user's records, series and sites."""
 
 import bisect
 import itertools
@@ -15,7 +15,7 @@ from pyro_emid.lifting.rolling.templates import Key
 
 
 @dataclass(frozen=True)
-class Places:
+class ChainIndex:
     """The independent chains: one for each record, or for each member of its plate.
 
     Attributes:
@@ -34,7 +34,8 @@ class Places:
         chain, row = self._chain(row)
         return self.records[chain], row
 
-    def words(self, row: int) -> str:
+    def describe(self, row: int) -> str:
+        """A row of the chain in the user's terms, such as `row 3 of experiment 1`."""
         chain, row = self._chain(row)
         record = self.records[chain]
         member = f" of member {chain - self.records.index(record)}"
@@ -65,7 +66,7 @@ class Places:
         return chain, row if steps is None else int((steps < row).sum())
 
 
-class Spot(NamedTuple):
+class SiteLocation(NamedTuple):
     """Where a latent site, or the slice `cuts` of it, lies in a path.
 
     `rows` has one entry for each member of a plate, and `shape` is that of the whole site.
@@ -84,8 +85,8 @@ class Spot(NamedTuple):
         return value.movedim(members, tuple(range(len(members))))
 
 
-class Stretch(NamedTuple):
-    """The places of a series that the user knows as `name` in one record.
+class Segment(NamedTuple):
+    """The part of a series that belongs to one record, where the user knows it as `name`.
 
     Attributes:
         length: Its rows, which follow one another for each member in turn.
@@ -101,7 +102,7 @@ class Stretch(NamedTuple):
     spread: tuple[list[int], int] | None = None
 
     def shown(self, value: Tensor, dim: int) -> Tensor:
-        """From the places along `dim` to rows along it, each in the shape of the user's site."""
+        """Reshape the segment's entries along `dim` into rows, each shaped like the user's site."""
         value = value.unflatten(dim, (*self.members, self.length))
         for axis in (axis for axis, index in self.cuts if index is None):
             value = value.transpose(dim, axis).squeeze(dim)
@@ -120,25 +121,25 @@ class Stretch(NamedTuple):
 
 @dataclass
 class SeriesIndex:
-    """Where one series lies. Its places are counted over all its stretches, end to end.
+    """Where one series lies. Its places are counted over all its segments, end to end.
 
     Attributes:
-        lengths: The places in each of `stretches`, and `size` those of all.
+        lengths: The places in each of `segments`, and `size` those of all.
         latent: For each key that it has in the state, rows of the chain and their places.
     """
 
     shape: torch.Size
     dtype: torch.dtype
-    stretches: list[Stretch] = field(default_factory=list)
+    segments: list[Segment] = field(default_factory=list)
     lengths: list[int] = field(default_factory=list)
     size: int = 0
     observed: bool = False
     latent: dict[Key, tuple[list[Any], list[Any]]] = field(default_factory=dict)
 
-    def extend(self, stretch: Stretch) -> int:
-        """Add a stretch, and return its first place."""
-        self.stretches.append(stretch)
-        self.lengths.append(stretch.length * math.prod(stretch.members))
+    def extend(self, segment: Segment) -> int:
+        """Add a segment, and return its first place."""
+        self.segments.append(segment)
+        self.lengths.append(segment.length * math.prod(segment.members))
         self.size += self.lengths[-1]
         return self.size - self.lengths[-1]
 

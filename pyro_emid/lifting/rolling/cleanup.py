@@ -1,4 +1,7 @@
-"""Give a run's sites their series and times, and drop what Pyro's idioms leave behind."""
+"""Name each site's series and time, and rewrite some of Pyro's idioms as plain sites.
+
+These are `obs=None`, `obs_mask`, flat priors on states, and the draws that `poutine.do` leaves.
+"""
 
 import dataclasses
 from collections import Counter
@@ -8,17 +11,17 @@ import torch
 from pyro.distributions import ImproperUniform, Normal, constraints
 
 from pyro_emid.errors import ModelError
+from pyro_emid.lifting.recording.flattening import flatten, unflatten
 from pyro_emid.lifting.recording.graph import Const, ancestors
 from pyro_emid.lifting.recording.names import stamps
-from pyro_emid.lifting.recording.objects import put_together, take_apart
 from pyro_emid.lifting.recording.statements import Run, Statement
 from pyro_emid.lifting.recording.store import same_constraint
 
 _VAGUE = 100.0  # the scale of a stand-in for a flat prior; it cancels in the likelihood
 
 
-def tidied(run: Run) -> Run:
-    """The run with its statements stamped."""
+def cleaned(run: Run) -> Run:
+    """The run with each statement's series and time set, and Pyro's idioms rewritten."""
     statements = _without_imputation(run.statements)
     by_name = stamps([s.name for s in statements], run.data_lengths())
     for s in statements:
@@ -53,14 +56,14 @@ def replace_improper_states(statements: list[Statement], parameters: Collection[
     for s in statements:
         if s.role != "latent" or s.form[0] is not ImproperUniform or s.name in parameters:
             continue
-        domain = put_together(s.form, [leaf.value for leaf in s.leaves]).support
+        domain = unflatten(s.form, [leaf.value for leaf in s.leaves]).support
         if not same_constraint(domain, constraints.real):
             raise ModelError(
                 f"State {s.name!r} has an improper prior with bounds, from which nothing can be "
                 "drawn. Use a proper distribution with the same support, and .mask(False) on it."
             )
         tensors: list[torch.Tensor] = []
-        s.form = take_apart(Normal(torch.zeros_like(s.value.value), _VAGUE), tensors)
+        s.form = flatten(Normal(torch.zeros_like(s.value.value), _VAGUE), tensors)
         s.leaves, s.normal = tuple(map(Const, tensors)), True
         _flatten(s)
 

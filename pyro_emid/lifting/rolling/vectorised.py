@@ -1,4 +1,4 @@
-"""Take apart, row by row, what a program does to a whole path or a whole vector of noises."""
+"""Split a site that holds a whole path, or a whole vector of noises, into a site for each row."""
 
 import dataclasses
 import math
@@ -9,7 +9,7 @@ from pyro_emid.lifting.recording.graph import Node, ancestors, descendants
 from pyro_emid.lifting.recording.names import Stamp
 from pyro_emid.lifting.recording.statements import Cut, Run, Statement
 from pyro_emid.lifting.rolling.axes import joined_along, name_of
-from pyro_emid.lifting.rolling.slicing import Entangled, Slicer
+from pyro_emid.lifting.rolling.slicing import NotSeparable, Slicer
 from pyro_emid.lifting.rolling.timeline import Timeline
 
 SHORT = 8  # a dimension up to this size may match the number of rows by chance
@@ -21,7 +21,7 @@ def split_noises(run: Run, timeline: Timeline, whole: Collection[str]) -> Run:
     found = {s: _row_axes(s, run, timeline) for s in untimed if s.name not in whole}
     found = {site: axes for site, axes in found.items() if axes}
     for attempt in (0, -1) if found else ():  # time and the channels may be equally many
-        with suppress(Entangled):
+        with suppress(NotSeparable):
             return _split_noises(run, timeline, {s: axes[attempt] for s, axes in found.items()})
     return run
 
@@ -77,7 +77,7 @@ def split_walks(run: Run, timeline: Timeline, whole: Collection[str], most: int)
         if not split or any(len(plan[site]) != size for site in split):
             return run
         found = Slicer(wide).rewrite(plan)
-    except Entangled:
+    except NotSeparable:
         return run
     for site in (site for site in found if site.cuts):
         site.stamp = Stamp(site.name, site.cuts[-1].index)
@@ -109,7 +109,7 @@ def split_paths(run: Run, timeline: Timeline) -> Run:
                 s: _rows_of(s, _time_axis(s, size, attempt)) for s in terms.values()
             }
             found = Slicer(wide, picked).rewrite(plan)  # type: ignore[arg-type]
-        except Entangled:
+        except NotSeparable:
             continue
         _stamp_by_states(found, {s.name for s in stacked}, {s.name for s in timeline.timed})
         return dataclasses.replace(run, statements=found)
@@ -117,7 +117,7 @@ def split_paths(run: Run, timeline: Timeline) -> Run:
 
 
 def pick_early(run: Run, timeline: Timeline) -> Run:
-    """Compute only its own entry at a row that picks from a vector over all rows."""
+    """Where each row selects its entry of a vector over all rows, compute only that entry."""
     lengths = {size for size in (timeline.length, *run.data_lengths()) if size > SHORT}
     picked = {
         node
@@ -172,7 +172,7 @@ def _wide(seeds: set[Node], nodes: Sequence[Node], size: int) -> tuple[set[Node]
 
 
 def _before_summing(site: Statement) -> Statement:
-    """A factor counts the sum of its entries, so a sum of its own can be left out."""
+    """A factor without its final `sum`, which Pyro takes anyway and which would join the rows."""
     value, plain = site.value, site.mask is None and site.scale is None
     while site.role == "factor" and plain and name_of(value) in ("sum", "reshape"):
         value = value.args[0]
@@ -183,7 +183,7 @@ def _time_axis(site: Statement, size: int, attempt: int) -> int:
     shape = site.value.value.shape
     found = sorted(range(-len(shape), -site.event_dim), key=lambda axis: abs(shape[axis] - size))
     if attempt >= len(found) or shape[found[attempt]] < 2:
-        raise Entangled
+        raise NotSeparable
     return found[attempt]
 
 

@@ -1,4 +1,4 @@
-"""A continuous program that is no chain becomes one row, whose curvature is dense."""
+"""Put all the sites of a program that is no Markov chain into one row, for dense Laplace."""
 
 import dataclasses
 from collections import defaultdict
@@ -7,8 +7,8 @@ from typing import Any
 
 import torch
 
+from pyro_emid.lifting.recording.flattening import can_stack, flatten, unflatten
 from pyro_emid.lifting.recording.graph import Const, Node, Operand, emit, reshaped
-from pyro_emid.lifting.recording.objects import can_stack, put_together, take_apart
 from pyro_emid.lifting.recording.statements import Run, Statement
 from pyro_emid.lifting.recording.tape import kind
 from pyro_emid.lifting.rolling import axes
@@ -19,7 +19,7 @@ aten = torch.ops.aten
 _DEPTH = 16  # operations behind a site that are vectorised; a recursion would go on for ever
 
 
-def fold(run: Run, timeline: Timeline) -> tuple[Run, Timeline]:
+def as_one_row(run: Run, timeline: Timeline) -> tuple[Run, Timeline]:
     """All sites in one row, with those of each measured series joined into one."""
     series: dict[Any, list[Statement]] = defaultdict(list)
     for site in timeline.rows:
@@ -33,7 +33,9 @@ def fold(run: Run, timeline: Timeline) -> tuple[Run, Timeline]:
         else:
             statements += sites
     rows = dict.fromkeys(statements, 0)
-    folded = dataclasses.replace(timeline, length=1, rows=rows, carried={}, static=set(), held=[])
+    folded = dataclasses.replace(
+        timeline, length=1, rows=rows, carried={}, static=set(), effects=[]
+    )
     return dataclasses.replace(run, joined=joined), folded
 
 
@@ -52,10 +54,10 @@ def _alike(sites: Sequence[Statement]) -> bool:
 def _joined(sites: Sequence[Statement]) -> Statement:
     first, rank = sites[0], sites[0].value.value.dim()
     leaves = tuple(_stacked(column) for column in zip(*(site.leaves for site in sites)))
-    built = put_together(first.form, [leaf.value for leaf in leaves], (len(sites),))
+    built = unflatten(first.form, [leaf.value for leaf in leaves], (len(sites),))
     return dataclasses.replace(
         first,
-        form=take_apart(built, []),
+        form=flatten(built, []),
         leaves=leaves,
         value=_stacked([site.value for site in sites]),
         mask=first.mask and _ranked([s.mask for s in sites], rank + (first.role == "factor")),

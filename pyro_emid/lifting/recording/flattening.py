@@ -1,4 +1,7 @@
-"""Distributions taken apart into a hashable form and their tensors, and put together again."""
+"""Flatten a distribution into its tensors and a hashable *form*, and build it again from them.
+
+This is what a pytree does for nested containers. Sites with equal forms can share compiled code.
+"""
 
 import functools
 from collections.abc import Iterator, Sequence
@@ -43,7 +46,7 @@ def _treatment(cls: type) -> str:
     return "items" if cls in (list, tuple) else "dict" if issubclass(cls, dict) else "held"
 
 
-def take_apart(value: Any, tensors: list[Tensor]) -> Any:
+def flatten(value: Any, tensors: list[Tensor]) -> Any:
     """The form of `value`; its tensors are appended to `tensors`."""
     cls: Any = type(value)
     how = _treatment(cls)
@@ -55,7 +58,7 @@ def take_apart(value: Any, tensors: list[Tensor]) -> Any:
     if how == "held":
         return _Held(value)
     if how == "items":
-        return (cls, *[take_apart(item, tensors) for item in value])
+        return (cls, *[flatten(item, tensors) for item in value])
     fields = vars(value) if how == "object" else value if how == "dict" else _fields(value)
     form = [cls]
     for name, item in fields.items():
@@ -63,7 +66,7 @@ def take_apart(value: Any, tensors: list[Tensor]) -> Any:
             tensors.append(item)
             item = TENSOR
         elif type(item) is not torch.Size:
-            item = torch.Size(item) if name in _SHAPES else take_apart(item, tensors)
+            item = torch.Size(item) if name in _SHAPES else flatten(item, tensors)
         form.append((name, item))
     return tuple(form)
 
@@ -146,8 +149,8 @@ def _fields(value: Any) -> dict[str, Any]:
     return vars(value)
 
 
-def put_together(form: Any, tensors: Sequence[Tensor], batch: Sequence[int] = ()) -> Any:
-    """The inverse of `take_apart`, for tensors with the leading dimensions `batch`."""
+def unflatten(form: Any, tensors: Sequence[Tensor], batch: Sequence[int] = ()) -> Any:
+    """The inverse of `flatten`, for tensors with the leading dimensions `batch`."""
     return _build(form, iter(tensors), torch.Size(batch))
 
 
@@ -173,6 +176,6 @@ def _build(form: Any, tensors: Iterator[Tensor], batch: torch.Size) -> Any:
 def widened(value: Any, device: torch.device) -> Any:
     """A distribution or a constraint with its float tensors in float64, on `device`."""
     tensors: list[Tensor] = []
-    form = take_apart(value, tensors)
+    form = flatten(value, tensors)
     wide = [x.to(device, torch.float64) if x.is_floating_point() else x for x in tensors]
-    return value if all(a is b for a, b in zip(tensors, wide)) else put_together(form, wide)
+    return value if all(a is b for a, b in zip(tensors, wide)) else unflatten(form, wide)
