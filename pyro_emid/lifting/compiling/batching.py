@@ -280,6 +280,8 @@ def matmul(a: Tensor, b: Tensor) -> Tensor:
         return a @ b if a.dim() == 2 else _apply(b.mT, a, -1)
     if a.dim() == 2:
         return _apply(a, b, -2)
+    if a.shape[-1] > _UNROLLED**2 and a.shape[:-2] != b.shape[:-2]:
+        return torch.einsum("...ij,...jk->...ik", a, b)  # `@` would copy `a` for each particle
     # The backward pass of each slice below would fill a whole matrix.
     if a.shape[-1] > _UNROLLED or a.requires_grad or b.requires_grad:
         return a @ b
