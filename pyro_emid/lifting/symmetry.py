@@ -1,26 +1,28 @@
-"""Regimes that start out alike stay alike under EM or a gradient, at a saddle point."""
+"""Break the symmetry between regimes that start out alike.
+
+Such a start is a saddle point, which neither EM nor a gradient method would leave.
+"""
 
 from collections.abc import Collection
 
-import pyro.distributions as dist
 import torch
 
 from pyro_emid import randomness
 from pyro_emid.lifting.lift import Program
+from pyro_emid.lifting.recording.sites import has_regimes
 from pyro_emid.parameters import ParameterSpace, Values
 
 _STEP = 0.3  # in a logarithm or in log odds; a third of that, relatively, in a plain value
-_MIXTURES = (dist.DiscreteHMM, torch.distributions.MixtureSameFamily)
 
 
-def told_apart(program: Program, space: ParameterSpace, kept: Collection[str]) -> Values:
+def break_symmetry(program: Program, space: ParameterSpace, kept: Collection[str]) -> Values:
     """The start, moved a little in each parameter that is the same for all of a model's regimes."""
     start = program.start
     alike = {
         name
         for name, value in start.items()
         if value.dim() and len(value) > 1 and (value == value[0]).all() and name not in kept
-    } - set(program.own)
+    } - set(program.per_experiment)
     if not alike or not _has_regimes(program):
         return start
     theta = space.pack(start)
@@ -33,7 +35,7 @@ def told_apart(program: Program, space: ParameterSpace, kept: Collection[str]) -
 
 def _has_regimes(program: Program) -> bool:
     return any(
-        site.discrete or (form is not None and issubclass(form[0], _MIXTURES))
+        has_regimes(form, site.discrete)
         for block in program.chain.blocks()
         for site, form, *_ in block.template.instructions("site")
     )
