@@ -130,14 +130,17 @@ def _refitted(trials: Trials, ranked: list[Trial]) -> tuple[Form, Values]:
 
 def _model(form: Form, params: Values, trials: Trials, scaling: Scaling) -> LinearModel:
     """In the user's units."""
-    n, shrinkage = form.order, None
+    n, shrinkage, rows = form.order, None, trials.rows(form.delays)[0]
+    # x0 is held at its posterior mean. Its maximum would trace a fast mode back through a record's
+    # first gaps to an absurd value, from which every new record would then start.
+    first = rows.sweep(params).means().x[rows.starts].mean(0)
+    params = params | {"x0": torch.cat([first[:n], params["x0"][n:]])}
     if form.delays:
         slow = integrates(params["A"][:n, :n], trials.memory)
         params = at_operating_point(params, form.sources, slow)
         shrinkage = form.shrinkage * scaling.u_scale.square()
     params = scaling.restored(params, form.sources)
     free = free_entries(form, params, trials.R_free)
-    free["x0"][:n] = True
     fixed = {name: ~mask for name, mask in free.items()}
     arguments: dict[str, Any] = {**params, "delays": form.delays or None, "shrinkage": shrinkage}
     return LinearModel(**arguments, fixed=fixed)

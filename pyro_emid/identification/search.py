@@ -121,7 +121,10 @@ class Search:
             if trial := self._try(form, near):
                 near = trial
                 if best is None or self.score(trial) < self.score(best):
-                    best, since = trial, 0
+                    best = trial
+                # Patience runs from the order of the best trial so far, on whichever ladder.
+                if order <= self.ranked()[0].form.order:
+                    since = 0
                 if max(trial.errors) < 1.01 * EXACT:
                     break
         return best

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -70,7 +70,7 @@ class Trials:
         if form not in self.done:
             self.done[form] = None
             with contextlib.suppress(torch.linalg.LinAlgError):
-                fits = [self._best(form, near, fold) for fold in range(len(self.folds))]
+                fits = self._fits(form, near)
                 whole = self.rows(form.delays)[0]
                 errors = [errors_of(fit, whole, held) for fit, held in zip(fits, self.folds)]
                 stable = all(map(self.is_stable, fits))
@@ -101,36 +101,46 @@ class Trials:
             params[name] = (noise + noise.mT) / 2 + (1e-6 * noise.diagonal() + 1e-14).diag()
         return (params, value) if math.isfinite(value) else None
 
-    def _best(self, form: Form, near: Trial | None, fold: int) -> Values:
-        """The starts race for a few iterations, and the winner goes on."""
-        part = self.rows(form.delays)[1][fold]
-        starts = list(self._starts(form, near, fold))
-        if len(starts) > 1:
-            raced = [found for s in starts if (found := self.fit(form, s, part, _TRIAL))]
-            starts = [params for params, _ in sorted(raced, key=lambda pair: -pair[1])]
-        for start in starts:
-            if found := self.fit(form, start, part, _POLISH):
-                return found[0]
-        raise torch.linalg.LinAlgError("No start has a finite likelihood.")
+    def _fits(self, form: Form, near: Trial | None) -> list[Values]:
+        """The starts race for a few iterations in the first fold. The winner goes on, and the other
+        folds start in the same way."""
+        fits: list[Values] = []
+        preferred: list[str] = []
+        for fold, part in enumerate(self.rows(form.delays)[1]):
+            starts = self._starts(form, near, fold)
+            if not fold and len(starts) > 1:
+                raced = {k: r for k, s in starts.items() if (r := self.fit(form, s, part, _TRIAL))}
+                preferred = sorted(raced, key=lambda way: -raced[way][1])
+                starts = {way: raced[way][0] for way in preferred}
+            ways = dict.fromkeys(way for way in [*preferred, *starts] if way in starts)
+            found = next(filter(None, (self.fit(form, starts[w], part, _POLISH) for w in ways)), None)
+            if found is None:
+                raise torch.linalg.LinAlgError("No start has a finite likelihood.")
+            fits.append(found[0])
+        return fits
 
-    def _starts(self, form: Form, near: Trial | None, fold: int) -> Iterator[Values]:
+    def _starts(self, form: Form, near: Trial | None, fold: int) -> dict[str, Values]:
+        """By the way in which each was made."""
+        starts = {}
         if near is not None and near.form.order <= form.order:
-            yield converted(near.fits[fold], near.form, form, self.memory)
+            starts["near"] = converted(near.fits[fold], near.form, form, self.memory)
             if (near.form.order, near.form.delays) == (form.order, form.delays):
-                return
+                return starts
         part = self.rows(form.delays)[1][fold]
         part = dataclasses.replace(part, u=part.u[:, : len(form.sources)])
         key = form.delays, form.feedthrough, fold
-        methods: list[Realisation | CanonicalStates] = []
+        methods: dict[str, Realisation | CanonicalStates] = {}
         with contextlib.suppress(torch.linalg.LinAlgError):
             filled = part if near is None else self._filled(part, near, fold)
-            methods.append(CanonicalStates(filled, 2 * form.order, form.feedthrough))
-            if form.delays and key not in self._realisations:
-                self._realisations[key] = Realisation(part, 1, form.feedthrough)
-            methods += [self._realisations[key]] if form.delays else []
-        for method in methods:
+            methods["canonical"] = CanonicalStates(filled, 2 * form.order, form.feedthrough)
+            if form.delays:
+                if key not in self._realisations:
+                    self._realisations[key] = Realisation(part, 1, form.feedthrough)
+                methods["impulse"] = self._realisations[key]
+        for way, method in methods.items():
             if form.order <= method.capacity:
-                yield from_rough(method.model(form.order), form, self.memory)
+                starts[way] = from_rough(method.model(form.order), form, self.memory)
+        return starts
 
     def _filled(self, part: Rows, near: Trial, fold: int) -> Rows:
         """With the gaps filled by the smoother of `near`, which beats straight lines."""
