@@ -1,6 +1,6 @@
 """`identify` and the black boxes on public records, scored on rows that they did not see.
 
-    python -m benchmarks.plants FOLDER [daisy] [sensors] [silverbox] [silverbox_full]
+    python -m benchmarks.plants FOLDER [daisy] [sulfur] [simulated] [sensors] [silverbox] [silverbox_full]
 
 FOLDER holds DaISy's exchanger, ballbeam, dryer and industrial dryer as `daisy_NAME.dat`;
 `sulfur_recovery.txt` and `debutanizer.txt` of Fortuna and others (2007); and `silverbox.csv` of
@@ -8,6 +8,7 @@ Wigren and Schoukens (2013). N4SID needs the package nfoursid.
 """
 
 import argparse
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,8 @@ import pandas as pd
 
 import pyro_emid as emid
 from benchmarks.common import Table, show, smc_pass_seconds, timed
+from benchmarks.linear_peers import arx, n4sid, scores
+from benchmarks.random_plants import random_plant
 from models import silverbox as circuit
 from models.datasets import read_debutanizer
 
@@ -24,65 +27,51 @@ DAISY = {  # the columns of the inputs and of the outputs, and the rows that are
     "industrial_dryer": ([1, 2, 3], [4, 5, 6], 578),
     "dryer": ([0], [1], 500),
 }
-SETTLING = 30  # rows that one-step scores leave out
+MARGINS = (3.0, 1.0)  # points behind the better peer that count as level: free run, one step
+SEEDS = range(100, 120)  # none of which was looked at while the search was written
 
 
-def thinned(y: np.ndarray, share: float) -> np.ndarray:
-    return np.where(np.random.default_rng(0).random(y.shape) < share, np.nan, y)
-
-
-def free_fit(fit: emid.Fit, y: np.ndarray, u: np.ndarray) -> float:
-    return emid.percent_fit(y, fit.free_run(y, u)["y"]).mean().item()
-
-
-def n4sid(y: np.ndarray, u: np.ndarray, split: int) -> float:
-    """The free run of the order that runs best on the fitted rows."""
-    from nfoursid.nfoursid import NFourSID
-
-    y, u = ((v - v[:split].mean(0)) / v[:split].std(0) for v in (y, u))
-    outputs, inputs = pd.DataFrame(y).add_prefix("y"), pd.DataFrame(u).add_prefix("u")
-    peer = NFourSID(outputs.join(inputs)[:split], list(outputs), list(inputs), num_block_rows=15)
-    peer.subspace_identification()
-    fits = []
-    for order in (1, 2, 3, 4, 6, 8, 10, 12):
-        s = peer.system_identification(rank=order)[0]
-        if np.abs(np.linalg.eigvals(s.a)).max() < 1.05:
-            model = emid.LinearModel(s.a, s.b, s.c, 1.0, 1.0, D=s.d)
-            fits.append(emid.KalmanEM(model).evaluate(y[:split], u[:split]))
-    best = max(fits, key=lambda fit: free_fit(fit, y[:split], u[:split]))
-    return free_fit(best, y[split:], u[split:])
+def compared(plants: Iterable[tuple[str, np.ndarray, np.ndarray, int]]) -> Table:
+    """Percent fits in a free run and one step ahead. The peers always get complete data."""
+    yield ["plant", "N4SID", "ARX", "missing", "states", "identify", "behind", "SMCFilter passes"]
+    unit = smc_pass_seconds()
+    for name, y, u, split in plants:
+        peers = [peer(y, u, split) for peer in (n4sid, arx)]
+        for share in (0.0, 0.3):
+            gappy = np.where(np.random.default_rng(0).random(y.shape) < share, np.nan, y)
+            fit, seconds = timed(emid.identify, gappy[:split], u[:split])
+            later = y[split:], u[split:]
+            ours = scores(y[split:], fit.free_run(*later)["y"], fit.predict(*later)["y"].mean)
+            behind = "yes" if (ours < np.max(peers, 0) - MARGINS).any() else ""
+            *theirs, own = ("{:.1f}, {:.1f}".format(*pair) for pair in (*peers, ours))
+            states, passes = len(fit.model.A), f"{seconds / unit:.1f}"
+            yield [name, *theirs, f"{share:.0%}", states, own, behind, passes]
 
 
 def daisy(folder: Path) -> Table:
-    yield ["plant", "missing", "states", "free run", "N4SID's", "one step", "SMCFilter passes"]
-    unit = smc_pass_seconds()
-    for name, (inputs, outputs, split) in DAISY.items():
-        table = np.loadtxt(folder / f"daisy_{name}.dat")
-        y, u = table[:, outputs], table[:, inputs]
-        for share in (0.0, 0.3):
-            fit, seconds = timed(emid.identify, thinned(y, share)[:split], u[:split])
-            ahead = fit.predict(y[split:], u[split:])["y"].mean[SETTLING:]
-            step = emid.percent_fit(y[split + SETTLING :], ahead).mean()
-            free, peer = (
-                free_fit(fit, y[split:], u[split:]),
-                "" if share else f"{n4sid(y, u, split):.1f}",
-            )
-            yield [
-                name,
-                f"{share:.0%}",
-                len(fit.model.A),
-                f"{free:.1f}",
-                peer,
-                f"{step:.1f}",
-                f"{seconds / unit:.1f}",
-            ]
+    tables = {name: np.loadtxt(folder / f"daisy_{name}.dat") for name in DAISY}
+    return compared(
+        (k, tables[k][:, y], tables[k][:, u], rows) for k, (u, y, rows) in DAISY.items()
+    )
+
+
+def sulfur(folder: Path) -> Table:
+    """The unit at its full rate, with four of its inputs: far from linear, and full of upsets."""
+    table = np.loadtxt(folder / "sulfur_recovery.txt", skiprows=1)
+    parts = {f"from row {row}": table[row : row + 3000] for row in (0, 3000, 6000)}
+    return compared((name, part[:, 5:], part[:, :4], 2000) for name, part in parts.items())
+
+
+def simulated(folder: Path) -> Table:
+    plants = {seed: random_plant(seed) for seed in SEEDS}
+    return compared((f"{seed} {p.traits}", p.y, p.u, p.split) for seed, p in plants.items())
 
 
 def sensors(folder: Path) -> Table:
     yield ["unit", "RMSE one row ahead", "of holding the last analysis"]
-    sulfur = np.loadtxt(folder / "sulfur_recovery.txt", skiprows=1)
+    unit = np.loadtxt(folder / "sulfur_recovery.txt", skiprows=1)
     column = read_debutanizer(folder / "debutanizer.txt").to_numpy()
-    for name, table, inputs in (("sulfur recovery", sulfur, 5), ("debutanizer", column, 7)):
+    for name, table, inputs in (("sulfur recovery", unit, 5), ("debutanizer", column, 7)):
         u, y, split = table[:, :inputs], table[:, inputs:], len(table) // 2
         analyses = np.where(np.arange(len(y))[:, None] % 10, np.nan, y)
         predicted = emid.identify(analyses[:split], u[:split]).predict(analyses, u)["y"].mean
@@ -106,7 +95,10 @@ def silverbox_full(folder: Path) -> Table:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (daisy, sensors, silverbox, silverbox_full)}
+    parts = {
+        part.__name__: part
+        for part in (daisy, sulfur, simulated, sensors, silverbox, silverbox_full)
+    }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))

@@ -39,8 +39,9 @@ def records(path: FilePath, missing: float = 0.0, full: bool = False) -> tuple[R
 
 def polynomial(y: np.ndarray, u: np.ndarray) -> emid.Fit:
     """Two states and cubic terms."""
-    model = emid.RBFModel.from_data(y, u, order=2, degree=3)
-    return emid.ParticleEM(model, seed=0).fit(y, u)
+    model = emid.RBFModel.from_data(y, u, order=2, degree=3, seed=0)
+    # By default, minutes would go to the likelihood's last digits: the data is that clean.
+    return emid.ParticleEM(model, seed=0, num_particles=256).fit(y, u)
 
 
 def oscillator(y: Tensor, u: Tensor) -> None:

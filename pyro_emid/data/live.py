@@ -18,16 +18,18 @@ class Argument(NamedTuple):
         name: Its name in `SoftSensor.update`.
         key: Its position or keyword in a call of the model; None if the model does not take it.
         size: The number of its values in a row.
+        interpolated: Whether the model takes it to move in straight lines between rows.
     """
 
     name: str
     key: int | str | None
     size: int
+    interpolated: bool = False
 
 
 def read_row(argument: Argument, given: Any, names: tuple[str, ...] | None) -> Tensor:
     """A flat tensor, NaN where it is not given. A mapping or a series is read by `names`."""
-    name, _, size = argument
+    name, size = argument.name, argument.size
     if isinstance(given, pd.DataFrame) and len(given) == 1:
         given = given.iloc[0]
     if given is None:

@@ -88,14 +88,19 @@ class ProgramFilter:
         self.arguments = _arguments(model, record, fitted.chain.places.steps[0] is not None)
         keys = [argument.key for argument in self.arguments if argument.key is not None]
         self._windows = Windows(model, values, prefix, record, keys, fitted)
+        if self._windows.interpolates:
+            self.arguments[1] = self.arguments[1]._replace(interpolated=True)
         self._method, self._seed, self.device = method, seed, fitted.chain.setting.state.device
         self._data = [record.tensors()[key][:0].clone() for key in keys]
         self._belief, self._row = None, 0
 
     def advance(self, *row: Tensor) -> Estimate:
-        memory = self._windows.memory
+        memory = kept = self._windows.memory
+        if self._windows.delay and len(times := self._data[-1]):
+            # Rows may come faster than they did in the fit, so that a dead time spans more of them.
+            kept = max(kept, 1 + int((times > times[-1] - self._windows.delay).sum()))
         given = [x for x, argument in zip(row, self.arguments) if argument.key is not None]
-        self._data = [_appended(old[-memory:], new) for old, new in zip(self._data, given)]
+        self._data = [_appended(old[-kept:], new) for old, new in zip(self._data, given)]
         seed, self._row = randomness.derive(self._seed, self._row), self._row + 1
         if self._row <= self._windows.opening:
             return dict

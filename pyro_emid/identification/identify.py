@@ -17,7 +17,7 @@ from pyro_emid.identification.trials import Trial, Trials
 from pyro_emid.isolation import isolated
 from pyro_emid.parameters import Values
 from pyro_emid.results.fit import Fit
-from pyro_emid.structures.linear.model import LinearModel
+from pyro_emid.structures.linear.model import LinearModel, LinearParameters
 from pyro_emid.structures.linear.rows import Rows, Signals, read_signals
 from pyro_emid.structures.linear.start import (
     Scaling,
@@ -149,7 +149,8 @@ def _model(form: Form, params: Values, trials: Trials, scaling: Scaling) -> Line
 def _from_rest(model: LinearModel, call: tuple[Any, ...], signals: Signals) -> tuple[Any, ...]:
     """One record's arguments, without the first outputs if unknown inputs plainly moved them."""
     # Twice the dead time: a mode has then died away, or is slow enough for x0 to set it.
-    lead, params = 2 * max(map(max, model.delays), default=0), model._params()
+    lead, own = 2 * max(map(max, model.delays), default=0), LinearParameters(model)
+    params = own.layout.public(own.values())
     if not 0 < lead < len(signals.y) / 4:
         return call
     later = signals.y.clone()

@@ -52,7 +52,7 @@ class Search:
                 other = self._try(best.form._replace(feedthrough=not form.feedthrough), best)
                 if other and self.score(other) < self.score(best) - _CLEARLY:
                     self._ascend(other.form)
-        for change in (self._delays, self._shrinkage, self._drift):
+        for change in (self._delays, self._shrinkage, self._drift, self._feedthrough):
             for changed in change(self.ranked()[0].form) if self.ranked() else ():
                 self._try(changed, self.ranked()[0])
         self._descend()
@@ -144,6 +144,11 @@ class Search:
     def _delays(self, form: Form) -> Iterator[Form]:
         if "delays" not in self._fixed:
             yield form._replace(delays=tuple(lags[:1] for lags in form.delays))
+
+    def _feedthrough(self, form: Form) -> Iterator[Form]:
+        """A direct term may have won only by the further iterations that came with it."""
+        if "feedthrough" not in self._fixed:
+            yield form._replace(feedthrough=False)
 
     def _shrinkage(self, form: Form) -> Iterator[Form]:
         """Ever stronger while that helps, or else weaker."""

@@ -113,7 +113,9 @@ class Trials:
                 preferred = sorted(raced, key=lambda way: -raced[way][1])
                 starts = {way: raced[way][0] for way in preferred}
             ways = dict.fromkeys(way for way in [*preferred, *starts] if way in starts)
-            found = next(filter(None, (self.fit(form, starts[w], part, _POLISH) for w in ways)), None)
+            found = next(
+                filter(None, (self.fit(form, starts[w], part, _POLISH) for w in ways)), None
+            )
             if found is None:
                 raise torch.linalg.LinAlgError("No start has a finite likelihood.")
             fits.append(found[0])

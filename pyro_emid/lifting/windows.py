@@ -23,7 +23,7 @@ from pyro_emid.lifting.lift import Program, lift_again
 from pyro_emid.lifting.readout import Readout
 from pyro_emid.lifting.recording.recorder import Recorder, Recording
 from pyro_emid.lifting.rolling.templates import Key
-from pyro_emid.modelling.sde import default_step, refined, step_counts
+from pyro_emid.modelling.sde import Refinement, default_step, refined, step_counts
 from pyro_emid.parameters import Values
 from pyro_emid.smoothing.chain import Densities
 from pyro_emid.variables import Variables
@@ -70,6 +70,8 @@ class Windows:
 
     Attributes:
         opening: The first rows of data that have no row of the chain, as in an autoregression.
+        interpolates: Whether the inputs of an `sde` move in straight lines between its rows.
+        delay: The longest dead time of those inputs.
     """
 
     def __init__(
@@ -89,8 +91,11 @@ class Windows:
         self._max_step: float | None = None
         self._records, self._variables = True, Variables(model)
         data = [record.tensors()[key] for key in keys]
+        self.interpolates, self.delay = False, 0.0
         if timed := fitted.chain.places.steps[0] is not None:
-            self._lift(data)  # finds the step that the fit used
+            sde = self._lift_refined(data)[1]  # which also finds the step that the fit used
+            self.interpolates = sde.interpolates
+            self.delay = 0.0 if sde.delay is None else float(sde.delay.detach().max())
         # Most models read no earlier output. With those fixed, their gaps need no recordings.
         ways = (True, _rare(data[0])), (True, None), (False, None)
         self.opening = 0 if timed else max(len(data[0]) - fitted.chain.layout.lengths[0], 0)
@@ -114,7 +119,7 @@ class Windows:
         return vars(self) | {"_model": model, "_compiled": {}, "_known": {}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _model=cloudpickle.loads(state["_model"]))
+        vars(self).update({"delay": 0.0, **state}, _model=cloudpickle.loads(state["_model"]))
 
     def read(self, data: Sequence[Tensor]) -> Window:
         """The model on the latest rows of each argument."""
@@ -144,9 +149,12 @@ class Windows:
         return [torch.cat([x, x[-1:].expand(self._ahead, *x.shape[1:])]) for x in (y, *rest)]
 
     def _lift(self, data: Sequence[Tensor]) -> Program:
+        return self._lift_refined(data)[0]
+
+    def _lift_refined(self, data: Sequence[Tensor]) -> tuple[Program, Refinement]:
         record = self._record.replace(dict(zip(self._keys, data)))
-        with refined(1, apart=True, cut=self._cut):
-            return lift_again(self._model, record, self._values, self._prefix, self._compiled)
+        with refined(1, apart=True, cut=self._cut) as sde:
+            return lift_again(self._model, record, self._values, self._prefix, self._compiled), sde
 
     def _cut(self, intervals: Tensor, max_step: float | None) -> Tensor:
         """The last interval of an `sde` is cut as in the fit. The filter has passed the others."""

@@ -81,6 +81,7 @@ def sde(
     if refinement is not None:
         counts = (counts * refinement.factor).clamp_min(int(refinement.apart))
         refinement.steps.append(int(counts.sum()))
+        refinement.interpolates, refinement.delay = hold == "linear", late
     _check_memory(int(counts.sum()), initial)
 
     def moments(x: Tensor, h: Tensor, u: Any, slope: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -101,12 +102,15 @@ def sde(
 
 @dataclass
 class Refinement:
-    """The arguments of `refined`, and how many steps each call of `sde` then took."""
+    """The arguments of `refined`, and how many steps each call of `sde` then took, and how the last
+    one read its inputs."""
 
     factor: int
     apart: bool
     cut: Callable[[Tensor, float | None], Tensor] | None = None
     steps: list[int] = field(default_factory=list)
+    interpolates: bool = False
+    delay: Tensor | None = None
 
 
 _refinement: ContextVar[Refinement | None] = ContextVar("refinement", default=None)

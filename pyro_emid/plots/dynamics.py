@@ -19,7 +19,7 @@ from pyro_emid.results.fit import Fit
 from pyro_emid.results.internals import Internals
 from pyro_emid.results.stepped import step_test
 from pyro_emid.structures.linear.arguments import Delays
-from pyro_emid.structures.linear.model import LinearModel
+from pyro_emid.structures.linear.model import LinearModel, LinearParameters
 from pyro_emid.structures.linear.report import plant_states
 from pyro_emid.structures.linear.response import input_matrices, to_scipy
 
@@ -110,7 +110,7 @@ def pole_zero(
     """A fitted `LinearModel`'s poles, and the zeros from one input to one output, by default the
     first. Poles of dead times and of drifts are left out."""
     model = require(fit.model, LinearModel, "")
-    plant, ax = plant_states(model._layout), axes(ax)
+    plant, ax = plant_states(LinearParameters(model).layout), axes(ax)
     circle = np.exp(2j * np.pi * np.linspace(0, 1, 200))
     ax.plot(circle.real, circle.imag, color="0.6", linewidth=0.8)
     poles = np.linalg.eigvals(array(fit.params["A"])[np.ix_(plant, plant)])

@@ -105,7 +105,7 @@ class SoftSensor:
         Args:
             y: The outputs, in order or by name. Those that are not NaN replace that row's.
             time: When the sample was taken. It goes to the nearest row; for an `sde` it gets a
-                row of its own if there is none, with the inputs of the row before.
+                row of its own if there is none, with the inputs that its `hold` gives there.
             rows_ago: Or how many rows back: 0 is the latest.
         """
         time = _stamp(y) if time is None and rows_ago is None else time
@@ -126,7 +126,11 @@ class SoftSensor:
             and time is not None
             and not math.isclose(tick, rows[at].time, rel_tol=1e-13)
         ):
-            rows.insert(at + 1, _Row((late, *rest[:-1], [tick]), tick))
+            inputs = rest[0]
+            if self._arguments[1].interpolated and at + 1 < len(rows):
+                share = (tick - rows[at].time) / (rows[at + 1].time - rows[at].time)
+                inputs = [a + share * (b - a) for a, b in zip(inputs, rows[at + 1].values[1])]
+            rows.insert(at + 1, _Row((late, inputs, [tick]), tick))
         else:
             merged = [was if math.isnan(new) else new for was, new in zip(old, late)]
             rows[at] = rows[at]._replace(values=(merged, *rest))

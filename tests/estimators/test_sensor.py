@@ -1,5 +1,6 @@
 import math
 import pickle
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -162,6 +163,42 @@ def test_an_sde_is_filtered_at_any_times_and_takes_a_sample_between_rows():
         sensor.update(1.0, 1.0, time=1.0)
     with pytest.raises(emid.DataError, match="needs `time`"):
         sensor.update(1.0, 1.0)
+
+
+def driven_lag(y, u, times, **options):
+    rate = pyro.param("rate", torch.tensor(0.5))
+    late = pyro.param("late", torch.tensor(options.pop("delay"))) if "delay" in options else None
+    see, drift = lambda x, u: dist.Normal(x, 0.5), lambda x, u: rate * (u - x)
+    emid.sde(dist.Normal(0.0, 0.5), drift, 0.6, see, y, u, times=times, delay=late, **options)
+
+
+def exactly_filtered(y, drives, times):
+    decay = np.exp(-0.5 * np.diff(times, prepend=times[0]))
+    return scalar_filter(y, np.r_[0, drives], decay, 0.36 * (1 - decay**2))[:, -1]
+
+
+def test_a_late_sample_leaves_an_interpolated_input_as_it_was():
+    times, y, u = np.arange(14.0) ** 1.2, Y[:14].numpy(), 3 * np.cos(2 * np.arange(14))
+    model = partial(driven_lag, hold="linear")
+    sensor = emid.ParticleEM(model).evaluate(y[:10], u[:10], times[:10]).soft_sensor(at_end=True)
+    sensor.extend(y[10:], u[10:], times=times[10:])
+    x = sensor.amend(2.0, time=times[12] + 1.5)["x"]
+    every = np.insert(times, 13, times[12] + 1.5)
+    ramp, h = np.interp(every, times, u), np.diff(every)
+    rise = 1 - np.exp(-0.5 * h)
+    drives = rise * ramp[:-1] + np.diff(ramp) * (1 - rise / (0.5 * h))
+    exact = exactly_filtered(np.insert(y, 13, 2.0), drives, every)
+    assert [x.mean, x.std] == pytest.approx(exact, abs=1e-6)
+
+
+def test_a_dead_time_is_kept_when_rows_come_faster_than_in_the_fit():
+    times = np.r_[np.arange(10.0), 9 + np.arange(1, 7) / 4]
+    y, u, model = Y[:16].numpy(), 3 * np.cos(2 * np.arange(16)), partial(driven_lag, delay=1.0)
+    sensor = emid.ParticleEM(model).evaluate(y[:10], u[:10], times[:10]).soft_sensor(at_end=True)
+    x = sensor.extend(y[10:], u[10:], times=times[10:])["x"]
+    late = u[(np.searchsorted(times, times[:-1] - 1, side="right") - 1).clip(0)]
+    exact = exactly_filtered(y, (1 - np.exp(-0.5 * np.diff(times))) * late, times)
+    assert [x.mean, x.std] == pytest.approx(exact, abs=1e-6)
 
 
 def test_an_autoregression_on_many_inputs_needs_no_run_for_each_row():

@@ -10,7 +10,7 @@ from pyro_emid.estimators.kalman.problem import KalmanProblem
 from pyro_emid.optimising.maximise import check_optim
 from pyro_emid.parameters import Values
 from pyro_emid.results.problem import Problem
-from pyro_emid.structures.linear.model import LinearModel
+from pyro_emid.structures.linear.model import LinearModel, LinearParameters
 from pyro_emid.structures.linear.steps import numerical_sites
 
 
@@ -34,7 +34,7 @@ class KalmanEM(Estimator):
                 "LinearModel.from_data(y, u), or fit any Pyro program with ParticleEM."
             )
         check_optim(optim)
-        if optim is not None and not numerical_sites(model._layout):
+        if optim is not None and not numerical_sites(LinearParameters(model).layout):
             raise ValueError("This model's M-step has a closed form, so leave optim out.")
         super().__init__(model, **settings)
         self.optim = optim
@@ -42,5 +42,5 @@ class KalmanEM(Estimator):
     def _bind(self, records: Sequence[Record], values: Values | None = None) -> Problem:
         """Bind the model to `records`, changing neither it nor the param store."""
         if values is None:
-            values = self.model._values() | self.model._sites(self.init)
+            values = LinearParameters(self.model).values(self.init)
         return KalmanProblem(self.model, records, values, self.optim)

@@ -24,7 +24,7 @@ from pyro_emid.results.sensor import RowFilter
 from pyro_emid.smoothing.kalman.forecast import ahead, run, square_root
 from pyro_emid.smoothing.kalman.marginals import Gaussians, filtered, smoothed
 from pyro_emid.structures.linear.checks import check_inputs, check_outputs, check_size
-from pyro_emid.structures.linear.model import LinearModel
+from pyro_emid.structures.linear.model import LinearModel, LinearParameters
 from pyro_emid.structures.linear.moments import Moments
 from pyro_emid.structures.linear.rows import Rows, check_signals, input_effects, read_signals
 from pyro_emid.structures.linear.unknown_start import check_fittable
@@ -39,9 +39,9 @@ class KalmanProblem(Problem):
         self, model: LinearModel, records: Sequence[Record], start: Values, optim: Any
     ) -> None:
         self.records, self.device = records, device_of(records)
-        self._model, self._optim = model, optim
-        self._layout = layout = model._layout.to(self.device)
-        self._diffuse = tuple(state for state, flag in enumerate(model._diffuse) if flag)
+        self._parameters, self._optim = LinearParameters(model), optim
+        self._layout = layout = self._parameters.layout.to(self.device)
+        self._diffuse = self._parameters.diffuse
         self._signals = read_signals(records, self.device)
         for signals in self._signals:
             check_signals(signals, layout.outputs, layout.delays, "D" in layout.held)
@@ -78,10 +78,10 @@ class KalmanProblem(Problem):
         return KalmanAscent(self._moments, self.start, tol, self._optim, labels)
 
     def commit(self, values: Values) -> None:
-        self._model._load(values)
+        self._parameters.commit(values)
 
     def stored(self) -> Values:
-        return {name: value.to(self.device) for name, value in self._model._values().items()}
+        return {name: value.to(self.device) for name, value in self._parameters.values().items()}
 
     def likelihood(self, values: Values) -> Likelihood:
         with _explained():

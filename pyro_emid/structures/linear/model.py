@@ -361,3 +361,19 @@ class LinearModel(Structure):
     def extra_repr(self) -> str:
         layout = self._layout
         return f"states={layout.states}, outputs={layout.outputs}, inputs={len(layout.delays)}"
+
+
+class LinearParameters:
+    """The parameters of a `LinearModel`, as the rest of the package reads and writes them."""
+
+    def __init__(self, model: LinearModel) -> None:
+        self._model, self.layout = model, model._layout
+        self.diffuse = tuple(state for state, flag in enumerate(model._diffuse) if flag)
+
+    def values(self, given: Mapping[str, Any] | None = None) -> Values:
+        """The present values of the sites, but for those `given` under their public names."""
+        return self._model._values() | self.layout.read(given or {})
+
+    def commit(self, values: Values) -> None:
+        """Leave the sites' `values` in the model and in the param store."""
+        self._model._load(values)

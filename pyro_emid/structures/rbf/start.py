@@ -16,7 +16,7 @@ from torch import Tensor
 from pyro_emid.data.records import Experiments
 from pyro_emid.errors import FitWarning
 from pyro_emid.structures.linear.climb import climb as climb_linear
-from pyro_emid.structures.linear.model import LinearModel
+from pyro_emid.structures.linear.model import LinearModel, LinearParameters
 from pyro_emid.structures.linear.moments import Moments
 from pyro_emid.structures.linear.rows import Rows as LinearRows
 from pyro_emid.structures.rbf.data import independent
@@ -100,7 +100,7 @@ def _linear_fit(rows: ScaledData, order: int | None, noise_floor: float) -> Plan
     data = Experiments((y, u) if used.any() else (y,) for y, u in records)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # it is only a start
-        layout = LinearModel.from_data(data, order=order)._layout
+        layout = LinearParameters(LinearModel.from_data(data, order=order)).layout
     linear_rows = LinearRows.join(records, layout.delays)
     params = climb_linear(Moments(layout, linear_rows), _LINEAR_ITERATIONS, _SETTLED)
     A, C, Q, R, x0, level = (params[name] for name in ("A", "C", "Q", "R", "x0", "y_offset"))
