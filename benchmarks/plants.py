@@ -1,7 +1,8 @@
 """`identify` and the black boxes on public records, scored on rows that they did not see.
 
-    python -m benchmarks.plants FOLDER [daisy] [sulfur] [simulated] [sensors] [silverbox] [silverbox_full]
+    python -m benchmarks.plants FOLDER [PART ...]
 
+The parts are daisy, sulfur, simulated, sensors, silverbox and silverbox_full.
 FOLDER holds DaISy's exchanger, ballbeam, dryer and industrial dryer as `daisy_NAME.dat`;
 `sulfur_recovery.txt` and `debutanizer.txt` of Fortuna and others (2007); and `silverbox.csv` of
 Wigren and Schoukens (2013). N4SID needs the package nfoursid.

@@ -74,6 +74,15 @@ def test_a_direct_term_and_a_drift_are_found_in_several_experiments():
     np.testing.assert_allclose(response, 0.5 * 0.7 ** np.arange(6), atol=0.02)
 
 
+def test_a_record_that_opens_with_a_gap_leaves_a_sane_start_for_new_records():
+    y, u = late_plant(400, delay=0, missing=0.0)
+    fitted = y[:200].copy()
+    fitted[:40], fitted[40] = np.nan, y[40] + 0.3
+    fit = emid.identify(fitted, u[:200], order=1, delays=[0], feedthrough=False, tol=1e-3)
+    first = fit.predict(y[200:], u[200:])["y"].mean[0]
+    assert abs(first) < np.abs(y).max()
+
+
 def test_what_the_user_fixes_is_kept():
     fixed = {"order": 2, "delays": [3], "feedthrough": True, "drift": False, "shrinkage": 0.5}
     model = emid.identify(*late_plant(200, delay=4), **fixed).model
