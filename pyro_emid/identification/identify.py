@@ -17,7 +17,7 @@ from pyro_emid.identification.trials import Trial, Trials
 from pyro_emid.isolation import isolated
 from pyro_emid.parameters import Values
 from pyro_emid.results.fit import Fit
-from pyro_emid.structures.linear.model import LinearModel
+from pyro_emid.structures.linear.model import LinearModel, LinearParameters
 from pyro_emid.structures.linear.rows import Rows, Signals, read_signals
 from pyro_emid.structures.linear.start import (
     Scaling,
@@ -130,14 +130,17 @@ def _refitted(trials: Trials, ranked: list[Trial]) -> tuple[Form, Values]:
 
 def _model(form: Form, params: Values, trials: Trials, scaling: Scaling) -> LinearModel:
     """In the user's units."""
-    n, shrinkage = form.order, None
+    n, shrinkage, rows = form.order, None, trials.rows(form.delays)[0]
+    # x0 is held at its posterior mean. Its maximum would trace a fast mode back through a record's
+    # first gaps to an absurd value, from which every new record would then start.
+    first = rows.sweep(params).means().x[rows.starts].mean(0)
+    params = params | {"x0": torch.cat([first[:n], params["x0"][n:]])}
     if form.delays:
         slow = integrates(params["A"][:n, :n], trials.memory)
         params = at_operating_point(params, form.sources, slow)
         shrinkage = form.shrinkage * scaling.u_scale.square()
     params = scaling.restored(params, form.sources)
     free = free_entries(form, params, trials.R_free)
-    free["x0"][:n] = True
     fixed = {name: ~mask for name, mask in free.items()}
     arguments: dict[str, Any] = {**params, "delays": form.delays or None, "shrinkage": shrinkage}
     return LinearModel(**arguments, fixed=fixed)
@@ -146,7 +149,8 @@ def _model(form: Form, params: Values, trials: Trials, scaling: Scaling) -> Line
 def _from_rest(model: LinearModel, call: tuple[Any, ...], signals: Signals) -> tuple[Any, ...]:
     """One record's arguments, without the first outputs if unknown inputs plainly moved them."""
     # Twice the dead time: a mode has then died away, or is slow enough for x0 to set it.
-    lead, params = 2 * max(map(max, model.delays), default=0), model._params()
+    lead, own = 2 * max(map(max, model.delays), default=0), LinearParameters(model)
+    params = own.layout.public(own.values())
     if not 0 < lead < len(signals.y) / 4:
         return call
     later = signals.y.clone()
