@@ -54,7 +54,7 @@ def init_to_fit(
             f"There are {len(problem.records)} experiments, and NUTS or a guide runs the model on "
             "one. Name its data, as in init_to_fit(fit, y, u)."
         )
-    model = inner.method.model
+    model = inner.estimator.model
     (states,) = inner.ask(problem, lambda on, values: [_states(model, on, values)])
     # Every copy of a structure has a prefix of its own, which starts with the name of its class.
     prefix = rf"{type(model).__name__}_\w+\." if isinstance(model, Structure) else ""

@@ -17,8 +17,10 @@ from pyro_emid.errors import ModelError
 from pyro_emid.estimators.programs.e_steps.base import Pass, SmoothEStep
 from pyro_emid.estimators.programs.e_steps.laplace import LaplacePass
 from pyro_emid.estimators.programs.particle_em import ParticleEM
+from pyro_emid.estimators.programs.problem import BoundProgram
 from pyro_emid.isolation import isolated
 from pyro_emid.parameters import Values
+from pyro_emid.results.estimator_internals import EstimatorInternals
 from pyro_emid.structures.base import Structure
 
 _SITE = "log_likelihood"
@@ -116,7 +118,9 @@ class _Likelihood:
     """Of all the parameters' entries in one vector."""
 
     def __init__(self, model: Any, records: list[Record]) -> None:
-        self.records, self._problem = records, (problem := ParticleEM(model)._bind(records))
+        problem = EstimatorInternals(ParticleEM(model)).bind(records)
+        assert isinstance(problem, BoundProgram)
+        self.records, self._problem = records, problem
         self.start, e_steps = problem.start, problem.e_steps
         smooth: SmoothEStep | None = e_steps.smooth
         if smooth is None and e_steps.weighted and e_steps.trial(self.start).covers:

@@ -14,8 +14,10 @@ from pyro_emid.estimators.programs.particle_em import ParticleEM
 from pyro_emid.isolation import isolated
 from pyro_emid.optimising.maximise import check_optim
 from pyro_emid.results import saving
+from pyro_emid.results.estimator_internals import EstimatorInternals
 from pyro_emid.results.fit import Fit
 from pyro_emid.results.problem import likelihood_at
+from pyro_emid.structures.internals import from_config
 from pyro_emid.structures.linear.model import LinearModel
 from pyro_emid.structures.multi_model.jump import MarkovJumpModel
 from pyro_emid.structures.multi_model.model import MultiModelARX
@@ -46,17 +48,18 @@ def load(path: archive.FilePath, model: Any = None, *, optim: Any = None) -> Fit
                 "Pass the program: `load(path, model)`."
             )
         with pyro.get_param_store().scope():
-            model = _class(path, _STRUCTURES, recipe.model)._from_config(recipe.config)
-    estimator = _class(path, _ESTIMATORS, recipe.estimator)
+            model = from_config(_class(path, _STRUCTURES, recipe.model), recipe.config)
+    kind = _class(path, _ESTIMATORS, recipe.estimator)
     wrong = f"{path} is a fit of {recipe.model!r}, and the model given is another"
     values, records = saved.result.outcome.values, saved.records
     settings = recipe.settings | ({} if optim is None else {"optim": optim})
     check_optim(optim)
     try:
-        method, problem = estimator(model, **settings), None
-        method._lost_optim = recipe.had_optim and optim is None
+        estimator, problem = kind(model, **settings), None
+        inner = EstimatorInternals(estimator)
+        inner.lost_optim = recipe.had_optim and optim is None
         if given and records is not None:
-            problem = method._bind(records, values)
+            problem = inner.bind(records, values)
             shapes = {k: tuple(v.shape) for k, v in problem.public(problem.start).items()}
             expected = {k: tuple(v.shape) for k, v in saved.result.params.items()}
             # Random effects are reported beside the parameters.
@@ -70,7 +73,7 @@ def load(path: archive.FilePath, model: Any = None, *, optim: Any = None) -> Fit
                     f"file has {kept.value:.6g}."
                 )
         return Fit(
-            method,
+            estimator,
             records,
             saved.result,
             several=saved.several,

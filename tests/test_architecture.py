@@ -1,5 +1,6 @@
 import ast
 import graphlib
+import re
 from collections import defaultdict
 from pathlib import Path
 
@@ -20,6 +21,8 @@ LAYERS = [
     {"__init__"},
 ]
 """Each imports only from those before it, as docs/architecture.md says."""
+FOREIGN = {"_base", "_fields", "_params", "_pyro_name", "_schema"}
+"""Private names of Python, torch and Pyro that are spelt like some of ours."""
 MODULES = {path.relative_to(ROOT).with_suffix("").parts: path for path in ROOT.rglob("*.py")}
 
 
@@ -69,3 +72,32 @@ def test_there_is_no_cycle(edges, depth):
 def test_the_kernels_know_neither_pyro_nor_pandas(imports):
     foreign = {name.split(".")[0] for module, name in imports if module[0] == "smoothing"}
     assert "torch" in foreign and not foreign & {"pyro", "pandas"}
+
+
+def private_names(path):
+    """Those that a file defines, and those that it reads from an object other than its own."""
+    defined, used = set(), set()
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.FunctionDef | ast.ClassDef):
+            defined.add(node.name)
+        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+            defined.add(node.id)
+        elif isinstance(node, ast.Attribute):
+            if ast.unparse(node.value) not in ("self", "cls", "super()"):
+                used.add(node.attr)
+            elif isinstance(node.ctx, ast.Store):
+                defined.add(node.attr)
+    return [{name for name in names if re.match("_[^_]", name)} for names in (defined, used)]
+
+
+def test_only_the_declared_views_use_the_private_names_of_other_modules(imports):
+    names = {module: private_names(path) for module, path in MODULES.items()}
+    ours = set().union(*(defined for defined, _ in names.values())) - FOREIGN
+    reached = {
+        (module, name)
+        for module, (defined, used) in names.items()
+        for name in (used - defined) & ours
+        if not module[-1].endswith("internals")
+    }
+    assert not reached
+    assert not [pair for pair in imports if re.match(r"pyro_emid.*\._[^_]", pair[1])]

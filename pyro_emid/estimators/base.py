@@ -1,6 +1,5 @@
 """What every estimator shares: its settings, `fit`, `step` and `evaluate`."""
 
-import copy
 import inspect
 import math
 import os
@@ -33,6 +32,7 @@ from pyro_emid.estimators.starts import best_of
 from pyro_emid.isolation import giving_way, isolated
 from pyro_emid.parameters import Values
 from pyro_emid.results.channels import positional_names
+from pyro_emid.results.estimator_internals import EstimatorInternals
 from pyro_emid.results.fit import Fit
 from pyro_emid.results.fits import Fits
 from pyro_emid.results.problem import Ascent, Held, Likelihood, Outcome, Problem, Refit, State
@@ -161,7 +161,10 @@ class Estimator(ABC):
             checkpoint = Checkpoint.open(self.checkpoint, problem, self._settings())
         seed = randomness.resolve(self.seed) if checkpoint is None else checkpoint.seed
         if self.num_starts > 1:
-            outcome, starts = best_of(self, problem, self.num_starts, seed, checkpoint, self.n_jobs)
+            inner = EstimatorInternals(self)
+            outcome, starts = best_of(
+                inner, problem, self.num_starts, seed, checkpoint, self.n_jobs
+            )
         else:
             start = problem.start if checkpoint is None else checkpoint.start
             with giving_way():
@@ -259,7 +262,7 @@ class Estimator(ABC):
         return Fit(self, records, result, several=several, seed=seed, problem=problem)
 
     def _hold(self, *task: Any) -> Held:
-        return hold(self, *task)
+        return hold(EstimatorInternals(self), *task)
 
     def _run(
         self,
@@ -286,7 +289,7 @@ class Estimator(ABC):
         problem = _time_first(self._bind(records))
         if self.num_starts == 1:
             return _Unit(records, several, self._refit(problem, problem.start, seed), None)
-        quiet = copy.copy(self)
+        quiet = EstimatorInternals(self)
         quiet.progress = False
         outcome, starts = best_of(quiet, problem, self.num_starts, seed, None, n_jobs=1)
         return _Unit(records, several, Refit.of(problem, outcome, seed), starts)

@@ -15,8 +15,9 @@ from pyro_emid.errors import ModelError
 from pyro_emid.estimators.acceleration import AcceleratedEM
 from pyro_emid.optimising.maximise import maximise
 from pyro_emid.parameters import ParameterSpace, Values
+from pyro_emid.results.estimator_internals import EstimatorInternals
 from pyro_emid.results.point import Point
-from pyro_emid.results.problem import Held, Method
+from pyro_emid.results.problem import Held
 from pyro_emid.results.ridge import log_posterior, slide, slope_of
 
 _STEPS = 25
@@ -43,7 +44,7 @@ class PinnedSpace(ParameterSpace):
 
 
 def hold(
-    method: Method,
+    estimator: EstimatorInternals,
     records: list[Record],
     values: Values,
     entry: int,
@@ -53,8 +54,8 @@ def hold(
     seed: int,
 ) -> Held:
     """Maximise from `start`, where `entry` is `target`. `whiten` is a root of the covariance."""
-    point = Point(method._bind(records, values), values, seed)
-    problem, settings = point.problem, method._settings()
+    point = Point(estimator.bind(records, values), values, seed)
+    problem, settings = point.problem, estimator.settings()
     if len(start) == 1:
         return Held(start, log_posterior(point, start), True)
     ascent = problem.ascent(settings["tol"])
@@ -71,7 +72,7 @@ def hold(
     pinned = copy.copy(problem)
     pinned.space = PinnedSpace(problem.space, start, int(moved[0]))
     pinned.start, pinned.searches = point.at(start), False
-    outcome = method._refit(pinned, pinned.start, seed).outcome
+    outcome = estimator.refit(pinned, pinned.start, seed).outcome
     theta = problem.space.pack(outcome.values)
     if not torch.isclose(theta[moved], start[moved], rtol=1e-6, atol=1e-12):
         raise ModelError(f"This model's own M-step cannot hold {point.names[entry]} fixed.")

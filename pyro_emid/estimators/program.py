@@ -33,6 +33,7 @@ from pyro_emid.smoothing.chain import Densities, lagged
 from pyro_emid.smoothing.lanes import run_forward
 from pyro_emid.smoothing.particle.passes import Passes, collapses
 from pyro_emid.structures.base import Structure
+from pyro_emid.structures.internals import StructureInternals
 from pyro_emid.variables import Variables
 
 _LISTED = 12
@@ -89,10 +90,7 @@ class ProgramProblem(Problem):
         self.model, self.records, self.device = model, records, device_of(records)
         self._structure = model if isinstance(model, Structure) else None
         self._prefix = "" if self._structure is None else self._structure.prefix
-        if values is not None:
-            init = None
-        elif self._structure is not None:
-            init = {**self._structure._current(), **self._structure._sites(init or {})}
+        init = StructureInternals(model).starting_values(init or {}) if values is None else None
         self._parameters, self._per_experiment = site_names(parameters), tuple(per_experiment)
         self._split = True
         self._chosen = set(values or init or ())
@@ -205,7 +203,7 @@ class ProgramProblem(Problem):
             )
 
     def public(self, values: Values) -> Values:
-        return values if self._structure is None else self._structure._public(values)
+        return StructureInternals(self.model).public(values)
 
     def effects(self, values: Values) -> dict[str, tuple[Tensor, Tensor]]:
         names, found = self.program.roles.effects, {}
@@ -235,8 +233,7 @@ class ProgramProblem(Problem):
     def commit(self, values: Values) -> None:
         for name, slot in self.program.slots.items():
             slot.write(values[name])
-        if self._structure is not None:
-            self._structure._load(values)
+        StructureInternals(self.model).load(values)
 
     def stored(self) -> Values:
         return {name: slot.read().to(self.device) for name, slot in self.program.slots.items()}
@@ -297,7 +294,7 @@ class ProgramProblem(Problem):
         return self.simulate(values)  # which starts from the record's own first outputs
 
     def fitted_outputs(self, values: Values) -> dict[str, tuple[Tensor, Tensor]]:
-        return {} if self._structure is None else self._structure._fitted_outputs()
+        return StructureInternals(self.model).fitted_outputs()
 
     def row_filter(self, values: Values, seed: int) -> RowFilter:
         with randomness.seeded(seed, self.device):

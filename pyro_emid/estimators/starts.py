@@ -11,7 +11,8 @@ from pyro_emid import randomness
 from pyro_emid.data.records import Record
 from pyro_emid.estimators.checkpoint import Checkpoint
 from pyro_emid.parameters import ParameterSpace, Values
-from pyro_emid.results.problem import Method, Outcome, Problem, Refit, likelihood_at
+from pyro_emid.results.estimator_internals import EstimatorInternals
+from pyro_emid.results.problem import Outcome, Problem, Refit, likelihood_at
 from pyro_emid.workers import run_tasks
 
 _SPREADS = (1.0, 0.3, 2.0)  # in turn, since the distance to a better maximum is unknown
@@ -19,7 +20,7 @@ _RETREATS = 6
 
 
 def best_of(
-    method: Method,
+    estimator: EstimatorInternals,
     problem: Problem,
     count: int,
     seed: int,
@@ -28,8 +29,8 @@ def best_of(
 ) -> tuple[Outcome, pd.DataFrame]:
     """The start that ends highest, the prior included, and a table of all of them."""
     start = problem.start if checkpoint is None else checkpoint.start
-    work = partial(_run, method, list(problem.records), start, seed, checkpoint)
-    batch = run_tasks(work, {n: (n,) for n in range(count)}, n_jobs, method.progress)
+    work = partial(_run, estimator, list(problem.records), start, seed, checkpoint)
+    batch = run_tasks(work, {n: (n,) for n in range(count)}, n_jobs, estimator.progress)
     batch.report("starts")
     refits: dict[int, Refit] = batch.results
     best = max(refits, key=lambda n: -math.inf if math.isnan(v := refits[n].log_posterior) else v)
@@ -43,19 +44,19 @@ def best_of(
 
 
 def _run(
-    method: Method,
+    estimator: EstimatorInternals,
     records: list[Record],
     start: Values,
     seed: int,
     checkpoint: Checkpoint | None,
     number: int,
 ) -> Refit:
-    problem = method._bind(records, start)
+    problem = estimator.bind(records, start)
     if number:
         problem.searches = False  # the first start has searched around the same values
         seed = randomness.derive(seed, "start", number)
         start = _scatter(problem, start, _SPREADS[(number - 1) % len(_SPREADS)], seed)
-    return method._refit(
+    return estimator.refit(
         problem, start, seed, checkpoint and checkpoint.branch(number, problem.device)
     )
 

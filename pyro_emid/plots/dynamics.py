@@ -38,7 +38,7 @@ def responses(fit: Fit, steps: int | None = None, *, level: float | None = 0.95)
     if steps is not None:
         require_count("steps", steps)
     inner = Internals(fit)
-    model, rows = inner.method.model, len(inner.channels[0].index)
+    model, rows = inner.estimator.model, len(inner.channels[0].index)
     if isinstance(model, LinearModel):
         times = np.arange(steps or rows) * clock.period
 

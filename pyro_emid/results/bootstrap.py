@@ -19,9 +19,10 @@ from pyro_emid.errors import ConvergenceWarning, ModelError, warn
 from pyro_emid.isolation import isolated
 from pyro_emid.parameters import Values
 from pyro_emid.results.channels import tails
+from pyro_emid.results.estimator_internals import EstimatorInternals
 from pyro_emid.results.marginals import SampledMarginals
 from pyro_emid.results.point import Point, flatten
-from pyro_emid.results.problem import Method, Refit
+from pyro_emid.results.problem import Refit
 from pyro_emid.workers import Batch, run_tasks
 
 
@@ -89,21 +90,25 @@ class Bootstrap:
         return SampledMarginals(draws.mean(-1), draws.std(-1), draws)
 
 
-def replicate(method: Method, point: Point, count: int, seed: int, n_jobs: int | None) -> Batch:
+def replicate(
+    estimator: EstimatorInternals, point: Point, count: int, seed: int, n_jobs: int | None
+) -> Batch:
     """Draw `count` records with the gaps of the fitted ones, and refit each from the estimates."""
     tasks = {}
     for number in range(count):
         with randomness.seeded(randomness.derive(seed, "draw", number), point.problem.device):
             records = point.problem.resample(point.values)
         tasks[number] = records, randomness.derive(seed, "refit", number)
-    return run_tasks(partial(refit_to, method, point.values), tasks, n_jobs, method.progress)
+    return run_tasks(partial(refit_to, estimator, point.values), tasks, n_jobs, estimator.progress)
 
 
-def refit_to(method: Method, start: Values, records: list[Record], seed: int) -> Refit:
+def refit_to(
+    estimator: EstimatorInternals, start: Values, records: list[Record], seed: int
+) -> Refit:
     """Fit other records from `start`. One that stays there would pass for certainty."""
-    problem = method._bind(records, start)
+    problem = estimator.bind(records, start)
     problem.searches = False
-    result = method._refit(problem, start, seed)
+    result = estimator.refit(problem, start, seed)
     outcome = result.outcome
     stuck = all(torch.allclose(outcome.values[k], v, rtol=1e-12, atol=0) for k, v in start.items())
     if stuck and not (outcome.converged or outcome.interrupted):

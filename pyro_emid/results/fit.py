@@ -22,17 +22,19 @@ from pyro_emid.results import forecast, runs, saving
 from pyro_emid.results.bootstrap import Bootstrap, replicate
 from pyro_emid.results.channels import Answer, Channels, measurements, positional_names
 from pyro_emid.results.curvature import basis_freedom
+from pyro_emid.results.estimator_internals import EstimatorInternals
 from pyro_emid.results.marginals import GaussianMarginals
 from pyro_emid.results.point import Point
 from pyro_emid.results.posterior.drawing import by_covariance, by_importance
 from pyro_emid.results.posterior.result import Posterior
-from pyro_emid.results.problem import Method, Outcome, Problem, Question, Refit, effects_at
+from pyro_emid.results.problem import Outcome, Problem, Question, Refit, effects_at
 from pyro_emid.results.profile import Profile, profile
 from pyro_emid.results.residuals import Residuals, residuals
-from pyro_emid.results.sensor import SoftSensor
+from pyro_emid.results.sensor import SoftSensor, follow
 from pyro_emid.results.summary import Summary, summarise
 from pyro_emid.results.uncertainty import Uncertainty
 from pyro_emid.structures.base import Structure
+from pyro_emid.structures.internals import StructureInternals
 from pyro_emid.variables import Variables
 from pyro_emid.workers import check_n_jobs
 
@@ -59,7 +61,7 @@ class Fit:
 
     def __init__(
         self,
-        method: Method,
+        method: Any,
         records: Sequence[Record] | None,
         result: Refit,
         *,
@@ -192,7 +194,7 @@ class Fit:
         start = problem.row_filter(self._values, randomness.derive(self._seed, "sensor"))
         sensor = SoftSensor(start, problem.records[0], self._schema, max_delay)
         if at_end:
-            sensor._follow(problem.records[-1])
+            follow(sensor, problem.records[-1])
         return sensor
 
     def evaluate(self, *args: Any, **kwargs: Any) -> "Fit":
@@ -252,7 +254,7 @@ class Fit:
         By default the values spread from the estimate until the likelihood has clearly fallen.
         """
         self._check_program()
-        return profile(self._method, self._uncertainty, name, values, self._workers(n_jobs))
+        return profile(self._estimator, self._uncertainty, name, values, self._workers(n_jobs))
 
     def bootstrap(
         self, replicates: int = 200, *, seed: int | None = None, n_jobs: int | None = None
@@ -265,7 +267,7 @@ class Fit:
             loose = self._uncertainty.redundant
         except ModelError:  # there is no curvature, which is one reason to bootstrap
             loose = self._point.jacobian.new_zeros(len(self._point.names), dtype=torch.bool)
-        batch = replicate(self._method, self._point, replicates, seed, self._workers(n_jobs))
+        batch = replicate(self._estimator, self._point, replicates, seed, self._workers(n_jobs))
         return Bootstrap(self._point, batch, loose, self._apply)
 
     def posterior(
@@ -281,7 +283,7 @@ class Fit:
         check_n_jobs(n_jobs)
         self._check_program()
         seed = self._seed_for("posterior", seed)
-        found = by_importance(self._method, self._point, int(draws), seed, self._workers(n_jobs))
+        found = by_importance(self._estimator, self._point, int(draws), seed, self._workers(n_jobs))
         return Posterior(self, found, seed)
 
     def approximate_posterior(self, draws: int = 1000, *, seed: int | None = None) -> Posterior:
@@ -340,7 +342,11 @@ class Fit:
         outcome = dataclasses.replace(self._result.outcome, values=self._values)
         result = dataclasses.replace(self._result, outcome=outcome)
         saved = saving.Saved(records, result, self._several, self._seed, self.starts, self._schema)
-        saving.write(path, self._method, saved)
+        saving.write(path, self._estimator, saved)
+
+    @property
+    def _estimator(self) -> EstimatorInternals:
+        return EstimatorInternals(self._method)
 
     @property
     def _problem(self) -> Problem:
@@ -351,7 +357,7 @@ class Fit:
             )
         if self._bound is None:
             self._check_program()
-            self._bound = self._method._bind(self._records, self._values)
+            self._bound = self._estimator.bind(self._records, self._values)
         return self._bound
 
     @cached_property
@@ -372,8 +378,10 @@ class Fit:
 
     def _check_program(self) -> None:
         """Call it before anything that may run the program again."""
-        method, records = self._method, self._records
-        self._variables.check(method.model, lambda: records and method._bind(records, self._values))
+        estimator, records = self._estimator, self._records
+        self._variables.check(
+            estimator.model, lambda: records and estimator.bind(records, self._values)
+        )
 
     def _seed_for(self, task: str, seed: int | None) -> int:
         return randomness.resolve(randomness.derive(self._seed, task) if seed is None else seed)
@@ -402,7 +410,7 @@ class Fit:
         if self._records and interchangeable(self._records, records):
             return self._problem, several  # reading a long loop again takes seconds
         self._check_program()
-        return self._method._bind(records, self._values), several
+        return self._estimator.bind(records, self._values), several
 
     def _answers(self, problem: Problem, question: Callable[[Values], list[Any]]) -> list[Any]:
         values = {name: value.to(problem.device) for name, value in self._values.items()}
@@ -419,7 +427,7 @@ class Fit:
         arguments = positional_names(self._method.model)
         records = forecast.future_records(self._problem, arguments, self._several, steps, u, times)
         self._check_program()
-        problem = self._method._bind(records, self._values)
+        problem = self._estimator.bind(records, self._values)
         forecast.check_future(self._problem, problem, steps)
         raw = ask(problem, lambda on, values: on.forecast(values))
         answers = [
@@ -448,5 +456,5 @@ def _own(model: Any, values: Values) -> Any:
     if isinstance(model, Structure):
         with pyro.get_param_store().scope():  # or every copy would leave its entries there
             model = copy.deepcopy(model)
-            model._load(values)
+            StructureInternals(model).load(values)
     return model

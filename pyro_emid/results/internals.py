@@ -9,8 +9,9 @@ from typing import Any
 
 from pyro_emid.parameters import Values
 from pyro_emid.results.channels import Channels
+from pyro_emid.results.estimator_internals import EstimatorInternals
 from pyro_emid.results.point import Point
-from pyro_emid.results.problem import Method, Problem, Question
+from pyro_emid.results.problem import Problem, Question
 from pyro_emid.results.uncertainty import Uncertainty
 
 
@@ -18,14 +19,14 @@ class Internals:
     """A view of one fit. The properties are worked out on first use, and need the fit's data.
 
     Attributes:
-        method: The estimator, with the fit's own copy of a structure.
+        estimator: The estimator, with the fit's own copy of a structure.
         values: The estimates of the free parameters.
         several: Whether the data came as `Experiments`.
     """
 
     def __init__(self, fit: Any) -> None:
         self._fit = fit
-        self.method: Method = fit._method
+        self.estimator: EstimatorInternals = fit._estimator
         self.values: Values = fit._values
         self.seed: int = fit._seed
         self.several: bool = fit._several

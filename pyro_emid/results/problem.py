@@ -1,7 +1,7 @@
 """What an estimator supplies: a model bound to data, and a way to maximise its log posterior.
 
-The EM loop sees only `Ascent`, and `Fit` sees only `Problem` and `Method`. Callers seed torch's
-stream (`randomness.seeded`) around every call, so implementations simply draw from it.
+The EM loop sees only `Ascent`, and `Fit` sees only `Problem` and `EstimatorInternals`. Callers seed
+torch's stream (`randomness.seeded`) around every call, so implementations simply draw from it.
 """
 
 import math
@@ -362,31 +362,3 @@ class Held(NamedTuple):
     log_posterior: Likelihood
     converged: bool
     interrupted: bool = False
-
-
-class Method(Protocol):
-    """An estimator, as a `Fit` sees it.
-
-    This is the package's own interface. Its methods have an underscore only because every other
-    attribute of an estimator is promised to users.
-    """
-
-    model: Any
-    n_jobs: int | None
-    progress: bool | None
-    _lost_optim: bool
-
-    def _settings(self) -> dict[str, Any]:
-        """The constructor's keywords."""
-
-    def _refit(self, problem: Problem, start: Values, seed: int, checkpoint: Any = None) -> Refit:
-        """Climb from `start` in silence, changing neither the model nor the param store."""
-
-    def _bind(self, records: Sequence[Record], values: Values | None = None) -> Problem:
-        """Bind the model to `records`, changing neither it nor the param store.
-
-        With `values`, exactly those are the parameters, whatever the model holds now.
-        """
-
-    def _hold(self, *task: Any) -> Held:
-        """Refit with one entry held; the arguments are those of `estimators.holding.hold`."""

@@ -19,7 +19,7 @@ from pyro_emid import randomness
 from pyro_emid.errors import ModelError, warn
 from pyro_emid.results.channels import tails
 from pyro_emid.results.curvature import basis_freedom
-from pyro_emid.results.problem import Method
+from pyro_emid.results.estimator_internals import EstimatorInternals
 from pyro_emid.results.ridge import log_posterior, slide
 from pyro_emid.results.uncertainty import Uncertainty
 from pyro_emid.workers import Batch, run_tasks
@@ -64,7 +64,7 @@ class Profile:
 
 
 def profile(
-    method: Method,
+    estimator: EstimatorInternals,
     uncertainty: Uncertainty,
     name: str,
     values: Sequence[float] | None,
@@ -73,7 +73,7 @@ def profile(
     """See `Fit.profile`."""
     point, curvature = uncertainty.point, uncertainty.curvature
     entry = _find(uncertainty, name)
-    if uncertainty.redundant[entry] and basis_freedom(method.model, point):
+    if uncertainty.redundant[entry] and basis_freedom(estimator.model, point):
         raise ModelError(
             f"{name} depends on the arbitrary basis of the states, so its profile says nothing. "
             "Fix enough entries to settle the basis, or use `bands` on a pole or a response."
@@ -82,7 +82,7 @@ def profile(
     whiten = curvature.axes / torch.where(curvature.flat, 1e-2, curvature.precision).sqrt()
     if not uncertainty.loose[entry]:
         whiten = whiten[:, ~curvature.redundant]
-    work = partial(method._hold, list(point.problem.records), point.values, entry, whiten)
+    work = partial(estimator.hold, list(point.problem.records), point.values, entry, whiten)
     slopes = point.jacobian[entry] @ whiten
     stride = whiten @ slopes / slopes.norm()  # one standard error, the others following
     if uncertainty.loose[entry]:
@@ -96,7 +96,7 @@ def profile(
     def run(starts: dict[float, Tensor]) -> None:
         seeds = (randomness.derive(point.seed, "profile", repr(target)) for target in starts)
         tasks = {t: (t, start, seed) for (t, start), seed in zip(starts.items(), seeds)}
-        batch = run_tasks(work, tasks, n_jobs, method.progress)
+        batch = run_tasks(work, tasks, n_jobs, estimator.progress)
         done.results.update(batch.results)
         done.failures.update(batch.failures)
         known.update({target: held.theta for target, held in batch.results.items()})

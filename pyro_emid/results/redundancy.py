@@ -9,7 +9,7 @@ from torch import Tensor
 
 from pyro_emid.results.channels import columns
 from pyro_emid.results.point import Point, flatten
-from pyro_emid.structures.base import Structure
+from pyro_emid.structures.internals import StructureInternals
 
 _STEP = 1e-2  # of a conditional standard error
 _NULL = 1e-5
@@ -27,7 +27,7 @@ def basis_directions(model: object, point: Point) -> Tensor:
     """`(size, count)`: the changes of basis that a structure allows, in its coordinates."""
     theta = point.theta
     params = point.problem.public(point.values)
-    moves = model._basis_changes(params) if isinstance(model, Structure) else {}
+    moves = StructureInternals(model).basis_changes(params)
     if not moves:
         return theta.new_zeros(len(theta), 0)
     count = len(next(iter(moves.values())))

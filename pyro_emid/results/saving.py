@@ -11,8 +11,10 @@ from pyro_emid.data.checks import Schema
 from pyro_emid.data.records import Record
 from pyro_emid.data.tables import Labels
 from pyro_emid.errors import DataError, warn
-from pyro_emid.results.problem import Likelihood, Method, Outcome, Refit
+from pyro_emid.results.estimator_internals import EstimatorInternals
+from pyro_emid.results.problem import Likelihood, Outcome, Refit
 from pyro_emid.structures.base import Structure
+from pyro_emid.structures.internals import StructureInternals
 
 _KIND = "fit"
 _OF_THE_RUN = ("checkpoint", "n_jobs", "progress")
@@ -45,13 +47,13 @@ class Recipe(NamedTuple):
     config: dict[str, Any] | None
 
 
-def write(path: archive.FilePath, method: Method, saved: Saved) -> None:
+def write(path: archive.FilePath, estimator: EstimatorInternals, saved: Saved) -> None:
     """See `Fit.save`."""
-    model, result, outcome = method.model, saved.result, saved.result.outcome
+    model, result, outcome = estimator.model, saved.result, saved.result.outcome
     built_in = isinstance(model, Structure) and _is_ours(type(model))
-    estimator = next(cls for cls in type(method).__mro__ if _is_ours(cls))
-    settings = {k: v for k, v in method._settings().items() if k not in _OF_THE_RUN}
-    had_optim = settings.pop("optim", None) is not None or method._lost_optim
+    kind = next(cls for cls in estimator.kind.__mro__ if _is_ours(cls))
+    settings = {k: v for k, v in estimator.settings().items() if k not in _OF_THE_RUN}
+    had_optim = settings.pop("optim", None) is not None or estimator.lost_optim
     records: Any = saved.records and [
         [r.args, r.kwargs, {key: [v.index, v.columns] for key, v in r.labels.items()}]
         for r in saved.records
@@ -63,11 +65,11 @@ def write(path: archive.FilePath, method: Method, saved: Saved) -> None:
             "without its data. Pass data=False to accept that."
         )
     contents = {
-        "estimator": estimator.__name__,
+        "estimator": kind.__name__,
         "settings": {key: value for key, value in settings.items() if archive.can_hold(value)},
         "had_optim": had_optim,
         "model": getattr(model, "__name__", type(model).__name__),
-        "config": model._config() if built_in else None,
+        "config": StructureInternals(model).config() if built_in else None,
         "records": records,
         "values": outcome.values,
         "params": result.params,

@@ -137,11 +137,6 @@ class SoftSensor:
         start = max(i for i in range(at + 1) if rows[i].before is not None)
         return self._run(start, rows[start:])
 
-    def _follow(self, record: Record) -> None:
-        """Take the rows of a call of the model."""
-        given = {a.name: _pick(record, a)[0] for a in self._arguments}
-        self._feed({name: v for name, v in given.items() if v is not None}, _index(record))
-
     def _feed(self, given: dict[str, Any], index: pd.Index | None) -> dict[str, Marginals]:
         lengths = {name: len(value) for name, value in given.items()}
         lengths |= {} if index is None else {"the index": len(index)}
@@ -248,6 +243,12 @@ class SoftSensor:
         nearest, steps = int(np.nanargmin(np.abs(times - tick))), np.diff(times[~np.isnan(times)])
         reach = np.median(steps) / 2 if len(steps) else 0.0
         return nearest if abs(times[nearest] - tick) <= 1.1 * reach else -1
+
+
+def follow(sensor: SoftSensor, record: Record) -> None:
+    """Give `sensor` the rows of a call of the model."""
+    given = {a.name: _pick(record, a)[0] for a in sensor._arguments}
+    sensor._feed({name: v for name, v in given.items() if v is not None}, _index(record))
 
 
 def _pick(record: Record, argument: Argument) -> tuple[Any, Labels]:

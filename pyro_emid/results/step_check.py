@@ -41,17 +41,18 @@ class StepCheck:
 @isolated
 def check_step(fit: Fit) -> StepCheck:
     """Evaluate a fit of an `sde` again with every step halved. Print the result to read it."""
-    Internals(fit).check_program()
-    records = Internals(fit).problem.records
+    inner = Internals(fit)
+    inner.check_program()
+    records = inner.problem.records
     with refined(2) as refinement, warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # the fit has given them already
-        problem = Internals(fit).method._bind(records, Internals(fit).values)
+        problem = inner.estimator.bind(records, inner.values)
         if not refinement.steps:
             raise ModelError(
                 "The model does not call sde, so it has no step to check. With runge_kutta, "
                 "double `steps` and compare the log-likelihoods of `evaluate`."
             )
-        problem.follow(Internals(fit).problem, Internals(fit).values)
-        finer = likelihood_at(problem, Internals(fit).values, Internals(fit).seed)
+        problem.follow(inner.problem, inner.values)
+        finer = likelihood_at(problem, inner.values, inner.seed)
     change = finer.value - fit.log_likelihood
     return StepCheck(change, math.hypot(finer.error, fit.log_likelihood_error))

@@ -32,7 +32,7 @@ def step_test(fit: Any) -> tuple[np.ndarray, Callable[[Any], Tensor]]:
         for name, (level, size) in rest.items():
             signals[name] = torch.full_like(channels.inputs[name], level)
             signals[name][middle:] += size * (name == stepped)
-        return inner.method._bind([_with_columns(record, channels, signals)], inner.values)
+        return inner.estimator.bind([_with_columns(record, channels, signals)], inner.values)
 
     problems = [run(stepped) for stepped in (None, *rest)]
 

@@ -17,7 +17,8 @@ from pyro_emid.results.channels import output_columns, tails
 from pyro_emid.results.internals import Internals
 from pyro_emid.results.scores import percent_fit
 from pyro_emid.results.uncertainty import Uncertainty
-from pyro_emid.structures.base import Report, Structure
+from pyro_emid.structures.base import Report
+from pyro_emid.structures.internals import StructureInternals
 
 _MOST_ROWS = 60
 _MEANINGS = {
@@ -104,7 +105,7 @@ def summarise(fit: Any, level: float) -> Summary:
         facts |= report.facts | _percent_fits(fit)
         derived = _derived(fit, report, level)
     if basis:
-        moves = Internals(fit).method.model._basis_changes(fit.params)
+        moves = StructureInternals(Internals(fit).estimator.model).basis_changes(fit.params)
         arbitrary = _owners(table).isin([name for name, move in moves.items() if move.any()])
         shown = table[~(arbitrary | table["note"].isin(["fixed", "not determined"]))]
         remarks.append(
@@ -132,10 +133,8 @@ def summarise(fit: Any, level: float) -> Summary:
 
 def _report(fit: Any) -> Report | None:
     inner = Internals(fit)
-    model, record = inner.method.model, inner.channels[0]
-    if not isinstance(model, Structure):
-        return None
-    return model._report(fit.params, list(record.outputs), list(record.inputs), record.clock)
+    structure, record = StructureInternals(inner.estimator.model), inner.channels[0]
+    return structure.report(fit.params, list(record.outputs), list(record.inputs), record.clock)
 
 
 def _derived(fit: Any, report: Report, level: float) -> pd.DataFrame:
@@ -192,7 +191,7 @@ def _owners(table: pd.DataFrame) -> pd.Index:
 
 def _facts(fit: Any) -> dict[str, str]:
     inner = Internals(fit)
-    model, records = inner.method.model, inner.channels
+    model, records = inner.estimator.model, inner.channels
     observed = sum(record.observed for record in records)
     cells = sum(len(column) for record in records for column in record.outputs.values())
     rows = f"{sum(len(record.index) for record in records):,} rows"
@@ -201,7 +200,7 @@ def _facts(fit: Any) -> dict[str, str]:
     steps = f", after {count} iteration{'s' * (count > 1)}" if count else ""
     name = getattr(model, "__name__", type(model).__name__)
     facts = {
-        "Model": f"{name}, by {type(inner.method).__name__}",
+        "Model": f"{name}, by {inner.estimator.kind.__name__}",
         "Method": fit.method,
         **inner.problem.facts(),
         "Outputs": ", ".join(records[0].outputs),

@@ -40,7 +40,7 @@ def with_gaps(rows, gaps, seed=0):
 
 
 def bound(fit, *args):
-    return fit._method._bind(as_records(args, {})[0])
+    return fit._estimator.bind(as_records(args, {})[0])
 
 
 @pytest.mark.parametrize("missing", [0.0, 0.25])

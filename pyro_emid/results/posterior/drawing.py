@@ -4,6 +4,7 @@ import torch
 
 from pyro_emid import randomness
 from pyro_emid.errors import ConvergenceWarning, ModelError, warn
+from pyro_emid.results.estimator_internals import EstimatorInternals
 from pyro_emid.results.point import Point
 from pyro_emid.results.posterior.normal import split_normal
 from pyro_emid.results.posterior.proposal import Mixture
@@ -11,7 +12,6 @@ from pyro_emid.results.posterior.resampling import balanced
 from pyro_emid.results.posterior.result import Draws
 from pyro_emid.results.posterior.sampler import sample, tempered
 from pyro_emid.results.posterior.target import Target
-from pyro_emid.results.problem import Method
 from pyro_emid.results.uncertainty import Uncertainty
 from pyro_emid.workers import progress_bar
 
@@ -20,14 +20,16 @@ _FEWEST = 400  # effective points that are aimed at, however few the draws
 _COLLAPSED = 100  # under so many, the weights say little of the tails or of their own error
 
 
-def by_importance(method: Method, point: Point, count: int, seed: int, n_jobs: int | None) -> Draws:
+def by_importance(
+    estimator: EstimatorInternals, point: Point, count: int, seed: int, n_jobs: int | None
+) -> Draws:
     """See `Fit.posterior`."""
-    target, goal = Target(method, point, seed, n_jobs), max(_SURPLUS * count, _FEWEST)
+    target, goal = Target(estimator, point, seed, n_jobs), max(_SURPLUS * count, _FEWEST)
     origin = point.theta.new_zeros(target.size)
     first = Mixture.single(origin, (origin + 1).diag())
     with (
         randomness.seeded(randomness.derive(seed, "sample"), origin.device),
-        progress_bar("effective draws", method.progress, total=count) as bar,
+        progress_bar("effective draws", estimator.progress, total=count) as bar,
         torch.no_grad(),
     ):
         found = sample(

@@ -159,7 +159,7 @@ class Posterior:
                 balanced(thetas, equal, count).tolist() if count < len(thetas) else range(count)
             )
         on, _ = problem.averaged(self._fit.values)
-        with progress_bar("draws", self._fit.method.progress, iterable=chosen) as bar:
+        with progress_bar("draws", self._fit.estimator.progress, iterable=chosen) as bar:
             for turn, number in enumerate(bar):
                 values = {
                     k: v.to(problem.device) for k, v in self._values(self._drawn, number).items()

@@ -11,8 +11,9 @@ from torch import Tensor
 from pyro_emid import randomness
 from pyro_emid.derivatives import hessian
 from pyro_emid.errors import FitWarning, ModelError
+from pyro_emid.results.estimator_internals import EstimatorInternals
 from pyro_emid.results.point import Point
-from pyro_emid.results.problem import Method, Problem
+from pyro_emid.results.problem import Problem
 from pyro_emid.workers import run_tasks
 
 _WIDEST = 2.0  # the first standard deviation of a logarithm or logit that the data leaves open
@@ -26,7 +27,9 @@ class Target:
         scheme: How their likelihood is estimated.
     """
 
-    def __init__(self, method: Method, point: Point, seed: int, n_jobs: int | None) -> None:
+    def __init__(
+        self, estimator: EstimatorInternals, point: Point, seed: int, n_jobs: int | None
+    ) -> None:
         problem, self._point, self._n_jobs = point.problem, point, n_jobs
         self.names = problem.sampled()
         if not self.names:
@@ -39,7 +42,7 @@ class Target:
         self.size, self._root = len(self._free), self._first_root()
         with randomness.seeded(randomness.derive(seed, "scheme"), problem.device), torch.no_grad():
             self.scheme = problem.scheme(point.values)
-        self._work = _Work(method, point, self.scheme)
+        self._work = _Work(estimator, point, self.scheme)
 
     def thetas(self, points: Tensor) -> Tensor:
         """`(count, size)` points in the coordinates of the problem's space."""
@@ -90,8 +93,8 @@ class Target:
 class _Work:
     """Scores batches, here or in a worker, which binds the model again."""
 
-    def __init__(self, method: Method, point: Point, scheme: Any) -> None:
-        self._method, self._values, self._scheme = method, point.values, scheme
+    def __init__(self, estimator: EstimatorInternals, point: Point, scheme: Any) -> None:
+        self._estimator, self._values, self._scheme = estimator, point.values, scheme
         self._records = point.problem.records
         self._problem: Problem | None = point.problem
 
@@ -102,7 +105,7 @@ class _Work:
         found = {}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)  # of values that the user never chose
-            problem = self._problem or self._method._bind(self._records, self._values)
+            problem = self._problem or self._estimator.bind(self._records, self._values)
             for number, thetas, seed in batches:
                 with randomness.seeded(seed, problem.device), torch.no_grad():
                     found[number] = problem.log_joints(thetas, self._values, self._scheme)
