@@ -11,7 +11,7 @@ LAYERS = [
     {"isolation"},
     {"derivatives", "errors", "memory", "randomness"},
     {"archive", "data", "parameters", "variables", "workers"},
-    {"modelling", "optimising", "quasi_newton", "smoothing"},
+    {"modelling", "optimising", "smoothing"},
     {"structures"},
     {"results"},
     {"lifting"},

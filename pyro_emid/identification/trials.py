@@ -13,9 +13,9 @@ from pyro_emid.identification.holdout import Errors, errors_of, held_out, withou
 from pyro_emid.parameters import Values
 from pyro_emid.structures.linear.arguments import Delays, block_mask
 from pyro_emid.structures.linear.basis import transformed
-from pyro_emid.structures.linear.climb import climb
 from pyro_emid.structures.linear.moments import Moments
 from pyro_emid.structures.linear.rows import Rows, Signals
+from pyro_emid.structures.linear.short_fit import short_fit
 from pyro_emid.structures.linear.start import excerpt, noise_form
 from pyro_emid.structures.linear.subspace import CanonicalStates, Realisation
 
@@ -87,7 +87,7 @@ class Trials:
         """The parameters, with the plant's states whitened, and the log posterior."""
         try:
             moments = Moments(layout_of(form, start, self.R_free), rows)
-            params = climb(moments, iterations, _SETTLED)
+            params = short_fit(moments, iterations, _SETTLED)
             at, n = moments.expect(params), form.order
             value = float(at.log_likelihood - moments.layout.penalty(params))
             transition, basis = at.regressions[1], torch.ones_like(params["x0"]).diag()

@@ -1,1 +1,1 @@
-"""Climbing a function of a vector of parameters, with no knowledge of models."""
+"""Maximising a function of a vector of parameters, with no knowledge of models."""

@@ -8,8 +8,10 @@ from torch.distributions import MultivariateNormal
 from torch.func import jacrev, vmap
 from torch.testing import assert_close
 
+from pyro_emid.structures.rbf.data import ScaledData
 from pyro_emid.structures.rbf.equation import Equation, Prior, Sample, maximise
-from pyro_emid.structures.rbf.laplace import Plant, ScaledData, laplace, levenberg_marquardt
+from pyro_emid.structures.rbf.levenberg_marquardt import levenberg_marquardt, path_mode
+from pyro_emid.structures.rbf.plant import Plant
 
 
 def normal(*shape):
@@ -113,7 +115,7 @@ def dense_likelihood(plant, rows):
 def test_the_laplace_likelihood_of_a_linear_plant_is_exact():
     plant, rows = linear_plant_and_rows(12)
     exact = dense_likelihood(plant, rows).item()
-    assert laplace(plant, rows, normal(12, 2)).log_likelihood == pytest.approx(exact)
+    assert path_mode(plant, rows, normal(12, 2)).log_likelihood == pytest.approx(exact)
 
 
 def test_the_climb_ends_at_the_maximum_of_a_linear_plant():
@@ -123,7 +125,7 @@ def test_the_climb_ends_at_the_maximum_of_a_linear_plant():
     for e in plant[:2]:
         stiff = e._replace(linear=e.linear + 1).vector() == e.vector()
         priors.append(Prior(e.vector(), 10 + 1e12 * stiff.double(), 0.0))
-    here = laplace(plant, rows, normal(60, 2))
+    here = path_mode(plant, rows, normal(60, 2))
     for _ in range(30):  # each call ends once its steps gain under a nat
         here = levenberg_marquardt(here, priors, rows, 60)
     found = here.plant

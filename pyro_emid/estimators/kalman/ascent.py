@@ -14,9 +14,9 @@ from pyro_emid.estimators.kalman.chart import Chart, unseen_changes
 from pyro_emid.estimators.kalman.collapse import collapse
 from pyro_emid.estimators.kalman.curvature import basis_axes, information
 from pyro_emid.estimators.kalman.numerical import optimise
+from pyro_emid.optimising.em_acceleration import EMAccelerator
+from pyro_emid.optimising.em_objective import SecondOrder
 from pyro_emid.parameters import Values
-from pyro_emid.quasi_newton.climber import QuasiNewton
-from pyro_emid.quasi_newton.surface import Curvature
 from pyro_emid.results.problem import Report, State
 from pyro_emid.structures.linear.basis import barred_directions, rescales_outputs
 from pyro_emid.structures.linear.moments import Moments
@@ -42,7 +42,7 @@ class KalmanAscent(AcceleratedEM):
     ) -> None:
         layout = moments.layout
         roots = Roots(layout, start)
-        params, curvature = layout.public(start), Curvature(partial(information, moments), tol)
+        params, curvature = layout.public(start), SecondOrder(partial(information, moments), tol)
         runs_away = rescales_outputs(layout, params)
         if runs_away:
             curvature = curvature._replace(barred=partial(barred_directions, layout, roots))
@@ -50,7 +50,7 @@ class KalmanAscent(AcceleratedEM):
             curvature = curvature._replace(chart=partial(Chart, moments, roots))
         iterate = Steps(moments, partial(optimise, layout, optim)).iterate
         exact = roots.size * max(tol, 1.0) <= _NEWTON_SIZE
-        climber = QuasiNewton(
+        accelerator = EMAccelerator(
             roots,
             iterate,
             curvature=curvature if exact else None,
@@ -58,7 +58,7 @@ class KalmanAscent(AcceleratedEM):
             level=tol,
             nearest=roots.nearest,
         )
-        super().__init__(climber)
+        super().__init__(accelerator)
         self._moments, self._tol, self._labels = moments, tol, labels
 
     def step(self, state: State) -> tuple[State, Report]:

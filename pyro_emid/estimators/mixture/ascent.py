@@ -7,8 +7,8 @@ from functools import partial
 from pyro_emid.estimators.acceleration import AcceleratedEM
 from pyro_emid.estimators.mixture.likelihood import MixtureLikelihood
 from pyro_emid.estimators.mixture.steps import MixtureSteps
+from pyro_emid.optimising.em_acceleration import EMAccelerator
 from pyro_emid.parameters import ParameterSpace, Values
-from pyro_emid.quasi_newton.climber import QuasiNewton
 from pyro_emid.results.problem import Report, State
 
 _CHECKS = (3, 8, 20, 50, 120, 300)  # iterations
@@ -42,7 +42,7 @@ class MixtureAscent:
     ) -> None:
         self._likelihood, self._fixed, self._tol = likelihood, fixed, tol
         self._inner = {
-            parts: AcceleratedEM(QuasiNewton(space, partial(steps, parts=parts)))
+            parts: AcceleratedEM(EMAccelerator(space, partial(steps, parts=parts)))
             for parts in _SIZES
         }
 

@@ -19,8 +19,8 @@ from pyro_emid.estimators.mixture.likelihood import (
     MixtureLikelihood,
     Piece,
 )
+from pyro_emid.optimising.em_objective import Iteration
 from pyro_emid.parameters import Values
-from pyro_emid.quasi_newton.surface import Iteration
 from pyro_emid.structures.multi_model import rows as arx
 from pyro_emid.structures.multi_model import start
 

@@ -13,10 +13,10 @@ from torch import Tensor
 
 from pyro_emid.errors import DataError
 from pyro_emid.parameters import Values
-from pyro_emid.structures.linear.climb import climb
 from pyro_emid.structures.linear.layout import Parameterisation
 from pyro_emid.structures.linear.moments import Moments
 from pyro_emid.structures.linear.rows import Rows
+from pyro_emid.structures.linear.short_fit import short_fit
 from pyro_emid.structures.linear.subspace import CanonicalStates, Realisation
 
 _MOST_STATES = 12  # that the automatic choice tries
@@ -110,7 +110,7 @@ class Search:
         layout = Parameterisation(params, free, ((0,),) * self.rows.u.shape[1], {})
         moments = Moments(layout, self.rows)
         try:
-            params = _whitened(moments, climb(moments, iterations, _SETTLED))
+            params = _whitened(moments, short_fit(moments, iterations, _SETTLED))
             log_likelihood = float(moments.expect(params).log_likelihood)
         except torch.linalg.LinAlgError:
             return None

@@ -9,7 +9,15 @@ from torch import Tensor
 from pyro_emid.errors import DataError, warn
 from pyro_emid.structures.columns import INPUT_REMEDY, columns, moments
 from pyro_emid.structures.linear.rows import Signals
-from pyro_emid.structures.rbf.laplace import ScaledData
+
+
+class ScaledData(NamedTuple):
+    """Records in scaled units, laid end to end."""
+
+    y: Tensor
+    u: Tensor
+    first: Tensor
+    """`(rows,)`: whether a record starts there."""
 
 
 class Scaling(NamedTuple):

@@ -22,7 +22,7 @@ from pyro_emid.structures.linear.rows import read_signals
 from pyro_emid.structures.linear.sites import covariance
 from pyro_emid.structures.rbf.data import Scaling, read_rows
 from pyro_emid.structures.rbf.equation import Prior, Sample, maximise, viterbi
-from pyro_emid.structures.rbf.laplace import Plant
+from pyro_emid.structures.rbf.plant import Plant
 from pyro_emid.structures.rbf.sites import Priors, site_priors, to_plant, to_sites, units
 from pyro_emid.structures.rbf.start import Settings, find_start
 

@@ -6,7 +6,7 @@ from torch import Tensor
 from pyro_emid.parameters import Values
 from pyro_emid.structures.rbf.data import Scaling
 from pyro_emid.structures.rbf.equation import Equation, Prior
-from pyro_emid.structures.rbf.laplace import Plant
+from pyro_emid.structures.rbf.plant import Plant
 
 _NAMES = (
     ("A", "B", "x_offset", "x_weights", "x_centres", "x_widths", "Q"),

@@ -15,19 +15,14 @@ from torch import Tensor
 
 from pyro_emid.data.records import Experiments
 from pyro_emid.errors import FitWarning
-from pyro_emid.structures.linear.climb import climb as climb_linear
 from pyro_emid.structures.linear.model import LinearModel, LinearParameters
 from pyro_emid.structures.linear.moments import Moments
 from pyro_emid.structures.linear.rows import Rows as LinearRows
-from pyro_emid.structures.rbf.data import independent
+from pyro_emid.structures.linear.short_fit import short_fit
+from pyro_emid.structures.rbf.data import ScaledData, independent
 from pyro_emid.structures.rbf.equation import Equation, Prior, monomials
-from pyro_emid.structures.rbf.laplace import (
-    Laplace,
-    Plant,
-    ScaledData,
-    laplace,
-    levenberg_marquardt,
-)
+from pyro_emid.structures.rbf.levenberg_marquardt import PathMode, levenberg_marquardt, path_mode
+from pyro_emid.structures.rbf.plant import Plant
 
 _ROWS = 4000  # the head start and the centres use no more than this
 _STRETCHES, _SHARPENINGS = 8, 3
@@ -81,7 +76,9 @@ def find_start(rows: ScaledData, order: int | None, settings: Settings) -> Start
     """The draws come from torch's stream."""
     plant = _linear_fit(rows, order, settings.noise_floor)
     rows = _stretches(rows)
-    linear = _standardised(laplace(plant, rows, rows.y.new_zeros(len(rows.y), len(plant.x0))), rows)
+    linear = _standardised(
+        path_mode(plant, rows, rows.y.new_zeros(len(rows.y), len(plant.x0))), rows
+    )
     plain = _with_basis(linear, rows, settings, _POLYNOMIAL if settings.degree else _NARROW)
     if not (settings.head_start and rows.u.any()):
         return plain
@@ -102,7 +99,7 @@ def _linear_fit(rows: ScaledData, order: int | None, noise_floor: float) -> Plan
         warnings.simplefilter("ignore", FitWarning)  # it is only a start
         layout = LinearParameters(LinearModel.from_data(data, order=order)).layout
     linear_rows = LinearRows.join(records, layout.delays)
-    params = climb_linear(Moments(layout, linear_rows), _LINEAR_ITERATIONS, _SETTLED)
+    params = short_fit(Moments(layout, linear_rows), _LINEAR_ITERATIONS, _SETTLED)
     A, C, Q, R, x0, level = (params[name] for name in ("A", "C", "Q", "R", "x0", "y_offset"))
     B = A.new_zeros(len(A), rows.u.shape[1] + 1)
     if used.any():
@@ -134,7 +131,7 @@ def _stretches(rows: ScaledData) -> ScaledData:
     return ScaledData(y, u, first | (place % length == 0))
 
 
-def _standardised(here: Laplace, rows: ScaledData) -> Laplace:
+def _standardised(here: PathMode, rows: ScaledData) -> PathMode:
     """A linear model with its state centred and whitened, and its first axes along the outputs."""
     (transition, emission, _), n = here.plant, here.path.shape[1]
     mean = here.path.mean(0)
@@ -153,10 +150,10 @@ def _standardised(here: Laplace, rows: ScaledData) -> Laplace:
         covariance=inverse @ transition.covariance @ inverse.mT,
     )
     emission = emission._replace(linear=read(emission.linear, 0.0))
-    return laplace(Plant(transition, emission, path[rows.first].mean(0)), rows, path)
+    return path_mode(Plant(transition, emission, path[rows.first].mean(0)), rows, path)
 
 
-def _with_basis(linear: Laplace, rows: ScaledData, settings: Settings, basis: _Basis) -> Start:
+def _with_basis(linear: PathMode, rows: ScaledData, settings: Settings, basis: _Basis) -> Start:
     """Give a standardised linear model its basis functions, all of weight zero, and its priors."""
     count, pace = settings.num_basis, _pace(linear, rows)
     points = torch.cat([linear.path, rows.u], 1)
@@ -187,7 +184,7 @@ def _with_basis(linear: Laplace, rows: ScaledData, settings: Settings, basis: _B
     return Start(Plant(equations[0], equations[1], linear.plant.x0), (priors[0], priors[1]))
 
 
-def _fit_free_run(linear: Laplace, rows: ScaledData, settings: Settings) -> tuple[Start, Tensor]:
+def _fit_free_run(linear: PathMode, rows: ScaledData, settings: Settings) -> tuple[Start, Tensor]:
     """The head start, and its path: first the linear terms alone, then everything.
 
     Wide basis functions are kept unless narrow ones follow the data clearly better.
@@ -195,9 +192,9 @@ def _fit_free_run(linear: Laplace, rows: ScaledData, settings: Settings) -> tupl
     R = linear.plant.emission.covariance
     R = R + _HELD_MEASUREMENT**2 * torch.ones_like(R[0]).diag()
 
-    def held(plant: Plant, near: Laplace) -> Laplace:
+    def held(plant: Plant, near: PathMode) -> PathMode:
         Q = torch.full_like(plant.x0, (_HELD_PROCESS * _pace(near, rows)) ** 2).diag()
-        return laplace(plant.with_noise(Q, R), rows, near.path)
+        return path_mode(plant.with_noise(Q, R), rows, near.path)
 
     def linear_only(equation: Equation) -> Prior:
         return Prior(equation.vector(), _precision(equation, 1.0, 1e12, 1e12, 1e12), 0.0)
@@ -220,33 +217,33 @@ def _fit_free_run(linear: Laplace, rows: ScaledData, settings: Settings) -> tupl
     return Start(here.plant, priors), here.path
 
 
-def _error(here: Laplace, rows: ScaledData) -> float:
+def _error(here: PathMode, rows: ScaledData) -> float:
     error = rows.y - here.plant.emission.mean(torch.cat([here.path, rows.u], 1))
     return float(error.square().nanmean().sqrt())
 
 
-def _sharpened(here: Laplace, rows: ScaledData, priors: tuple[Prior, Prior]) -> Laplace:
+def _sharpened(here: PathMode, rows: ScaledData, priors: tuple[Prior, Prior]) -> PathMode:
     """Fit again with both noises lowered toward the errors, which they would otherwise hide."""
     for _ in range(_SHARPENINGS):
         Q, R = (equation.covariance for equation in here.plant[:2])
         share = max(_error(here, rows) ** 2 / float(R.diagonal().mean()), 0.02)
         if share > 0.25:
             break
-        lower = laplace(here.plant.with_noise(Q * share, R * share), rows, here.path)
+        lower = path_mode(here.plant.with_noise(Q * share, R * share), rows, here.path)
         here = levenberg_marquardt(lower, priors, rows, steps=15)
     return here
 
 
-def _fit_noise(here: Laplace, rows: ScaledData, priors: tuple[Prior, Prior]) -> Laplace:
+def _fit_noise(here: PathMode, rows: ScaledData, priors: tuple[Prior, Prior]) -> PathMode:
     """Search for the likeliest variance of each state and each output, by factors."""
     n = len(here.plant.x0)
     variances = torch.cat([equation.covariance.diagonal() for equation in here.plant[:2]])
     floors = torch.full_like(variances, _CLEARANCE * priors[1].floor)
     floors[:n] = _CLEARANCE * priors[0].floor
 
-    def at(variances: Tensor) -> Laplace:
+    def at(variances: Tensor) -> PathMode:
         plant = here.plant.with_noise(variances[:n].diag(), variances[n:].diag())
-        return laplace(plant, rows, here.path)
+        return path_mode(plant, rows, here.path)
 
     here = at(variances := variances.maximum(floors))
     order = range(len(variances) - 1, -1, -1)  # the outputs first: theirs were held far too large
@@ -274,10 +271,10 @@ def _precision(
 
 def _log_posterior(start: Start, rows: ScaledData, path: Tensor) -> float:
     penalty = sum(prior.penalty(e) for prior, e in zip(start.priors, start.plant[:2]))
-    return laplace(start.plant, rows, path).log_likelihood - float(penalty)
+    return path_mode(start.plant, rows, path).log_likelihood - float(penalty)
 
 
-def _pace(here: Laplace, rows: ScaledData) -> float:
+def _pace(here: PathMode, rows: ScaledData) -> float:
     """How far a standardised state moves in a row."""
     return max(float(here.path.diff(dim=0)[~rows.first[1:]].square().mean().sqrt()), 1e-3)
 

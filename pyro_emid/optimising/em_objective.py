@@ -1,4 +1,4 @@
-"""The log posterior in some coordinates, with a line search and damped Newton steps on it.
+"""The log posterior as an exact EM iteration gives it, with a line search and damped Newton steps.
 
 The Newton steps are Levenberg and Marquardt's, on the absolute eigenvalues of the information. For
 p parameters they cost a Hessian, O(p³), and one EM iteration for each damping that is tried.
@@ -51,7 +51,7 @@ class Iterate(NamedTuple):
     em_step: Tensor
 
 
-class Curvature(NamedTuple):
+class SecondOrder(NamedTuple):
     """What an estimator knows of the second derivatives, as functions of the vector."""
 
     information: Callable[[Coordinates, Tensor], Tensor]
@@ -67,14 +67,14 @@ class Curvature(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Surface:
-    """Log-likelihood plus log prior over `space`. The fields are as in `QuasiNewton`."""
+class EMObjective:
+    """Log-likelihood plus log prior over `space`. The fields are as in `EMAccelerator`."""
 
     space: Coordinates
     iterate: Callable[[Values], Iteration]
     nearest: Callable[[Tensor, Tensor], Tensor]
 
-    def newton(self, here: Iterate, known: Curvature) -> tuple[Iterate, Tensor]:
+    def newton(self, here: Iterate, known: SecondOrder) -> tuple[Iterate, Tensor]:
         """The best of several damped Newton steps, and the inverse curvature behind it."""
         information = known.information(self.space, here.theta).nan_to_num(0.0, 0.0, 0.0)
         root = information.diagonal().abs().sqrt()

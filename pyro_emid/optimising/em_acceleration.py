@@ -1,4 +1,4 @@
-"""Quasi-Newton iterations in the metric of EM.
+"""Quasi-Newton acceleration of any EM whose E-step gives the exact log-likelihood.
 
 The EM step is the gradient times the inverse of the complete-data information. So it serves as
 the starting metric of a limited-memory BFGS recursion, which learns only the missing information
@@ -23,8 +23,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from pyro_emid.optimising.em_objective import (
+    Coordinates,
+    EMObjective,
+    Iterate,
+    Iteration,
+    SecondOrder,
+)
 from pyro_emid.parameters import Values
-from pyro_emid.quasi_newton.surface import Coordinates, Curvature, Iterate, Iteration, Surface
 
 _MEMORY = 100
 _WINDOW = 10
@@ -32,7 +38,7 @@ _WARM_UP = 20
 _LEVEL = 1e-6  # nats: an EM step that promises less than this and fails has met rounding
 
 
-class Progress(NamedTuple):
+class AcceleratedStep(NamedTuple):
     """Where an iteration ended, with the fields of the EM loop's `Report`."""
 
     values: Values
@@ -42,7 +48,7 @@ class Progress(NamedTuple):
     abort: str | None = None
 
 
-class QuasiNewton:
+class EMAccelerator:
     """Iterations on which log-likelihood plus log prior never falls. Their state is plain data.
 
     Args:
@@ -62,39 +68,39 @@ class QuasiNewton:
         space: Coordinates,
         iterate: Callable[[Values], Iteration],
         *,
-        curvature: Curvature | None = None,
+        curvature: SecondOrder | None = None,
         barred: Callable[[Tensor], Tensor] | None = None,
         level: float = _LEVEL,
         nearest: Callable[[Tensor, Tensor], Tensor] = lambda packed, _: packed,
     ) -> None:
         self.iterate, self._curvature, self._barred = iterate, curvature, barred
         self._level = max(level, _LEVEL)
-        self._plain = Surface(space, iterate, nearest)
-        self._charted: tuple[Tensor | None, Surface] = None, self._plain  # the last, as a cache
+        self._plain = EMObjective(space, iterate, nearest)
+        self._charted: tuple[Tensor | None, EMObjective] = None, self._plain  # the last, as a cache
 
     def begin(self, values: Values) -> dict[str, Any]:
         """The state before the first iteration."""
         memory = {"point": None, "pairs": None, "metric": None, "age": 0, "stuck": False}
         return {"values": values, "trail": [], "centre": None, **memory}
 
-    def advance(self, state: dict[str, Any]) -> tuple[dict[str, Any], Progress]:
+    def advance(self, state: dict[str, Any]) -> tuple[dict[str, Any], AcceleratedStep]:
         """One quasi-Newton iteration, or a plain one where that fails."""
         centre = state["centre"]
-        surface = self._surface(centre)
+        objective = self._objective(centre)
         if state["point"] is not None:
             start: Iterate | None = Iterate(*state["point"])
         else:
-            start = surface.visit(surface.space.pack(state["values"]))
+            start = objective.visit(objective.space.pack(state["values"]))
         if start is None:
             reason = "the likelihood or the M-step is not finite at the starting values"
-            return state, Progress(state["values"], math.nan, math.inf, abort=reason)
+            return state, AcceleratedStep(state["values"], math.nan, math.inf, abort=reason)
         pairs, metric, age = state["pairs"], state["metric"], state["age"] + 1
         trail = state["trail"] or [start.log_posterior]
         point, gain, known = start, 0.0, self._curvature
         if not state["stuck"]:
-            point = surface.search(start, _direction(start, pairs, metric))
+            point = objective.search(start, _direction(start, pairs, metric))
             if point is start and pairs is not None:
-                point, pairs = surface.search(start, _base(start, metric)), None
+                point, pairs = objective.search(start, _base(start, metric)), None
             if point is not start:
                 pairs = _remember(pairs, start, point, metric)
                 slope = float(point.gradient @ _direction(point, pairs, metric))
@@ -105,8 +111,8 @@ class QuasiNewton:
             if known and len(point.theta) and (point is start or gain < known.tol or age > wait):
                 if known.chart:
                     centre, point = self._recentred(centre, point)
-                surface, before, pairs, age = self._surface(centre), point, None, 0
-                point, metric = surface.newton(point, known)
+                objective, before, pairs, age = self._objective(centre), point, None, 0
+                point, metric = objective.newton(point, known)
                 gain = max(gain, 3 * (point.log_posterior - before.log_posterior))
             elif self._barred and age > _WARM_UP * (1 if metric is None else 5):
                 metric, pairs, age = self._barred(point.theta), None, 0
@@ -115,13 +121,13 @@ class QuasiNewton:
             gain = abs(float(point.gradient @ _base(point, metric)))
             if gain > self._level:
                 gain, abort = math.inf, "no step raises the likelihood, though it is not level"
-        values = surface.space.unpack(point.theta)
+        values = objective.space.unpack(point.theta)
         memory = {"point": list(point), "pairs": pairs, "metric": metric, "age": age}
         memory |= {"trail": [*trail, point.log_posterior], "centre": centre, "stuck": stuck}
-        progress = Progress(values, point.loss, gain, point.log_likelihood, abort)
+        progress = AcceleratedStep(values, point.loss, gain, point.log_likelihood, abort)
         return {"values": values, **memory}, progress
 
-    def _surface(self, centre: Tensor | None) -> Surface:
+    def _objective(self, centre: Tensor | None) -> EMObjective:
         """In the chart around `centre`, or without one in the given coordinates."""
         known = self._curvature
         if centre is None or known is None or known.chart is None:
@@ -133,8 +139,8 @@ class QuasiNewton:
     def _recentred(self, centre: Tensor | None, point: Iterate) -> tuple[Tensor | None, Iterate]:
         """The same point in a chart of its own, unless rounding forbids that."""
         with contextlib.suppress(torch.linalg.LinAlgError):
-            theta = self._plain.space.pack(self._surface(centre).space.unpack(point.theta))
-            same = self._surface(theta).visit(theta)
+            theta = self._plain.space.pack(self._objective(centre).space.unpack(point.theta))
+            same = self._objective(theta).visit(theta)
             if same is not None and abs(same.log_posterior - point.log_posterior) < _LEVEL:
                 return theta, point._replace(theta=theta, gradient=same.gradient)
         return centre, point

@@ -1,9 +1,11 @@
-"""Gauss–Newton steps on the Laplace likelihood of a radial-basis model, with its noise held.
+"""The head start's optimiser: Levenberg–Marquardt on the Laplace likelihood, with the noise held.
 
 With little process noise the path and the parameters pin each other, and EM hardly moves. A
 Gauss–Newton step lets the path move with the parameters. All is in scaled units.
 
-The path's precision is banded, so a step's cost is linear in the number of rows.
+The path's precision is banded, so a step's cost is linear in the number of rows. The banded
+algebra is that of `smoothing.laplace`. Its search for the mode needs a lifted program, which a
+start does not have yet, so the residuals and their Jacobians come from `Equation`, in closed form.
 """
 
 from typing import NamedTuple
@@ -12,47 +14,16 @@ import torch
 from torch import Tensor
 
 from pyro_emid.smoothing.laplace.banded import BandedGaussian, Blocks, times
-from pyro_emid.structures.rbf.equation import Equation, Prior, whiteners
+from pyro_emid.structures.rbf.data import ScaledData
+from pyro_emid.structures.rbf.equation import Prior, whiteners
+from pyro_emid.structures.rbf.plant import Plant
 
 _PATH_STEPS = 8
 _TRIALS = 8
 _WINDOW = 5
 
 
-class ScaledData(NamedTuple):
-    """Records in scaled units, laid end to end."""
-
-    y: Tensor
-    u: Tensor
-    first: Tensor
-    """`(rows,)`: whether a record starts there."""
-
-
-class Plant(NamedTuple):
-    """A model. Its first state is normal about `x0`, with unit covariance."""
-
-    transition: Equation
-    emission: Equation
-    x0: Tensor
-
-    def vector(self) -> Tensor:
-        """All but the covariances."""
-        return torch.cat([self.transition.vector(), self.emission.vector(), self.x0])
-
-    def moved(self, vector: Tensor) -> "Plant":
-        """The inverse of `vector`."""
-        cut, n = len(self.transition.vector()), len(self.x0)
-        return Plant(
-            self.transition.moved(vector[:cut]), self.emission.moved(vector[cut:-n]), vector[-n:]
-        )
-
-    def with_noise(self, Q: Tensor, R: Tensor) -> "Plant":
-        """With these covariances."""
-        transition, emission, x0 = self
-        return Plant(transition._replace(covariance=Q), emission._replace(covariance=R), x0)
-
-
-class Laplace(NamedTuple):
+class PathMode(NamedTuple):
     """A model, its most probable path, and the normal that stands for the posterior about it."""
 
     plant: Plant
@@ -74,8 +45,8 @@ class _Terms(NamedTuple):
         return 0.5 * self.residual.square().sum()
 
 
-def laplace(plant: Plant, rows: ScaledData, path: Tensor) -> Laplace:
-    """Climb to the most probable path from `path`."""
+def path_mode(plant: Plant, rows: ScaledData, path: Tensor) -> PathMode:
+    """The most probable path, by Gauss–Newton steps from `path`."""
     terms = _terms(plant, rows, path)
     for _ in range(_PATH_STEPS):
         root = _root(plant, rows, terms)
@@ -90,19 +61,19 @@ def laplace(plant: Plant, rows: ScaledData, path: Tensor) -> Laplace:
             break
     scales = torch.cat([white.diagonal(0, 1, 2) for white in terms.whiten], 1)
     value = scales[scales > 0].log().sum() - terms.misfit() - 0.5 * gaussian.log_determinant()
-    return Laplace(plant, path, gaussian, float(value.nan_to_num(-torch.inf)))
+    return PathMode(plant, path, gaussian, float(value.nan_to_num(-torch.inf)))
 
 
 def levenberg_marquardt(
-    here: Laplace, priors: tuple[Prior, Prior], rows: ScaledData, steps: int
-) -> Laplace:
+    here: PathMode, priors: tuple[Prior, Prior], rows: ScaledData, steps: int
+) -> PathMode:
     """Up to `steps` Levenberg–Marquardt steps, until the last few gain less than a nat."""
     flat = torch.zeros_like(here.plant.x0)
     mean = torch.cat([priors[0].mean, priors[1].mean, flat])
     precision = torch.cat([priors[0].precision, priors[1].precision, flat])
     metric, damping = precision.clamp_min(1.0), 100.0
 
-    def log_posterior(point: Laplace) -> float:
+    def log_posterior(point: PathMode) -> float:
         return point.log_likelihood - float(precision @ (point.plant.vector() - mean) ** 2) / 2
 
     trace = [log_posterior(here)]
@@ -112,7 +83,7 @@ def levenberg_marquardt(
         slope, curvature = slope + precision * (vector - mean), curvature + precision.diag()
         for _ in range(_TRIALS):
             step = -torch.linalg.solve_ex(curvature + (damping * metric).diag(), slope).result
-            there = laplace(here.plant.moved(vector + step), rows, here.path + moves @ step)
+            there = path_mode(here.plant.moved(vector + step), rows, here.path + moves @ step)
             if (gain := log_posterior(there) - trace[-1]) > 0:
                 break
             damping = 5 * max(damping, 0.01)
@@ -149,7 +120,7 @@ def _root(plant: Plant, rows: ScaledData, terms: _Terms) -> Tensor:
     return torch.cat([torch.cat([-step, back], 2), torch.cat([seen, torch.zeros_like(seen)], 2)], 1)
 
 
-def _quadratic(here: Laplace, rows: ScaledData) -> tuple[Tensor, Tensor, Tensor]:
+def _quadratic(here: PathMode, rows: ScaledData) -> tuple[Tensor, Tensor, Tensor]:
     """The slope and curvature of minus the log-likelihood, and the path's slope, in the vector."""
     plant, first, pad = here.plant, rows.first[:, None, None], torch.nn.functional.pad
     with torch.enable_grad():

@@ -1,1 +1,0 @@
-"""Acceleration of any EM whose E-step gives the exact log-likelihood."""
