@@ -30,7 +30,7 @@ class _Reply(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Batch:
+class TaskResults:
     """What came of each task, by its key and in the order given."""
 
     results: dict[Any, Any]
@@ -70,7 +70,7 @@ def run_tasks(
     tasks: Mapping[Any, tuple[Any, ...]],
     n_jobs: int | None,
     progress: bool | None,
-) -> Batch:
+) -> TaskResults:
     """Call `work(*task)` for each task. A failure or Ctrl-C keeps the results so far.
 
     A result whose `interrupted` is true stops the tasks that have not begun.
@@ -97,7 +97,7 @@ def run_tasks(
     ordered = {key: replies.get(i, _Reply(failure=_INTERRUPTED)) for i, key in enumerate(keys)}
     for message in dict.fromkeys(m for reply in ordered.values() for m in reply.warned):
         warn(message)
-    return Batch(
+    return TaskResults(
         {key: reply.result for key, reply in ordered.items() if reply.failure is None},
         {key: reply.failure for key, reply in ordered.items() if reply.failure is not None},
     )

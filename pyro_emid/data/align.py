@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pyro_emid.data.signals import Signal, TableFormat, read_signals
-from pyro_emid.data.stamps import Clock
+from pyro_emid.data.stamps import TimeScale
 from pyro_emid.errors import DataError, warn
 
 _ROUNDING = 1e-7  # of a period: 3 * 0.1 is not after 0.3
@@ -175,7 +175,7 @@ def merge_times(
 
 def _read(
     source: Any, outputs: Any, inputs: Any, layout: TableFormat
-) -> tuple[Clock, dict[Any, Signal], dict[Any, Signal]]:
+) -> tuple[TimeScale, dict[Any, Signal], dict[Any, Signal]]:
     outputs, inputs = _names(outputs), _names(inputs)
     names = [*outputs, *inputs]
     if not outputs or len(set(names)) < len(names):
@@ -209,7 +209,7 @@ def _lateness(at: np.ndarray, values: np.ndarray, count: int) -> float:
     return float(offsets[late].max()) if (late & changes).any() and near.mean() >= 0.9 else 0.0
 
 
-def _warn_of_lost_step(name: Any, signal: Signal, clock: Clock, inside: np.ndarray) -> None:
+def _warn_of_lost_step(name: Any, signal: Signal, clock: TimeScale, inside: np.ndarray) -> None:
     """Of two values at one time only the later is held, which can lose a step."""
     ticks, values = signal.ticks, signal.values
     tied = np.flatnonzero((ticks[1:] == ticks[:-1]) & inside[1:])

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pyro_emid.data.misread import misreading, shifted
-from pyro_emid.data.stamps import Clock, read_stamps
+from pyro_emid.data.stamps import TimeScale, read_stamps
 from pyro_emid.data.tables import numbers
 from pyro_emid.errors import DataError, warn
 
@@ -36,7 +36,7 @@ class TableFormat:
 
 def read_signals(
     source: Any, names: Sequence[Any], layout: TableFormat
-) -> tuple[Clock, dict[Any, Signal]]:
+) -> tuple[TimeScale, dict[Any, Signal]]:
     """The signals called `names`. One that is in several tables is joined."""
     if (layout.tag is None) != (layout.value is None):
         raise DataError("A long table needs both `tag` and `value`, the names of those columns.")

@@ -20,7 +20,7 @@ _DAY = 86_400 * 10**9
 
 
 @dataclass(frozen=True)
-class Clock:
+class TimeScale:
     """What ticks stand for: nanoseconds since 1970 (UTC, given a zone), a duration, or a number."""
 
     kind: Literal["date", "duration", "number"]
@@ -82,7 +82,7 @@ class Clock:
 class Stamps:
     """A column of times. `ticks` means nothing where a stamp is `blank` or `ambiguous`."""
 
-    clock: Clock
+    clock: TimeScale
     ticks: np.ndarray
     blank: np.ndarray
     ambiguous: np.ndarray
@@ -102,11 +102,11 @@ def read_stamps(times: pd.Series, tags: np.ndarray, tz: Any, time_format: str | 
             )
         if times.dtype.kind == "m":
             spans = times.to_numpy(dtype="m8[ns]")
-            return Stamps(Clock("duration"), spans.view(np.int64), np.isnat(spans), nowhere)
+            return Stamps(TimeScale("duration"), spans.view(np.int64), np.isnat(spans), nowhere)
         ticks = times.to_numpy(dtype=np.float64, na_value=np.nan)
         if times.dtype.itemsize == 4 and times.dtype.kind == "f":
             check_digits(f"column {times.name!r}", np.sort(ticks[np.isfinite(ticks)]))
-        return Stamps(Clock("number"), ticks, ~np.isfinite(ticks), nowhere)
+        return Stamps(TimeScale("number"), ticks, ~np.isfinite(ticks), nowhere)
     if isinstance(times.dtype, pd.PeriodDtype):
         times = times.dt.to_timestamp()
     zone: Any
@@ -128,7 +128,7 @@ def read_stamps(times: pd.Series, tags: np.ndarray, tz: Any, time_format: str | 
             f"The time {times.iloc[row]!r} in row {row} has no UTC offset, and others have one. "
             "Say which zone it is in with `tz`."
         )
-    return Stamps(Clock("date", zone if tz is None else tz), ticks, blank, ambiguous)
+    return Stamps(TimeScale("date", zone if tz is None else tz), ticks, blank, ambiguous)
 
 
 def _parse(times: pd.Series, time_format: str | None) -> tuple[np.ndarray, np.ndarray]:

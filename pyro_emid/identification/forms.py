@@ -18,7 +18,7 @@ _NEW_POLES = (0.8, 0.4, -0.2)  # of states that are added to a start
 _DRIFT_SHARE = 0.1  # of the one-step variance, at which a drift's variance starts
 
 
-class Form(NamedTuple):
+class ModelForm(NamedTuple):
     """The structure of a model.
 
     Attributes:
@@ -49,7 +49,7 @@ class Form(NamedTuple):
         return plant + outputs * (self.feedthrough * terms + self.drift)
 
 
-def free_entries(form: Form, params: Values, R_free: Tensor) -> Values:
+def free_entries(form: ModelForm, params: Values, R_free: Tensor) -> Values:
     """Masks of what is estimated, without the initial state."""
     free = {name: torch.zeros_like(value, dtype=torch.bool) for name, value in params.items()}
     n, terms = form.order, len(form.sources)
@@ -62,7 +62,7 @@ def free_entries(form: Form, params: Values, R_free: Tensor) -> Values:
     return free | {"R": R_free}
 
 
-def layout_of(form: Form, params: Values, R_free: Tensor) -> Parameterisation:
+def layout_of(form: ModelForm, params: Values, R_free: Tensor) -> Parameterisation:
     """For rows whose input terms are already delayed."""
     terms = len(form.sources)
     sizes = params["A"].new_tensor([form.shrinkage] * terms + [0.0])
@@ -72,7 +72,7 @@ def layout_of(form: Form, params: Values, R_free: Tensor) -> Parameterisation:
     return Parameterisation(params, free, delays, {}, sizes if sizes.any() else None)
 
 
-def from_rough(rough: Values, form: Form, memory: int) -> Values:
+def from_rough(rough: Values, form: ModelForm, memory: int) -> Values:
     """A subspace model as a start. A drift is forgotten in `memory` rows."""
     unit = torch.ones_like(rough["A"][0])
     params = {name: rough[name] for name in "ACQR"}
@@ -82,7 +82,7 @@ def from_rough(rough: Values, form: Form, memory: int) -> Values:
     return _with_drift(params, memory) if form.drift else params
 
 
-def converted(params: Values, old: Form, new: Form, memory: int) -> Values:
+def converted(params: Values, old: ModelForm, new: ModelForm, memory: int) -> Values:
     """A model as a start for another form, whose order is no lower."""
     n, walks = old.order, params["Q"].diagonal()[old.order :]
     params = params | {name: params[name][:n, :n] for name in ("A", "Q", "P0")}

@@ -11,16 +11,16 @@ import torch
 from pyro_emid.data.records import Experiments, device_of, signal_records
 from pyro_emid.errors import DataError, ModelError
 from pyro_emid.estimators.kalman.estimator import KalmanEM
-from pyro_emid.identification.forms import Form, free_entries
-from pyro_emid.identification.search import Search
-from pyro_emid.identification.trials import Trial, Trials
+from pyro_emid.identification.forms import ModelForm, free_entries
+from pyro_emid.identification.search import FormSearch
+from pyro_emid.identification.trials import FormTrial, FormTrials
 from pyro_emid.isolation import isolated
 from pyro_emid.parameters import Values
 from pyro_emid.results.fit import Fit
 from pyro_emid.structures.linear.model import LinearModel, LinearParameters
 from pyro_emid.structures.linear.rows import Rows, Signals, read_signals
 from pyro_emid.structures.linear.start import (
-    Scaling,
+    Standardisation,
     at_operating_point,
     checked_rows,
     integrates,
@@ -64,9 +64,9 @@ def identify(
     signals = read_signals(records, device_of(records))
     _check_settings(settings)
     fixed = _fixed_choices(signals, order, delays, feedthrough, drift, shrinkage)
-    scaling = Scaling.of(signals)
+    scaling = Standardisation.of(signals)
     with torch.no_grad(), progress_bar("Structures", settings.get("progress")) as bar:
-        search = Search(scaling.applied(signals), fixed, bar.update)
+        search = FormSearch(scaling.applied(signals), fixed, bar.update)
         trials = search.trials
         search.run()
         form, params = _refitted(trials, search.ranked())
@@ -93,7 +93,7 @@ def _fixed_choices(
     drift: bool | None,
     shrinkage: float | None,
 ) -> dict[str, Any]:
-    """By the names of `Form`, checked against the data."""
+    """By the names of `ModelForm`, checked against the data."""
     for name, flag in (("feedthrough", feedthrough), ("drift", drift)):
         if flag not in (None, True, False):
             raise ValueError(f"{name} is True, False, or None to choose; got {flag!r}.")
@@ -108,10 +108,10 @@ def _fixed_choices(
     if shrinkage is not None and not (0 <= shrinkage < math.inf and (lags or not shrinkage)):
         raise ValueError(f"shrinkage is a number from 0 up, and needs inputs; got {shrinkage!r}.")
     given = (order, None if delays is None else lags, feedthrough, drift, shrinkage)
-    return {name: value for name, value in zip(Form._fields, given) if value is not None}
+    return {name: value for name, value in zip(ModelForm._fields, given) if value is not None}
 
 
-def _refitted(trials: Trials, ranked: list[Trial]) -> tuple[Form, Values]:
+def _refitted(trials: FormTrials, ranked: list[FormTrial]) -> tuple[ModelForm, Values]:
     """The best form, on all the rows; or the next, if that has cost it its stability."""
     found = []
     for trial in ranked[:_REFITS]:
@@ -128,7 +128,9 @@ def _refitted(trials: Trials, ranked: list[Trial]) -> tuple[Form, Values]:
     return found[0]
 
 
-def _model(form: Form, params: Values, trials: Trials, scaling: Scaling) -> LinearModel:
+def _model(
+    form: ModelForm, params: Values, trials: FormTrials, scaling: Standardisation
+) -> LinearModel:
     """In the user's units."""
     n, shrinkage, rows = form.order, None, trials.rows(form.delays)[0]
     # x0 is held at its posterior mean. Its maximum would trace a fast mode back through a record's

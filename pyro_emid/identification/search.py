@@ -6,9 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-from pyro_emid.identification.forms import Form
+from pyro_emid.identification.forms import ModelForm
 from pyro_emid.identification.holdout import EXACT
-from pyro_emid.identification.trials import Trial, Trials
+from pyro_emid.identification.trials import FormTrial, FormTrials
 from pyro_emid.structures.linear.dead_times import find_onsets
 from pyro_emid.structures.linear.rows import Rows, Signals
 from pyro_emid.structures.linear.start import excerpt
@@ -22,15 +22,15 @@ _STATE, _CLEARLY = 0.003, 0.04  # shares of the errors: the price of a state, an
 _WANDERS = 4.0  # one-step errors, beyond which a free run shows large, slow disturbances
 
 
-class Search:
-    """`fixed` has the user's choices by the names of `Form`; its `order` counts the drifts too."""
+class FormSearch:
+    """`fixed` has the user's choices by the fields of `ModelForm`. Its `order` counts drifts."""
 
     def __init__(
         self, signals: Sequence[Signals], fixed: dict[str, Any], tried: Callable[[], Any]
     ) -> None:
         self._fixed, self._tried, self._wanders = fixed, tried, False
         self._onsets = find_onsets(excerpt(Rows.measured(signals, ((0,),) * signals[0].u.shape[1])))
-        self.trials = trials = Trials(signals, fixed.get("delays", self._onsets.delays))
+        self.trials = trials = FormTrials(signals, fixed.get("delays", self._onsets.delays))
         self._held = max(sum(int(trials.plain.seen[held].sum()) for held in trials.folds), 1)
         self._fitted = int(trials.plain.seen[~trials.folds[0]].sum())
 
@@ -43,7 +43,9 @@ class Search:
             * bool(onsets.delays)
         )
         drift = self._fixed.get("order", outputs + 1) > outputs
-        form = Form(1, onsets.delays, onsets.feedthrough, drift, shrinkage)._replace(**self._fixed)
+        form = ModelForm(1, onsets.delays, onsets.feedthrough, drift, shrinkage)._replace(
+            **self._fixed
+        )
         # A dead time can mimic a high order, as states can mimic a dead time: so try both.
         none = self._fixed.get("delays", ((0,),) * len(form.delays))
         for delays in dict.fromkeys([form.delays, none]):
@@ -57,14 +59,14 @@ class Search:
                 self._try(changed, self.ranked()[0])
         self._descend()
 
-    def ranked(self) -> list[Trial]:
+    def ranked(self) -> list[FormTrial]:
         """The trials that the user's choices allow, the best first."""
         found = [trial for trial in self.trials.done.values() if trial is not None]
         if "order" in self._fixed:
             found = [t for t in found if t.form.states(self.trials.outputs) == self._fixed["order"]]
         return sorted(found, key=self.score)
 
-    def score(self, trial: Trial) -> float:
+    def score(self, trial: FormTrial) -> float:
         """The held-out loss. Of forms that do about as well, it prefers the small and stable."""
         form = trial.form
         price = _PRICE * form.size(self.trials.outputs) / self._held
@@ -79,7 +81,7 @@ class Search:
         bias = form.shrinkage / (form.shrinkage + len(self.trials.plain.y))
         return trial.errors.loss + price + bias
 
-    def table(self, chosen: Form) -> pd.DataFrame:
+    def table(self, chosen: ModelForm) -> pd.DataFrame:
         """See `LinearModel.candidates`."""
         rows = [
             {
@@ -97,14 +99,14 @@ class Search:
         ]
         return pd.DataFrame(rows)
 
-    def _try(self, form: Form, near: Trial | None) -> Trial | None:
+    def _try(self, form: ModelForm, near: FormTrial | None) -> FormTrial | None:
         known = form in self.trials.done
         trial = self.trials.run(form, near)
         if not known:
             self._tried()
         return trial
 
-    def _ascend(self, form: Form) -> Trial | None:
+    def _ascend(self, form: ModelForm) -> FormTrial | None:
         """The best of the orders, of which each is one start for the next."""
         outputs, near, best, since = self.trials.outputs, None, None, 0
         if "order" in self._fixed:
@@ -141,16 +143,16 @@ class Search:
                 if self._try(best._replace(order=order), near) is not self.ranked()[0]:
                     return
 
-    def _delays(self, form: Form) -> Iterator[Form]:
+    def _delays(self, form: ModelForm) -> Iterator[ModelForm]:
         if "delays" not in self._fixed:
             yield form._replace(delays=tuple(lags[:1] for lags in form.delays))
 
-    def _feedthrough(self, form: Form) -> Iterator[Form]:
+    def _feedthrough(self, form: ModelForm) -> Iterator[ModelForm]:
         """A direct term may have won only by the further iterations that came with it."""
         if "feedthrough" not in self._fixed:
             yield form._replace(feedthrough=False)
 
-    def _shrinkage(self, form: Form) -> Iterator[Form]:
+    def _shrinkage(self, form: ModelForm) -> Iterator[ModelForm]:
         """Ever stronger while that helps, or else weaker."""
         if "shrinkage" in self._fixed or not form.delays:
             return
@@ -161,7 +163,7 @@ class Search:
         if self.ranked()[0].form == form:
             yield form._replace(shrinkage=form.shrinkage / _STRONGER)
 
-    def _drift(self, form: Form) -> Iterator[Form]:
+    def _drift(self, form: ModelForm) -> Iterator[ModelForm]:
         if "drift" not in self._fixed and form.drift:
             best = self.ranked()[0]
             steps = best.fits[0]["Q"].diagonal()[form.order :].max()

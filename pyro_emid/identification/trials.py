@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import torch
 
-from pyro_emid.identification.forms import Form, converted, from_rough, layout_of
+from pyro_emid.identification.forms import ModelForm, converted, from_rough, layout_of
 from pyro_emid.identification.holdout import Errors, errors_of, held_out, without
 from pyro_emid.parameters import Values
 from pyro_emid.structures.linear.arguments import Delays, block_mask
@@ -24,16 +24,16 @@ _SETTLED = 0.3  # nats in three iterations
 _GROWTH = 2.0  # e-folds over the record, beyond which a model counts as unstable
 
 
-class Trial(NamedTuple):
+class FormTrial(NamedTuple):
     """A form, fitted in each fold."""
 
-    form: Form
+    form: ModelForm
     fits: list[Values]
     errors: Errors
     stable: bool
 
 
-class Trials:
+class FormTrials:
     """The trials so far on some scaled records.
 
     They leave out the first rows of each record, which under the `longest` delays answer inputs
@@ -51,7 +51,7 @@ class Trials:
         self.outputs = self.plain.y.shape[1]
         self.R_free = block_mask("R", noise_form(self.plain), self.outputs, rows.y.device)
         self.memory = max(len(self.plain.y), 100)
-        self.done: dict[Form, Trial | None] = {}
+        self.done: dict[ModelForm, FormTrial | None] = {}
         self._rows: dict[Delays, tuple[Rows, list[Rows]]] = {}
         self._realisations: dict[tuple[Delays, bool, int], Realisation] = {}
 
@@ -65,7 +65,7 @@ class Trials:
             self._rows[delays] = rows, [without(rows, held) for held in self.folds]
         return self._rows[delays]
 
-    def run(self, form: Form, near: Trial | None) -> Trial | None:
+    def run(self, form: ModelForm, near: FormTrial | None) -> FormTrial | None:
         """The trial of `form`, with `near` for one start. None if no likelihood was finite."""
         if form not in self.done:
             self.done[form] = None
@@ -74,7 +74,7 @@ class Trials:
                 whole = self.rows(form.delays)[0]
                 errors = [errors_of(fit, whole, held) for fit, held in zip(fits, self.folds)]
                 stable = all(map(self.is_stable, fits))
-                self.done[form] = Trial(form, fits, Errors.pooled(errors), stable)
+                self.done[form] = FormTrial(form, fits, Errors.pooled(errors), stable)
         return self.done[form]
 
     def is_stable(self, params: Values) -> bool:
@@ -82,7 +82,7 @@ class Trials:
         return bool(torch.linalg.eigvals(params["A"]).abs().max() < 1 + _GROWTH / self.memory)
 
     def fit(
-        self, form: Form, start: Values, rows: Rows, iterations: int
+        self, form: ModelForm, start: Values, rows: Rows, iterations: int
     ) -> tuple[Values, float] | None:
         """The parameters, with the plant's states whitened, and the log posterior."""
         try:
@@ -101,7 +101,7 @@ class Trials:
             params[name] = (noise + noise.mT) / 2 + (1e-6 * noise.diagonal() + 1e-14).diag()
         return (params, value) if math.isfinite(value) else None
 
-    def _fits(self, form: Form, near: Trial | None) -> list[Values]:
+    def _fits(self, form: ModelForm, near: FormTrial | None) -> list[Values]:
         """The starts race for a few iterations in the first fold. The winner goes on, and the other
         folds start in the same way."""
         fits: list[Values] = []
@@ -121,7 +121,7 @@ class Trials:
             fits.append(found[0])
         return fits
 
-    def _starts(self, form: Form, near: Trial | None, fold: int) -> dict[str, Values]:
+    def _starts(self, form: ModelForm, near: FormTrial | None, fold: int) -> dict[str, Values]:
         """By the way in which each was made."""
         starts = {}
         if near is not None and near.form.order <= form.order:
@@ -144,7 +144,7 @@ class Trials:
                 starts[way] = from_rough(method.model(form.order), form, self.memory)
         return starts
 
-    def _filled(self, part: Rows, near: Trial, fold: int) -> Rows:
+    def _filled(self, part: Rows, near: FormTrial, fold: int) -> Rows:
         """With the gaps filled by the smoother of `near`, which beats straight lines."""
         if part.seen.all():
             return part

@@ -23,7 +23,7 @@ from pyro_emid.results.estimator_internals import EstimatorInternals
 from pyro_emid.results.marginals import SampledMarginals
 from pyro_emid.results.point import Point, flatten
 from pyro_emid.results.problem import Refit
-from pyro_emid.workers import Batch, run_tasks
+from pyro_emid.workers import TaskResults, run_tasks
 
 
 @isolated
@@ -41,7 +41,7 @@ class Bootstrap:
     def __init__(
         self,
         point: Point,
-        batch: Batch,
+        batch: TaskResults,
         loose: Tensor,
         evaluate: Callable[[Callable[[Any], Any], Values], Tensor],
     ) -> None:
@@ -92,7 +92,7 @@ class Bootstrap:
 
 def replicate(
     estimator: EstimatorInternals, point: Point, count: int, seed: int, n_jobs: int | None
-) -> Batch:
+) -> TaskResults:
     """Draw `count` records with the gaps of the fitted ones, and refit each from the estimates."""
     tasks = {}
     for number in range(count):

@@ -22,7 +22,7 @@ from pyro_emid.results.curvature import basis_freedom
 from pyro_emid.results.estimator_internals import EstimatorInternals
 from pyro_emid.results.ridge import log_posterior, slide
 from pyro_emid.results.uncertainty import Uncertainty
-from pyro_emid.workers import Batch, run_tasks
+from pyro_emid.workers import TaskResults, run_tasks
 
 _ROUNDS = ((0.75, 1.5, 2.25, 3.0), (4.5, 7.0), (12.0, 24.0))  # in standard errors
 _ENOUGH = 3.32  # nats: the end of a 99% interval
@@ -89,7 +89,7 @@ def profile(
         moved = point.jacobian[entry] != 0
         stride = stride * 0.15 / (stride / point.theta.abs().clamp_min(1))[moved].abs().max()
     stride = stride * point.cap(1.0, 2 * stride)
-    done = Batch({}, {})
+    done = TaskResults({}, {})
     peak = log_posterior(point, point.theta)
     known = {estimate: point.theta}
 

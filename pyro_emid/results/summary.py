@@ -17,7 +17,7 @@ from pyro_emid.results.channels import output_columns, tails
 from pyro_emid.results.internals import Internals
 from pyro_emid.results.scores import percent_fit
 from pyro_emid.results.uncertainty import Uncertainty
-from pyro_emid.structures.base import Report
+from pyro_emid.structures.base import SummarySection
 from pyro_emid.structures.internals import StructureInternals
 
 _MOST_ROWS = 60
@@ -131,13 +131,13 @@ def summarise(fit: Any, level: float) -> Summary:
     return Summary(facts, table, remarks, derived, shown)
 
 
-def _report(fit: Any) -> Report | None:
+def _report(fit: Any) -> SummarySection | None:
     inner = Internals(fit)
     structure, record = StructureInternals(inner.estimator.model), inner.channels[0]
     return structure.report(fit.params, list(record.outputs), list(record.inputs), record.clock)
 
 
-def _derived(fit: Any, report: Report, level: float) -> pd.DataFrame:
+def _derived(fit: Any, report: SummarySection, level: float) -> pd.DataFrame:
     """The structure's own quantities, with errors by the delta method."""
     found = report.quantities(fit.params)
     estimates = torch.stack(list(found.values()))

@@ -18,7 +18,7 @@ class Clock(NamedTuple):
     unit: str
 
 
-class Report(NamedTuple):
+class SummarySection(NamedTuple):
     """What a structure adds to `Fit.summary`."""
 
     facts: dict[str, str]
@@ -91,7 +91,7 @@ class Structure(PyroModule):
 
     def _report(
         self, params: Values, outputs: Sequence[str], inputs: Sequence[str], clock: Clock
-    ) -> Report | None:
+    ) -> SummarySection | None:
         """For a fit with these `Fit.params`, and these names of its columns."""
         return None
 

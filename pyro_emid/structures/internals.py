@@ -10,7 +10,7 @@ from typing import Any
 from torch import Tensor
 
 from pyro_emid.parameters import Values
-from pyro_emid.structures.base import Clock, Report, Structure
+from pyro_emid.structures.base import Clock, Structure, SummarySection
 
 
 class StructureInternals:
@@ -38,7 +38,7 @@ class StructureInternals:
 
     def report(
         self, params: Values, outputs: Sequence[str], inputs: Sequence[str], clock: Clock
-    ) -> Report | None:
+    ) -> SummarySection | None:
         return None if self._model is None else self._model._report(params, outputs, inputs, clock)
 
     def basis_changes(self, params: Values) -> Values:

@@ -19,7 +19,7 @@ from torch.testing import assert_close
 import pyro_emid as emid
 from pyro_emid.estimators.programs.e_steps.choice import ESteps
 from pyro_emid.results.posterior import sampler
-from pyro_emid.results.posterior.proposal import Mixture
+from pyro_emid.results.posterior.proposal import StudentMixture
 from pyro_emid.results.posterior.resampling import balanced
 from tests.oracles import posteriors
 from tests.results import cases
@@ -147,7 +147,7 @@ def test_the_sampler_finds_a_normal_from_a_poor_start(size, centre, scale):
     zero = torch.zeros(size, dtype=torch.float64)
     target, first = (
         dist.Normal(zero + centre, scale).to_event(),
-        Mixture.single(zero, (zero + 1).diag()),
+        StudentMixture.single(zero, (zero + 1).diag()),
     )
     found = sampler.sample(target.log_prob, first, 400, lambda _: None)
     assert found.effective >= 400 and abs(found.log_evidence) < 4 * found.log_evidence_error

@@ -9,7 +9,7 @@ from torch.func import jacrev, vmap
 from torch.testing import assert_close
 
 from pyro_emid.structures.rbf.data import ScaledData
-from pyro_emid.structures.rbf.equation import Equation, Prior, Sample, maximise
+from pyro_emid.structures.rbf.equation import Equation, Prior, WeightedRows, maximise
 from pyro_emid.structures.rbf.levenberg_marquardt import levenberg_marquardt, path_mode
 from pyro_emid.structures.rbf.plant import Plant
 
@@ -34,7 +34,7 @@ def sample_of(truth, rows, missing=0.0):
     s = normal(rows, 3)
     target = MultivariateNormal(truth.mean(s), truth.covariance).sample()
     target[torch.rand(target.shape) < missing] = math.nan
-    return Sample(s, target, 0.5 + torch.rand(rows).double())
+    return WeightedRows(s, target, 0.5 + torch.rand(rows).double())
 
 
 def height(found, prior, sample):

@@ -80,7 +80,7 @@ class MixtureSensor:
     def advance(self, *row: Tensor) -> Estimate:
         like, orders, (y, u, z) = self._inputs, self._orders, row
         inputs = torch.cat([like, u[None]])[-orders.opening - 1 :]
-        window = arx.Signals(y.expand(len(inputs)), inputs, z.expand(len(inputs)))
+        window = arx.ARXSignals(y.expand(len(inputs)), inputs, z.expand(len(inputs)))
         system = arx.switching(arx.regressors([window], orders), self._values)
         step = Row.of(self._belief, system.terms(slice(-1, None)))
         self._belief, self._inputs = step.after(), inputs

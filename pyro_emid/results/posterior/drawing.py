@@ -7,9 +7,9 @@ from pyro_emid.errors import ConvergenceWarning, ModelError, warn
 from pyro_emid.results.estimator_internals import EstimatorInternals
 from pyro_emid.results.point import Point
 from pyro_emid.results.posterior.normal import split_normal
-from pyro_emid.results.posterior.proposal import Mixture
+from pyro_emid.results.posterior.proposal import StudentMixture
 from pyro_emid.results.posterior.resampling import balanced
-from pyro_emid.results.posterior.result import Draws
+from pyro_emid.results.posterior.result import ParameterDraws
 from pyro_emid.results.posterior.sampler import sample, tempered
 from pyro_emid.results.posterior.target import Target
 from pyro_emid.results.uncertainty import Uncertainty
@@ -22,11 +22,11 @@ _COLLAPSED = 100  # under so many, the weights say little of the tails or of the
 
 def by_importance(
     estimator: EstimatorInternals, point: Point, count: int, seed: int, n_jobs: int | None
-) -> Draws:
+) -> ParameterDraws:
     """See `Fit.posterior`."""
     target, goal = Target(estimator, point, seed, n_jobs), max(_SURPLUS * count, _FEWEST)
     origin = point.theta.new_zeros(target.size)
-    first = Mixture.single(origin, (origin + 1).diag())
+    first = StudentMixture.single(origin, (origin + 1).diag())
     with (
         randomness.seeded(randomness.derive(seed, "sample"), origin.device),
         progress_bar("effective draws", estimator.progress, total=count) as bar,
@@ -53,10 +53,10 @@ def by_importance(
         (found.log_evidence, found.log_evidence_error),
     )
     words = f"importance sampling; states by {target.scheme.method}"
-    return Draws(thetas, target.names, words, effective, *evidence, tuple(remarks))
+    return ParameterDraws(thetas, target.names, words, effective, *evidence, tuple(remarks))
 
 
-def by_covariance(uncertainty: Uncertainty, count: int, seed: int) -> Draws:
+def by_covariance(uncertainty: Uncertainty, count: int, seed: int) -> ParameterDraws:
     """See `Fit.approximate_posterior`."""
     point, curvature, remarks = uncertainty.point, uncertainty.curvature, []
     root = curvature.root
@@ -74,4 +74,4 @@ def by_covariance(uncertainty: Uncertainty, count: int, seed: int) -> Draws:
         moves = split_normal(uncertainty.falls, root, count)
     names = list(point.problem.space.constraints)
     words = "normal, from the fit's covariance"
-    return Draws(point.theta + moves, names, words, count, remarks=tuple(remarks))
+    return ParameterDraws(point.theta + moves, names, words, count, remarks=tuple(remarks))

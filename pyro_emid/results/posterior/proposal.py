@@ -20,7 +20,7 @@ _FITTED = 1000  # points
 _DEFENSIVE = 0.1  # the share of one component that spans all the others (Hesterberg, 1995)
 
 
-class Mixture(NamedTuple):
+class StudentMixture(NamedTuple):
     """`(components,)` shares, `(components, size)` centres, and Cholesky roots of the scales.
 
     The first component spans the whole.
@@ -31,7 +31,7 @@ class Mixture(NamedTuple):
     roots: Tensor
 
     @classmethod
-    def single(cls, centre: Tensor, root: Tensor) -> "Mixture":
+    def single(cls, centre: Tensor, root: Tensor) -> "StudentMixture":
         return cls(centre.new_ones(1), centre[None], root[None])
 
     def log_density(self, points: Tensor) -> Tensor:
@@ -68,7 +68,7 @@ def sobol(count: int, size: int) -> Tensor:
         return engine.draw(count, dtype=torch.float64).clamp(1e-9, 1 - 1e-9)
 
 
-def fitted(points: Tensor, weights: Tensor, last: Mixture) -> Mixture:
+def fitted(points: Tensor, weights: Tensor, last: StudentMixture) -> StudentMixture:
     """With as many components as Akaike's criterion allows. The `weights` sum to one."""
     effective, size = 1 / float(weights @ weights), points.shape[1]
     best = whole = _whole(points, weights, effective, last)
@@ -87,10 +87,12 @@ def fitted(points: Tensor, weights: Tensor, last: Mixture) -> Mixture:
         whole._replace(shares=whole.shares * _DEFENSIVE),
         best._replace(shares=best.shares * (1 - _DEFENSIVE)),
     )
-    return Mixture(*map(torch.cat, zip(*parts)))
+    return StudentMixture(*map(torch.cat, zip(*parts)))
 
 
-def _whole(points: Tensor, weights: Tensor, effective: float, last: Mixture) -> Mixture:
+def _whole(
+    points: Tensor, weights: Tensor, effective: float, last: StudentMixture
+) -> StudentMixture:
     """The weighted moments, shrunk to the `last` scale as far as noise explains the difference.
 
     It is stretched along the centre's move, or it would close in before it has arrived.
@@ -101,12 +103,12 @@ def _whole(points: Tensor, weights: Tensor, effective: float, last: Mixture) -> 
     change = white * weights @ white.mT - (eye := torch.ones_like(centre).diag())
     trust = (1 - size * (size + 1) / effective / change.square().sum()).clamp(0, 1 - 1e-4)
     scale = eye + trust * change + move @ move.mT
-    return Mixture.single(centre, root @ torch.linalg.cholesky(scale))
+    return StudentMixture.single(centre, root @ torch.linalg.cholesky(scale))
 
 
 def _by_em(
-    points: Tensor, weights: Tensor, effective: float, whole: Mixture, count: int
-) -> Mixture:
+    points: Tensor, weights: Tensor, effective: float, whole: StudentMixture, count: int
+) -> StudentMixture:
     """A Gaussian mixture. Each scale is drawn a little to the mean one, so that none collapses."""
     white = torch.linalg.solve_triangular(whole.roots[0], points.mT, upper=False).mT
     seeds, nearest = [], torch.full_like(weights, 1e6)
@@ -114,7 +116,7 @@ def _by_em(
         seeds.append(int((weights * nearest + 1e-300).multinomial(1)))
         nearest = nearest.minimum((white - white[seeds[-1]]).square().sum(1))
     centres = points[seeds]
-    mixture = Mixture(
+    mixture = StudentMixture(
         weights.new_full((count,), 1 / count), centres, whole.roots.expand(count, -1, -1) / count
     )
     floor, prior = 1e-6 * whole.roots[0] @ whole.roots[0].mT, 1 / effective
@@ -126,9 +128,9 @@ def _by_em(
         apart = points - centres[:, None]
         scatter = (apart * owned[..., None]).mT @ apart
         scales = (scatter + prior * scatter.sum(0)) / (shares + prior)[:, None, None] + floor
-        mixture = Mixture(shares / shares.sum(), centres, torch.linalg.cholesky(scales))
+        mixture = StudentMixture(shares / shares.sum(), centres, torch.linalg.cholesky(scales))
     return mixture
 
 
-def _fit(mixture: Mixture, points: Tensor, weights: Tensor) -> float:
+def _fit(mixture: StudentMixture, points: Tensor, weights: Tensor) -> float:
     return float(weights @ mixture.log_density(points))

@@ -25,7 +25,7 @@ from pyro_emid.workers import progress_bar
 
 
 @dataclass(frozen=True)
-class Draws:
+class ParameterDraws:
     """Equally weighted `(draws, size)` coordinates, of which those of `names` vary."""
 
     thetas: Tensor
@@ -54,7 +54,7 @@ class Posterior:
         method: How the draws were made, in a few words.
     """
 
-    def __init__(self, fit: Any, draws: Draws, seed: int) -> None:
+    def __init__(self, fit: Any, draws: ParameterDraws, seed: int) -> None:
         self._fit, self._draws, self._seed = Internals(fit), draws, seed
         values = self._fit.problem.space.unpack(draws.thetas)
         self._drawn = {name: values[name] for name in draws.names}

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from pyro_emid.errors import ModelError
-from pyro_emid.results.posterior.proposal import Mixture, fitted
+from pyro_emid.results.posterior.proposal import StudentMixture, fitted
 
 _FEWEST, _PER_COORDINATE = 384, 48  # points in a round of adaptation
 _ROUNDS = 40
@@ -27,7 +27,7 @@ _FLATTER, _CAUTIOUS = 0.4, 0.8  # powers of the density: to follow a ridge, and 
 _LEAST_EFFICIENT = 1 / 30  # the share of effective points that the budget allows for
 
 
-class Sample(NamedTuple):
+class ImportanceSample(NamedTuple):
     """Points, with the logs of the density over the proposal's."""
 
     points: Tensor
@@ -63,22 +63,22 @@ def tempered(log_weights: Tensor, least: float) -> Tensor:
 
 def sample(
     log_density: Callable[[Tensor], Tensor],
-    first: Mixture,
+    first: StudentMixture,
     goal: float,
     report: Callable[[float], None],
-) -> Sample:
+) -> ImportanceSample:
     """Weighted points, `goal` of them effective if the budget allows. `report` is told how many."""
     history = _History(log_density, first)
     budget, found = goal / _LEAST_EFFICIENT, None
     while found is None or (found.effective < goal and budget > 0):
         efficiency = history.adapt()
         report(0.0)
-        parts: list[Sample] = []
+        parts: list[ImportanceSample] = []
         reached = 0.0
         while reached < goal and budget > 0:
             wanted = 1.1 * (goal - reached) / max(efficiency, _LEAST_EFFICIENT)
             parts.append(history.draw(count := math.ceil(min(max(wanted, _FEWEST), 2 * goal))))
-            found = Sample(*map(torch.cat, zip(*parts)))
+            found = ImportanceSample(*map(torch.cat, zip(*parts)))
             budget, reached = budget - count, found.effective
             report(reached)
             hopeless = reached / len(found.points) < _LEAST_EFFICIENT / 10
@@ -95,14 +95,14 @@ def sample(
 class _History:
     """Every point so far, and the proposal that they suggest."""
 
-    def __init__(self, log_density: Callable[[Tensor], Tensor], first: Mixture) -> None:
+    def __init__(self, log_density: Callable[[Tensor], Tensor], first: StudentMixture) -> None:
         self._log_density, self.proposal, self.rounds_left = log_density, first, _ROUNDS
         self._round = max(_FEWEST, _PER_COORDINATE * first.centres.shape[1])
         self._first = 0.0  # the share of effective points in the first round
-        self._used: list[tuple[Mixture, int]] = []
+        self._used: list[tuple[StudentMixture, int]] = []
         self._points, self._values = first.centres[:0], first.shares[:0]
 
-    def draw(self, count: int) -> Sample:
+    def draw(self, count: int) -> ImportanceSample:
         points = self.proposal.draw(count)
         values = self._log_density(points)
         self._used.append((self.proposal, count))
@@ -114,7 +114,7 @@ class _History:
                 "Check that the fit converged, and give each parameter a prior whose support "
                 "keeps the model defined."
             )
-        return Sample(points, values - self.proposal.log_density(points))
+        return ImportanceSample(points, values - self.proposal.log_density(points))
 
     def refit(self, power: float = 1.0) -> None:
         """To the density raised to a `power`."""

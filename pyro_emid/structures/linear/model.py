@@ -15,7 +15,7 @@ from pyro_emid.data.records import as_tensor, device_of, signal_records
 from pyro_emid.errors import ModelError
 from pyro_emid.modelling.series import series_data, state_space
 from pyro_emid.parameters import Values
-from pyro_emid.structures.base import Clock, Report, Structure
+from pyro_emid.structures.base import Clock, Structure, SummarySection
 from pyro_emid.structures.linear import continuous
 from pyro_emid.structures.linear import priors as linear_priors
 from pyro_emid.structures.linear import response as linear_response
@@ -271,7 +271,7 @@ class LinearModel(Structure):
 
     def _report(
         self, params: Values, outputs: Sequence[str], inputs: Sequence[str], clock: Clock
-    ) -> Report:
+    ) -> SummarySection:
         return report(self._layout.to(params["A"].device), params, outputs, inputs, clock)
 
     def _basis_changes(self, params: Values) -> Values:

@@ -51,7 +51,7 @@ class Regression(NamedTuple):
         return (squares + squares.mT) / 2 + self.rows * noise
 
 
-class Expectation(NamedTuple):
+class SmoothedMoments(NamedTuple):
     """The E-step at `params`."""
 
     params: Values
@@ -80,7 +80,7 @@ class Moments:
         self._counts = self._measured.sum((1, 2)).tolist()
         self._later = (~rows.first).double()[:, None]
 
-    def expect(self, params: Values) -> Expectation:
+    def expect(self, params: Values) -> SmoothedMoments:
         """Differentiable."""
         rows, sweep = self.rows, self.rows.sweep(params)
         means, pooled = sweep.means(), sweep.pooled(self._members)
@@ -105,9 +105,9 @@ class Moments:
             regressions.append(
                 Regression(EMISSION, lines, count, gram, cross[lines], outer[lines][:, lines])
             )
-        return Expectation(params, sweep.log_likelihood(means), regressions)
+        return SmoothedMoments(params, sweep.log_likelihood(means), regressions)
 
-    def score(self, at: Expectation) -> Values:
+    def score(self, at: SmoothedMoments) -> Values:
         """The gradient of the log-likelihood in every parameter. Differentiable."""
         score = {name: torch.zeros_like(value) for name, value in at.params.items()}
         for part in at.regressions:
@@ -122,7 +122,7 @@ class Moments:
                 score["u_offset"] = score["u_offset"].index_add(0, sources, slope)
         return score
 
-    def with_shrinkage(self, at: Expectation) -> list[Regression]:
+    def with_shrinkage(self, at: SmoothedMoments) -> list[Regression]:
         """The regressions, with the imagined input moves that `shrinkage` stands for."""
         if self.layout.shrinkage is None:
             return at.regressions
@@ -159,7 +159,7 @@ class Moments:
         constant = change[:, -1] - new[inputs][part.lines] @ moved["u_offset"][self.rows.sources]
         return torch.cat([change[:, :-1], constant[:, None]], 1)
 
-    def q(self, at: Expectation, params: Values) -> Tensor:
+    def q(self, at: SmoothedMoments, params: Values) -> Tensor:
         """The expected log density of states and outputs under `params`. Differentiable."""
         total = at.log_likelihood.new_zeros(())
         moved = {name: value - at.params[name] for name, value in params.items()}

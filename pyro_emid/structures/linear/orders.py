@@ -38,7 +38,7 @@ def parameter_count(rows: Rows, order: int, feedthrough: bool) -> int:
     )
 
 
-class Search:
+class OrderSearch:
     """The best start of each order, for data of zero mean and unit variance.
 
     With inputs, the models have one more that is constant, for a plant that drifts when the

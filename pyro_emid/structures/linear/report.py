@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pyro_emid.parameters import Values
-from pyro_emid.structures.base import Clock, Report
+from pyro_emid.structures.base import Clock, SummarySection
 from pyro_emid.structures.linear import response
 from pyro_emid.structures.linear.layout import Parameterisation
 
@@ -18,7 +18,7 @@ def report(
     outputs: Sequence[str],
     inputs: Sequence[str],
     clock: Clock,
-) -> Report:
+) -> SummarySection:
     """Gains, poles and their times, as a function that is smooth around `params`."""
     plant = plant_states(layout)
     poles = torch.linalg.eigvals(params["A"][plant][:, plant])
@@ -49,7 +49,7 @@ def report(
     positive = [
         k for k in quantities(params) if k.startswith("pole") and any(t in k for t in words)
     ]
-    return Report(facts, quantities, positive)
+    return SummarySection(facts, quantities, positive)
 
 
 def plant_states(layout: Parameterisation) -> list[int]:

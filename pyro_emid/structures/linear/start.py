@@ -12,14 +12,14 @@ from pyro_emid.parameters import Values
 from pyro_emid.structures.linear.arguments import Delays, block_mask, read_delays
 from pyro_emid.structures.linear.checks import check_inputs, check_outputs
 from pyro_emid.structures.linear.dead_times import find_onsets, warn_of_onsets
-from pyro_emid.structures.linear.orders import Search, parameter_count
+from pyro_emid.structures.linear.orders import OrderSearch, parameter_count
 from pyro_emid.structures.linear.rows import Rows, Signals, check_signals
 
 _ROWS = 20_000  # are plenty for a start
 _SLOW = 10  # a plant integrates, as far as the data shows, if it settles fewer times than this
 
 
-class Start(NamedTuple):
+class LinearStart(NamedTuple):
     """The constructor's arguments, and the evidence on the order."""
 
     arguments: dict[str, Any]
@@ -27,7 +27,7 @@ class Start(NamedTuple):
     scores: dict[int, float]
 
 
-class Scaling(NamedTuple):
+class Standardisation(NamedTuple):
     """The means and standard deviations that take the user's units out of the data."""
 
     y_offset: Tensor
@@ -36,7 +36,7 @@ class Scaling(NamedTuple):
     u_scale: Tensor
 
     @classmethod
-    def of(cls, signals: Sequence[Signals]) -> "Scaling":
+    def of(cls, signals: Sequence[Signals]) -> "Standardisation":
         y, u = torch.cat([each.y for each in signals]), torch.cat([each.u for each in signals])
         return cls(*_level_and_size(y), *_level_and_size(torch.where(u.isfinite(), u, math.nan)))
 
@@ -96,15 +96,15 @@ def find_start(
     delays: Any,
     feedthrough: bool,
     covariance: dict[str, Any],
-) -> Start:
+) -> LinearStart:
     """See `LinearModel.from_data`."""
     rows, lags = checked_rows(signals, order, delays, feedthrough)
     check_inputs(signals, range(len(lags)), offset=True)
-    scaling = Scaling.of(signals)
+    scaling = Standardisation.of(signals)
     scaled = scaling.applied(signals)
     forms = {"R": noise_form(rows), **covariance}
     R_free = block_mask("R", forms["R"], rows.y.shape[1], rows.y.device)
-    search = Search(excerpt(Rows.measured(scaled, lags)), order, feedthrough, R_free)
+    search = OrderSearch(excerpt(Rows.measured(scaled, lags)), order, feedthrough, R_free)
     params = search.best(order)
     if order is not None and order > 2 * (chosen := search.chosen()) + 1:
         warn(
@@ -121,7 +121,7 @@ def find_start(
         fixed += [] if slow else ["u_offset"]
     params = scaling.restored(params, rows.sources)
     arguments = {**params, "fixed": fixed, "covariance": forms, "delays": lags or None}
-    return Start(arguments, search.singular_values, search.scores)
+    return LinearStart(arguments, search.singular_values, search.scores)
 
 
 def integrates(A: Tensor, rows: int) -> bool:

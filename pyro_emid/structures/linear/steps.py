@@ -13,7 +13,7 @@ from torch import Tensor
 from pyro_emid.optimising.em_objective import Iteration
 from pyro_emid.parameters import Values
 from pyro_emid.structures.linear.layout import Parameterisation
-from pyro_emid.structures.linear.moments import Expectation, Moments, Regression
+from pyro_emid.structures.linear.moments import Moments, Regression, SmoothedMoments
 from pyro_emid.structures.linear.sites import Factor, lifted
 
 Optimiser = Callable[[Callable[[Values], Tensor], Values], Values]
@@ -70,7 +70,7 @@ class Steps:
         updated = {name: value.clone() for name, value in updated.items()}
         return Iteration(float(at.log_likelihood), prior, updated, loss, tangent)
 
-    def _solve(self, at: Expectation) -> Values:
+    def _solve(self, at: SmoothedMoments) -> Values:
         params = {name: value.clone() for name, value in at.params.items()}
         for part in self._moments.with_shrinkage(at):
             noise, name = part.noise(at.params), part.equation[3]

@@ -41,7 +41,7 @@ class Orders(NamedTuple):
         return [*outputs, *(f"{u}[{t}]" for t in times for u in signals), "intercept"]
 
 
-class Signals(NamedTuple):
+class ARXSignals(NamedTuple):
     """One record: `(T,)`, `(T, inputs)` and `(T,)`."""
 
     y: Tensor
@@ -71,7 +71,7 @@ def read(
     orders: Orders,
     inputs: int | None,
     labels: Mapping[str, Labels] | None = None,
-) -> Signals:
+) -> ARXSignals:
     """Check a record. `inputs` is how many the model takes, if that is settled."""
     labels = labels or {}
     z = schedule(z, labels.get("z"))
@@ -85,7 +85,7 @@ def read(
             f"u has {u.shape[1]} columns and nb is {orders.nb}. A model without inputs takes "
             "nb=0 and u=None; any other needs both."
         )
-    return Signals(y[:, 0], u, z)
+    return ARXSignals(y[:, 0], u, z)
 
 
 def schedule(z: Any, labels: Labels | None = None) -> Tensor:
@@ -93,7 +93,7 @@ def schedule(z: Any, labels: Labels | None = None) -> Tensor:
     return columns("z", z, width=1, remedy=_SCHEDULE_REMEDY, labels=labels)[:, 0]
 
 
-def regressors(records: Sequence[Signals], orders: Orders) -> ARXRows:
+def regressors(records: Sequence[ARXSignals], orders: Orders) -> ARXRows:
     """Line up each output with what it is regressed on."""
 
     def lagged(signal: Tensor, first: int, count: int) -> Tensor:

@@ -121,7 +121,7 @@ class Prior(NamedTuple):
         return 0.5 * (self.precision * (equation.vector() - self.mean).square()).sum()
 
 
-class Sample(NamedTuple):
+class WeightedRows(NamedTuple):
     """Weighted rows to regress on."""
 
     s: Tensor
@@ -164,7 +164,7 @@ def whiteners(covariance: Tensor, target: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(root, eye * both, upper=False)
 
 
-def maximise(equation: Equation, prior: Prior, draws: Sample, path: Sample) -> Equation:
+def maximise(equation: Equation, prior: Prior, draws: WeightedRows, path: WeightedRows) -> Equation:
     """The M-step on the smoothed `draws`, with the centres and widths fitted to one `path`.
 
     They are kept only if Q is no lower with them than without.
@@ -177,7 +177,7 @@ def maximise(equation: Equation, prior: Prior, draws: Sample, path: Sample) -> E
     return trial if trial_q >= q else equation
 
 
-def _completed(equation: Equation, sample: Sample) -> tuple[Sample, Tensor]:
+def _completed(equation: Equation, sample: WeightedRows) -> tuple[WeightedRows, Tensor]:
     """`sample` without its empty rows, and with the other gaps at their conditional means.
 
     Also returns the weighted sum of the gaps' conditional covariances. Raising the likelihood of
@@ -186,7 +186,7 @@ def _completed(equation: Equation, sample: Sample) -> tuple[Sample, Tensor]:
     missing = sample.target.isnan()
     if missing.any():
         kept = ~missing.all(1)
-        sample, missing = Sample(*(part[kept] for part in sample)), missing[kept]
+        sample, missing = WeightedRows(*(part[kept] for part in sample)), missing[kept]
     covariance, partial = equation.covariance, missing.any(1)
     s, target, weight = (part[partial] for part in sample)
     if not len(s):
@@ -200,7 +200,7 @@ def _completed(equation: Equation, sample: Sample) -> tuple[Sample, Tensor]:
 
 
 def _linear_step(
-    equation: Equation, prior: Prior, sample: Sample, hidden: Tensor
+    equation: Equation, prior: Prior, sample: WeightedRows, hidden: Tensor
 ) -> tuple[Equation, Tensor]:
     """Weighted least squares for the coefficients, then the covariance, on a `completed` sample.
 
@@ -227,7 +227,9 @@ def _linear_step(
     return equation, q - prior.penalty(equation)
 
 
-def _nonlinear_step(equation: Equation, prior: Prior, sample: Sample, steps: int = 1) -> Equation:
+def _nonlinear_step(
+    equation: Equation, prior: Prior, sample: WeightedRows, steps: int = 1
+) -> Equation:
     """Levenberg–Marquardt steps on the centres and widths, for a sample with unit weights.
 
     The coefficients move with them: held still, they would pin the centres where they are.

@@ -21,7 +21,7 @@ from pyro_emid.structures.columns import INPUT_REMEDY, columns
 from pyro_emid.structures.linear.rows import read_signals
 from pyro_emid.structures.linear.sites import covariance
 from pyro_emid.structures.rbf.data import Scaling, read_rows
-from pyro_emid.structures.rbf.equation import Prior, Sample, maximise, viterbi
+from pyro_emid.structures.rbf.equation import Prior, WeightedRows, maximise, viterbi
 from pyro_emid.structures.rbf.plant import Plant
 from pyro_emid.structures.rbf.sites import Priors, site_priors, to_plant, to_sites, units
 from pyro_emid.structures.rbf.start import Settings, find_start
@@ -240,7 +240,7 @@ class RBFModel(Structure):
         return units(self._scaling, self._priors, self.x0_unconstrained.numel())
 
 
-def _samples(records: list[tuple[Tensor, Tensor]], weights: Tensor, n: int) -> list[Sample]:
+def _samples(records: list[tuple[Tensor, Tensor]], weights: Tensor, n: int) -> list[WeightedRows]:
     """The regressions of the two equations, from `(draws, T, d)` states and inputs, and outputs."""
     steps, measurements = [], []
     for s, y in records:
@@ -248,7 +248,9 @@ def _samples(records: list[tuple[Tensor, Tensor]], weights: Tensor, n: int) -> l
         steps.append((s[:, :-1], s[:, 1:, :n], weight[:, 1:]))
         measurements.append((s, y.expand(len(s), -1, -1), weight))
     return [
-        Sample(*(torch.cat([part.flatten(0, 1) for part in parts]) for parts in zip(*equation)))
+        WeightedRows(
+            *(torch.cat([part.flatten(0, 1) for part in parts]) for parts in zip(*equation))
+        )
         for equation in (steps, measurements)
     ]
 

@@ -55,7 +55,7 @@ _WIDE = _Basis(3.0, 10.0, 40.0, 1.0, 0.1)  # like a polynomial of low degree: it
 _POLYNOMIAL = _Basis(0.0, 1.0, 0.5, 1.0, 1.0)  # it has no width, and no centres
 
 
-class Start(NamedTuple):
+class RBFStart(NamedTuple):
     """A model, and the priors of its transition and its emission."""
 
     plant: Plant
@@ -72,7 +72,7 @@ class Settings(NamedTuple):
     degree: int | None = None
 
 
-def find_start(rows: ScaledData, order: int | None, settings: Settings) -> Start:
+def find_start(rows: ScaledData, order: int | None, settings: Settings) -> RBFStart:
     """The draws come from torch's stream."""
     plant = _linear_fit(rows, order, settings.noise_floor)
     rows = _stretches(rows)
@@ -153,7 +153,7 @@ def _standardised(here: PathMode, rows: ScaledData) -> PathMode:
     return path_mode(Plant(transition, emission, path[rows.first].mean(0)), rows, path)
 
 
-def _with_basis(linear: PathMode, rows: ScaledData, settings: Settings, basis: _Basis) -> Start:
+def _with_basis(linear: PathMode, rows: ScaledData, settings: Settings, basis: _Basis) -> RBFStart:
     """Give a standardised linear model its basis functions, all of weight zero, and its priors."""
     count, pace = settings.num_basis, _pace(linear, rows)
     points = torch.cat([linear.path, rows.u], 1)
@@ -181,10 +181,12 @@ def _with_basis(linear: PathMode, rows: ScaledData, settings: Settings, basis: _
         )
         equations.append(equation)
         priors.append(Prior(equation.vector(), precision, least**2))
-    return Start(Plant(equations[0], equations[1], linear.plant.x0), (priors[0], priors[1]))
+    return RBFStart(Plant(equations[0], equations[1], linear.plant.x0), (priors[0], priors[1]))
 
 
-def _fit_free_run(linear: PathMode, rows: ScaledData, settings: Settings) -> tuple[Start, Tensor]:
+def _fit_free_run(
+    linear: PathMode, rows: ScaledData, settings: Settings
+) -> tuple[RBFStart, Tensor]:
     """The head start, and its path: first the linear terms alone, then everything.
 
     Wide basis functions are kept unless narrow ones follow the data clearly better.
@@ -214,7 +216,7 @@ def _fit_free_run(linear: PathMode, rows: ScaledData, settings: Settings) -> tup
     if settings.degree:
         here = _sharpened(here, rows, priors)
     here = _fit_noise(here, rows, priors)
-    return Start(here.plant, priors), here.path
+    return RBFStart(here.plant, priors), here.path
 
 
 def _error(here: PathMode, rows: ScaledData) -> float:
@@ -269,7 +271,7 @@ def _precision(
     return torch.cat([torch.cat(parts[:2], 1).flatten(), parts[2].flatten(), parts[3]])
 
 
-def _log_posterior(start: Start, rows: ScaledData, path: Tensor) -> float:
+def _log_posterior(start: RBFStart, rows: ScaledData, path: Tensor) -> float:
     penalty = sum(prior.penalty(e) for prior, e in zip(start.priors, start.plant[:2]))
     return path_mode(start.plant, rows, path).log_likelihood - float(penalty)
 
