@@ -181,7 +181,9 @@ class Fit:
         return self._ask(lambda problem, values: problem.map_path(values), args, kwargs)
 
     def soft_sensor(self, *, at_end: bool = False, max_delay: int = 256) -> SoftSensor:
-        """A filter for live use. Its `update(y, u)` takes a row and answers as `filter` would.
+        """A filter for live use. Its `update(y, u)` takes a row and filters as `filter` does.
+
+        A program with no exact filter gets a particle filter, also after a fit by `ABEM`.
 
         Args:
             at_end: Start after the fitted record (the last, of several), and not from the model's
