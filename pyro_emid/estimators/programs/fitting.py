@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from torch import Tensor
 from pyro_emid.errors import DataError, ModelError
 from pyro_emid.estimators.programs.e_steps.choice import ESteps
 from pyro_emid.estimators.programs.e_steps.particles import Particles
+from pyro_emid.estimators.programs.expansion import Expansion
 from pyro_emid.estimators.programs.log_posterior import LogPosterior
 from pyro_emid.estimators.programs.m_step import MStep
 from pyro_emid.estimators.programs.q_function import QFunction, WeightedStates
@@ -32,6 +34,10 @@ class Fitting:
     def particles(self) -> Particles:
         assert self.e_steps.particles is not None
         return self.e_steps.particles
+
+    @cached_property
+    def expansion(self) -> Expansion | None:
+        return Expansion.of(self.chain)
 
     def smooth_posterior(self) -> LogPosterior | None:
         """By the exact E-step, or else by Laplace's; None if there is neither."""

@@ -25,12 +25,12 @@ def by_particles(fitting: Fitting, theta: Tensor, rough: bool = False) -> LocalQ
     all is missing, or the paths stick, it is measured from the likelihood itself. A `rough` one
     stops after the first sweeps, where they can be used at all.
     """
-    chain, space, passes = fitting.chain, fitting.space, fitting.passes(theta)
-    layout, sampler = chain.layout, fitting.particles.first_sampler(passes)
+    layout, passes = fitting.chain.layout, fitting.passes(theta)
+    sampler = fitting.particles.first_sampler(passes)
     paths = sampler.begin(passes.filter())  # a pilot may slip a mode, where a path then sticks
     dear = fitting.particles.sticks or fitting.particles.is_hopeless(passes)
     for _ in range(1 if dear or rough else 4):
-        found = louis.sweep(chain, space, theta, paths, sampler, (2, 3))
+        found = louis.sweep(fitting, theta, paths, sampler, (2, 3))
         paths = found.paths[: len(paths)]
         sampler = sampler.retuned(layout, found.renewal, found.survey.persistence)
     shape = louis.pool([found.survey], layout.rows)
@@ -52,7 +52,7 @@ def by_particles(fitting: Fitting, theta: Tensor, rough: bool = False) -> LocalQ
     rounds = max(int(_MOST_WORK / cost), 4)
 
     def sweep(at: Tensor) -> louis.Sweeps:
-        return louis.sweep(chain, space, at, paths, sampler, (_SWEEPS // 3, _SWEEPS))
+        return louis.sweep(fitting, at, paths, sampler, (_SWEEPS // 3, _SWEEPS))
 
     surveys: list[louis.Survey] = []
     for _ in range(min(rounds // 4, 4)):

@@ -12,12 +12,11 @@ import torch
 from torch import Tensor
 
 from pyro_emid.estimators.programs.e_steps.conditional_smc import Renewal, Sampler, renewal
+from pyro_emid.estimators.programs.fitting import Fitting
 from pyro_emid.estimators.programs.q_function import QFunction, WeightedStates
-from pyro_emid.estimators.programs.scores import path_scores, prior_score
-from pyro_emid.lifting.compiling.chain import ProgramChain
+from pyro_emid.estimators.programs.scores import fixed_score, path_scores
 from pyro_emid.optimising.maximise import whitener
 from pyro_emid.optimising.quadratic import LocalQuadratic
-from pyro_emid.parameters import ParameterSpace
 
 _FLATTEST = 2.5e-4
 
@@ -43,42 +42,58 @@ class Survey(NamedTuple):
 
 
 class Sweeps(NamedTuple):
-    """A survey, with the last sweep's `paths`, the slope of their own Q, and their renewal."""
+    """A survey, with the last sweep's `paths`, the slope of their own Q, and their renewal.
+
+    Attributes:
+        along: `(size + extra, size)`: each parameter's unit move, with the moves of an
+            expansion's extra parameters that keep Q highest. The survey is taken along these.
+        extra_axes: `(size + extra, extra)`: moves of those alone, in which Q has unit curvature.
+    """
 
     survey: Survey
     paths: Tensor
     own_slope: Tensor
     renewal: Renewal
+    along: Tensor
+    extra_axes: Tensor
 
 
 def sweep(
-    chain: ProgramChain,
-    space: ParameterSpace,
-    theta: Tensor,
-    paths: Tensor,
-    sampler: Sampler,
-    counts: tuple[int, int],
+    fitting: Fitting, theta: Tensor, paths: Tensor, sampler: Sampler, counts: tuple[int, int]
 ) -> Sweeps:
     """The E-step by conditional SMC. `counts` are the sweeps to discard, and those to keep."""
+    chain, space, expansion = fitting.chain, fitting.space, fitting.expansion
     layout, densities, (burn, sweeps) = chain.layout, chain.bind(space.unpack(theta)), counts
     kernel, scores, kept = sampler.kernel(densities, paths), [], []
+    point = theta if expansion is None else expansion.padded(theta)
     for left in reversed(range(burn + sweeps)):
         before, drawn = paths, kernel.sweep(densities, paths)
         paths, joined = drawn[0], drawn.flatten(0, 1)
         if left < sweeps:
-            found = path_scores(chain, space, joined, theta, sampler.windows(layout))
+            found = path_scores(chain, space, joined, point, sampler.windows(layout), expansion)
             scores.append(found.unflatten(0, drawn.shape[:2]))
             kept += [joined] if left % max(4, sweeps // 4) == 0 else []
-    prior, some = prior_score(chain, space, theta), torch.cat(kept)
-    complete = QFunction(chain, space, WeightedStates.equally(some)).curvature(theta)
+    some = torch.cat(kept)
+    complete = QFunction(chain, space, WeightedStates.equally(some), expansion).curvature(point)
+    along, extra_axes = _profiled(complete, len(theta))
+    every, fixed = torch.cat(scores) @ along, fixed_score(chain, space, point, expansion) @ along
     terms = len(some) // sampler.draws * layout.rows
-    survey = _survey(theta, torch.cat(scores), prior, complete, terms, sampler.draws)
-    slope = scores[-1].mean((0, 1)).sum(0) + prior
-    return Sweeps(survey, joined, slope, renewal(layout, before, paths))
+    survey = _survey(theta, every, fixed, along.mT @ complete @ along, terms, sampler.draws)
+    slope = scores[-1].mean((0, 1)).sum(0) @ along + fixed
+    return Sweeps(survey, joined, slope, renewal(layout, before, paths), along, extra_axes)
+
+
+def _profiled(complete: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """`Sweeps.along` and `Sweeps.extra_axes`, from the curvature of the expanded Q."""
+    identity = torch.eye(len(complete), dtype=complete.dtype, device=complete.device)
+    if len(complete) == size:
+        return identity, identity[:, size:]
+    axes = identity[:, size:] @ whitener(complete[size:, size:])
+    return identity[:, :size] - axes @ (axes.mT @ complete[:, :size]), axes
 
 
 def _survey(
-    theta: Tensor, scores: Tensor, prior: Tensor, complete: Tensor, terms: int, lag: int
+    theta: Tensor, scores: Tensor, fixed: Tensor, complete: Tensor, terms: int, lag: int
 ) -> Survey:
     """From `(sweeps, chains, windows, size)` scores; windows further apart are independent.
 
@@ -100,7 +115,7 @@ def _survey(
     stuck = 0.5 if persistence != persistence else min(max(persistence, 0.0), 0.99)
     draws = chains * max(1.0, sweeps * (1 - stuck**2) / (1 + stuck**2))
     blur = (2 * min(3, windows) / (spread * draws) + 4 / terms) ** 0.5
-    return Survey(theta, centre.sum(0) + prior, noise, missing, complete, blur, persistence)
+    return Survey(theta, centre.sum(0) + fixed, noise, missing, complete, blur, persistence)
 
 
 def _covariance(deviations: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from pyro_emid.data.records import Record
 from pyro_emid.errors import ModelError
+from pyro_emid.estimators.programs.expansion import Expansion
 from pyro_emid.estimators.programs.q_function import QFunction, WeightedStates
 from pyro_emid.estimators.programs.scores import path_scores
 from pyro_emid.lifting.compiling.chain import ProgramChain
@@ -65,14 +66,16 @@ class MStep:
         paths: Tensor | None = None,
         axes: Tensor | None = None,
         tol: float = 1e-3,
+        expansion: Expansion | None = None,
     ) -> tuple[Tensor, float]:
         """The new parameters, and Q there.
 
         Args:
             paths: Equally weighted draws from the law of `states`, for what needs whole paths.
             axes: Directions along which Q has unit curvature, if they are known.
+            expansion: If `theta` and `axes` end with its extra parameters.
         """
-        q = QFunction(self.chain, self.space, states)
+        q = QFunction(self.chain, self.space, states, expansion)
         if self.is_models_own:
             assert paths is not None
             theta = self.space.pack(self._own(self.space.unpack(theta), q, paths))

@@ -1,12 +1,14 @@
 """The weighted Q: the expected log density of the states and the data, plus the log prior."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 from torch import Tensor
 
 from pyro_emid.derivatives import hessian
+from pyro_emid.estimators.programs.expansion import Expansion
 from pyro_emid.lifting.compiling.blocks import Block, Question, take
 from pyro_emid.lifting.compiling.chain import ProgramChain
 from pyro_emid.lifting.compiling.structure import carries_parameters
@@ -35,10 +37,19 @@ class WeightedStates(NamedTuple):
 
 
 class QFunction:
-    """Q as a function of the parameters, for the states and weights of one E-step."""
+    """Q as a function of the parameters, for the states and weights of one E-step.
 
-    def __init__(self, chain: ProgramChain, space: ParameterSpace, states: WeightedStates) -> None:
-        self._chain, self._space, self.states = chain, space, states
+    With an `expansion`, `at` and `curvature` take its extra parameters after the model's.
+    """
+
+    def __init__(
+        self,
+        chain: ProgramChain,
+        space: ParameterSpace,
+        states: WeightedStates,
+        expansion: Expansion | None = None,
+    ) -> None:
+        self._chain, self._space, self.states, self._expansion = chain, space, states, expansion
         self._moving = carries_parameters(chain)
         self._taken: dict[tuple[Block, Question], tuple[list[Tensor], Tensor]] = {}
 
@@ -46,8 +57,13 @@ class QFunction:
         """Differentiable `order` times."""
         return self._chain.log_prior(values) + self.expected(values, order)
 
-    def at(self, theta: Tensor) -> Tensor:
-        return self(self._space.unpack(theta))
+    def at(self, theta: Tensor, order: int = 1) -> Tensor:
+        values, extra = self._space.unpack(theta[: self._space.size]), theta[self._space.size :]
+        if (expansion := self._expansion) is None:
+            return self(values, order)
+        moved = partial(expansion.moved, extra=extra)
+        total = expected_log_density(self._chain, values, self.states, self._taken, moved)
+        return self._chain.log_prior(values) + total + expansion.log_jacobian(extra)
 
     def expected(self, values: Values, order: int = 1) -> Tensor:
         """Q without the prior."""
@@ -58,7 +74,7 @@ class QFunction:
 
     def curvature(self, theta: Tensor) -> Tensor:
         """Minus the Hessian: the information if the states had been measured."""
-        found = hessian(lambda at: self(self._space.unpack(at), order=2), theta)
+        found = hessian(partial(self.at, order=2), theta)
         return -(found + found.mT) / 2
 
     def _paths_at(self, values: Values, order: int) -> Tensor:
@@ -71,7 +87,11 @@ class QFunction:
 
 
 def expected_log_density(
-    chain: ProgramChain, values: Values, states: WeightedStates, taken: dict | None = None
+    chain: ProgramChain,
+    values: Values,
+    states: WeightedStates,
+    taken: dict | None = None,
+    moved: Callable[[Tensor], Tensor] = lambda states: states,
 ) -> Tensor:
     """The weighted sum of all the chain's terms. `taken` keeps each block's states for reuse."""
     taken, total = {} if taken is None else taken, states.weights.new_zeros(())
@@ -80,12 +100,11 @@ def expected_log_density(
             taken[asked] = _of_block(*asked, states)
         block, question = asked
         given, weights = taken[asked]
-        answer = block.ask(question, values, given)[0]
-        term = (weights * answer).sum()
+        term = (weights * block.ask(question, values, [*map(moved, given)])[0]).sum()
         if not math.isfinite(term.item()) and not weights.all():
             # An impossible state has no weight, and yet would put NaN into the sum and its slope.
             given, weights = taken[asked] = _without_weightless(given, weights), weights
-            term = (weights * block.ask(question, values, given)[0]).sum()
+            term = (weights * block.ask(question, values, [*map(moved, given)])[0]).sum()
         total = total + term
     return total
 

@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from pyro_emid.lifting.compiling import batching
-from pyro_emid.lifting.compiling.affine import is_affine
 from pyro_emid.lifting.compiling.draws import sampler
+from pyro_emid.lifting.compiling.regularity import regularity
 from pyro_emid.lifting.recording.graph import Const, Node, SelfBatching, ancestors
 from pyro_emid.lifting.recording.tape import Tape, kind
 
@@ -36,6 +36,7 @@ class Compiled(NamedTuple):
         table_ranks: The rank of each table, without leading dimensions.
         reads: For each input, in order, whether any output depends on it.
         affine: Whether the outputs are affine in the states.
+        smooth: Whether they have neither jumps nor kinks in them.
     """
 
     on_parameters: Callable[..., tuple[Any, ...]]
@@ -45,6 +46,7 @@ class Compiled(NamedTuple):
     table_ranks: tuple[int, ...]
     reads: tuple[bool, ...]
     affine: bool
+    smooth: bool
 
 
 class _Variable(NamedTuple):
@@ -115,6 +117,7 @@ class _Writer:
         )
         # The source holds only generated names; all values reach it through the scope.
         exec(compile(source, "<pyro_emid>", "exec"), self._scope)
+        affine, smooth = regularity(outputs, self._leaves[_STATES])
         return Compiled(
             self._scope["stage0"],
             self._scope["stage1"],
@@ -122,7 +125,8 @@ class _Writer:
             shapes=tuple(output.value.shape for output in outputs),
             table_ranks=tuple(v.rank or 0 for v in tables),
             reads=tuple(v in needed for group in inputs for v in group),
-            affine=is_affine(outputs, self._leaves[_STATES]),
+            affine=affine,
+            smooth=smooth,
         )
 
     def _variable(self, arg: Node | Const) -> _Variable:

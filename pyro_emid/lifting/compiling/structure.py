@@ -85,6 +85,12 @@ def is_linear_gaussian(chain: ProgramChain) -> bool:
     return True
 
 
+def is_smooth(chain: ProgramChain) -> bool:
+    """Whether the joint density has neither jumps nor kinks in the states."""
+    terms = (*chain.wiring.moves, *chain.wiring.terms)
+    return all(block.compiled(question).smooth for block, question in terms)
+
+
 def has_counts(chain: ProgramChain) -> bool:
     """Whether some states are counts, as in a population or an epidemic."""
     return series_of_kind(chain, _COUNTS, chain.transitions) is not None

@@ -18,7 +18,6 @@ from pyro_emid.estimators.programs.fitting import Fitting
 from pyro_emid.estimators.programs.louis import Survey
 from pyro_emid.estimators.programs.q_function import QFunction, WeightedStates
 from pyro_emid.optimising.maximise import whitener
-from pyro_emid.optimising.quadratic import LocalQuadratic
 from pyro_emid.results.problem import Report
 from pyro_emid.smoothing.particle.filter import ParticleFilter
 from pyro_emid.smoothing.particle.passes import Passes, proposal_of
@@ -110,7 +109,7 @@ class EM:
     def advance(self, state: EMState) -> tuple[EMState, Report]:
         fitting, rows, space = self._fitting, self._layout.rows, self._fitting.space
         sampler, pace, counts = state.sampler, state.pace, (state.pace.burn, state.pace.sweeps)
-        found = louis.sweep(fitting.chain, space, state.theta, state.paths, sampler, counts)
+        found = louis.sweep(fitting, state.theta, state.paths, sampler, counts)
         here, spent = found.survey, state.spent + sampler.cost() * sum(counts)
         state = replace(state, spent=spent, iterations=state.iterations + 1)
         boost, lost = (
@@ -125,30 +124,29 @@ class EM:
             return state, Report(space.unpack(state.theta), math.nan, math.inf, abort=_NO_GRADIENT)
 
         surveys = (*state.surveys[1 - _REMEMBERED :], here)
-        shape, states = louis.pool(surveys, rows), WeightedStates.equally(found.paths)
-        plain, top = fitting.m_step(states, state.theta, axes=shape.axes, tol=0.02)
+        shape = louis.pool(surveys, rows)
         # Short of Newton's step, since paths that lag make steps overshoot.
         stretch = 0.25 + 0.75 / shape.safe_curvature().clamp_max(1)
         move = stretch.clamp_max(boost) * shape.slope - found.own_slope @ shape.axes
-        theta = plain + _within_reach(move, shape, plain, top, fitting.q(found.paths), rows)
+        plain, (theta, paths), top = self._m_step(found, shape.axes, move, len(state.paths))
         signal, noise = shape.gain()
         gain = signal + noise if pace.sweeps >= 8 else math.inf
         if fitting.tol * max(spent / _CHEAP, _FINEST) < gain < fitting.tol:
             gain = math.inf  # go on while precision is cheap
-        rate, paths, far = 1 - shape.curvature.abs().min().item(), found.paths, _is_far(here)
+        rate, far = 1 - shape.curvature.abs().min().item(), _is_far(here)
         moved = replace(
             state,
             theta=theta,
-            paths=paths[: len(state.paths)],
+            paths=paths,
             sampler=sampler.retuned(self._layout, found.renewal, here.persistence),
             surveys=surveys,
-            plain=(plain, paths[: len(state.paths)], -top) if boost > 1 else None,
+            plain=(*plain, -top) if boost > 1 else None,
             pace=pace.following(boost, stretch.max().item(), signal, noise, here, far),
             rate=(state.rate + rate) / 2,
         )
         travelled = torch.linalg.solve(shape.axes, theta - state.origin).norm()
         if travelled > state.stale * rows**0.5 and not far and len(surveys) > 2:
-            moved = self._refreshed(moved, here.theta, paths)
+            moved = self._refreshed(moved, here.theta, found.paths)
         if moved.sampler != sampler or not moved.surveys:
             gain = math.inf  # paths that stick agree with any parameters
         diagnostics = {
@@ -164,6 +162,26 @@ class EM:
         hopeless = moved.pace.stalled > _PATIENCE or (spent > 8 * _SLOW and moved.rate > 0.975)
         abort = _TOO_NOISY.format(signal + noise) if hopeless and gain >= fitting.tol else None
         return moved, Report(space.unpack(theta), -top, gain, None, abort, diagnostics)
+
+    def _m_step(
+        self, found: louis.Sweeps, axes: Tensor, stretch: Tensor, chains: int
+    ) -> tuple[tuple[Tensor, Tensor], tuple[Tensor, Tensor], float]:
+        """The plain step and the stretched one, each with its paths; and Q after the first."""
+        fitting, expansion, size = self._fitting, self._fitting.expansion, len(axes)
+        states, theta = WeightedStates.equally(found.paths), found.survey.theta
+        point, axes = theta if expansion is None else expansion.padded(theta), found.along @ axes
+        every = torch.cat([axes, found.extra_axes], 1)
+        plain, top = fitting.m_step(states, point, axes=every, tol=0.02, expansion=expansion)
+        q = QFunction(fitting.chain, fitting.space, states, expansion)
+        further = plain + _within_reach(stretch, axes, plain, top, q, self._layout.rows)
+
+        def ending(point: Tensor) -> tuple[Tensor, Tensor]:
+            paths = found.paths[:chains]
+            return point[:size], paths if expansion is None else expansion.moved(
+                paths, point[size:]
+            )
+
+        return ending(plain), ending(further), top
 
     def _refreshed(self, state: EMState, at: Tensor, paths: Tensor) -> EMState:
         """Blocks cannot free a long stretch of path from a mode that the old values favoured."""
@@ -210,13 +228,13 @@ def _is_far(found: Survey) -> bool:
 
 
 def _within_reach(
-    extra: Tensor, shape: LocalQuadratic, plain: Tensor, top: float, q: QFunction, rows: int
+    extra: Tensor, axes: Tensor, plain: Tensor, top: float, q: QFunction, rows: int
 ) -> Tensor:
     """Shorten the stretch to where Q, which is `top` at `plain`, is about quadratic."""
     extra = extra * (0.5 * rows**0.5 / extra.norm()).clamp_max(1).nan_to_num(0.0)
     for _ in range(12):
         # Twice the fall of the quadratic, and a little.
-        if top - q.at(plain + shape.axes @ extra) < extra.square().sum() + 1:
-            return shape.axes @ extra
+        if top - q.at(plain + axes @ extra) < extra.square().sum() + 1:
+            return axes @ extra
         extra = extra / 2
     return 0 * plain

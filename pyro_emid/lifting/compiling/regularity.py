@@ -1,6 +1,6 @@
-"""Whether a recorded function is affine in some of its inputs, read from its operations alone.
+"""Whether a recorded function is affine or smooth in some inputs, read from its operations alone.
 
-An operation that is not listed counts as nonlinear, so the answer errs towards no.
+An operation that is not listed counts as neither, so the answer errs towards no.
 """
 
 from collections.abc import Iterable
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from pyro_emid.lifting.recording.graph import Node, ancestors
 
-_CONSTANT, _AFFINE, _OTHER = range(3)
+_CONSTANT, _AFFINE, _SMOOTH, _OTHER = range(4)
 
 _SUMS = {
     *("add", "sub", "rsub", "neg", "cat", "stack", "sum", "mean", "cumsum", "trace", "where"),
@@ -25,15 +25,22 @@ _SHAPES = {"zeros_like", "ones_like", "full_like", "new_zeros", "new_ones", "new
 _PRODUCTS = {"mul", "mm", "mv", "bmm", "dot", "matmul", "outer"}
 _SUMS_OF_PRODUCTS = {"addcmul", "addmm", "addmv", "baddbmm", "addr"}
 _FIXED_ARGUMENT = {"div": 1, "lerp": 2, "linalg_solve_triangular": 0, "cholesky_solve": 1}
+_CURVES = {
+    *("exp", "expm1", "log", "log1p", "log10", "xlogy", "logsumexp", "logaddexp", "lgamma", "erf"),
+    *("pow", "square", "sqrt", "rsqrt", "reciprocal", "hypot", "addcdiv", "prod"),
+    *("sin", "cos", "atan", "sinh", "cosh", "tanh", "asinh", "sigmoid", "softplus", "silu", "gelu"),
+    *("_softmax", "_log_softmax", "binary_cross_entropy_with_logits"),
+}
 
 
-def is_affine(outputs: Iterable[Any], inputs: Iterable[Node]) -> bool:
-    """Whether every output is a constant plus a linear map of all `inputs` together."""
+def regularity(outputs: Iterable[Any], inputs: Iterable[Node]) -> tuple[bool, bool]:
+    """Whether every output is affine in all `inputs` together, and whether it is smooth."""
     outputs, degrees = list(outputs), dict.fromkeys(inputs, _AFFINE)
     for node in ancestors(outputs):
         if node.op is not None:
             degrees[node] = _degree(node, degrees)
-    return all(degrees.get(output, _CONSTANT) <= _AFFINE for output in outputs)
+    highest = max((degrees.get(output, _CONSTANT) for output in outputs), default=_CONSTANT)
+    return highest <= _AFFINE, highest <= _SMOOTH
 
 
 def _degree(node: Node, known: dict[Node, int]) -> int:
@@ -42,13 +49,13 @@ def _degree(node: Node, known: dict[Node, int]) -> int:
     if highest == _CONSTANT or name in _SHAPES:
         return _CONSTANT
     rounds = isinstance(node.value, Tensor) and not node.value.is_floating_point()
-    if rounds or node.kwargs.get("rounding_mode") or node.kwargs.get("reduce"):
+    if highest == _OTHER or rounds or node.kwargs.get("rounding_mode") or node.kwargs.get("reduce"):
         return _OTHER
     each = [known.get(arg, _CONSTANT) if type(arg) is Node else _CONSTANT for arg in node.args]
     if name in _PRODUCTS:
-        return min(sum(each), _OTHER)
+        return min(sum(each), _SMOOTH)
     if name in _SUMS_OF_PRODUCTS:
-        return min(max(each[0], each[1] + each[2]), _OTHER)
+        return min(max(each[0], each[1] + each[2]), _SMOOTH)
     if name in _FIXED_ARGUMENT:
-        return _OTHER if each[_FIXED_ARGUMENT[name]] else highest
-    return highest if name in _SUMS else _OTHER
+        return _SMOOTH if each[_FIXED_ARGUMENT[name]] else highest
+    return highest if name in _SUMS else _SMOOTH if name in _CURVES else _OTHER
