@@ -263,11 +263,17 @@ class ProgramProblem(Problem):
 
     def check_horizon(self, horizon: int) -> None:
         """Refuse a prediction into which later measurements would leak."""
+        if horizon and 0 in self._lookback():
+            raise ModelError(
+                "A distribution depends on the output of its own row or of a later one, as it "
+                "does through y.mean() or y.var(), so a prediction would use measurements that it "
+                "must not see. Compute such numbers outside the model, and pass them in."
+            )
         if any(back is not None and horizon > back for back in self._lookback()):
             raise ModelError(
                 f"Measured outputs drive the model as inputs, so a prediction at horizon {horizon} "
-                "would use measurements that it must not see. Keep to horizon=1 with outputs of "
-                "earlier rows, or make the output a latent state that is measured with noise."
+                "would use measurements that it must not see. Keep to horizon=1, or make the "
+                "output a latent state that is measured with noise."
             )
 
     def simulate(self, values: Values) -> list[dict[str, Tensor]]:

@@ -4,9 +4,12 @@ The information cannot show these by itself: a hair off the top of a curved ridg
 `b * c`, it has a curvature along the ridge that looks like knowledge.
 """
 
+from contextlib import suppress
+
 import torch
 from torch import Tensor
 
+from pyro_emid.errors import ModelError
 from pyro_emid.results.channels import columns
 from pyro_emid.results.point import Point, flatten
 from pyro_emid.structures.internals import StructureInternals
@@ -66,7 +69,8 @@ def unseen_directions(point: Point, directions: Tensor) -> Tensor | None:
     fixed random numbers. None if there is no telling, as when the outputs are discrete.
     """
     sampled = point.problem.predicts_by_sampling(point.values)
-    with torch.no_grad():
+    slopes = None
+    with torch.no_grad(), suppress(ModelError):  # a model may refuse to predict, or to simulate
         slopes = (_record_slopes if sampled else _prediction_slopes)(point, directions)
     if slopes is None:
         return None

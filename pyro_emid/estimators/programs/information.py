@@ -83,6 +83,6 @@ def _by_values(climber: Climber, state: ClimberState) -> LocalQuadratic | None:
     """By rounds of the noisy climb that stay where they are."""
     for _ in range(_ROUNDS):
         state, report = climber.advance(state, move=False)
-        if math.isfinite(report.gain) and climber.latest and is_precise(climber.latest):
+        if math.isfinite(report.gain) and climber.measured and is_precise(climber.measured[1]):
             break
-    return climber.latest
+    return climber.measured[1] if climber.measured else None

@@ -231,11 +231,10 @@ class BoundProgram(ProgramProblem):
 
     def _measure_shape(self, values: Values) -> LocalQuadratic:
         theta = self.space.pack(values).to(self.device)
+        if self._plan and (shape := self._plan.shape_at(theta)) is not None:
+            return shape
         if self.e_steps.weighted is not None and self._is_smooth(values):
             return corrected(self.evaluation(values), self.e_steps.weighted)[0]
-        climber = self._plan and self._plan.climber
-        if climber and climber.latest and climber.ended_at(theta):
-            return climber.latest
         return by_particles(self.fitting(), theta)
 
     def _mistrust(self, e_step: LaplaceEStep, values: Values) -> str | None:

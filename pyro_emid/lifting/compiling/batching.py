@@ -22,6 +22,7 @@ Rule = Callable[[Node], Function | None]
 
 _RULES: dict[str, Rule] = {}
 _UNROLLED = 8  # the longest inner dimension that is summed by hand
+_VECTORISED = 256  # the fewest matrices for which that is quicker
 
 
 def batched(node: Node) -> Function:
@@ -282,13 +283,22 @@ def matmul(a: Tensor, b: Tensor) -> Tensor:
         return _apply(a, b, -2)
     if a.shape[-1] > _UNROLLED**2 and a.shape[:-2] != b.shape[:-2]:
         return torch.einsum("...ij,...jk->...ik", a, b)  # `@` would copy `a` for each particle
-    # The backward pass of each slice below would fill a whole matrix.
-    if a.shape[-1] > _UNROLLED or a.requires_grad or b.requires_grad:
+    tracked = a.requires_grad or b.requires_grad
+    few = a.shape[:-2] == b.shape[:-2] and a.shape[:-2].numel() < _VECTORISED
+    if few and a.dim() == 3:
+        return torch.bmm(a, b)  # `@` would add five views to the backward pass
+    if few or a.shape[-1] > _UNROLLED // (1 + tracked):
         return a @ b
-    total = a[..., :1] * b[..., :1, :]
-    for k in range(1, a.shape[-1]):
-        total = torch.addcmul(total, a[..., k : k + 1], b[..., k : k + 1, :])
-    return total
+    # With the batch innermost in memory, each product below is one long vectorised loop.
+    rank = max(a.dim(), b.dim())
+    a, b = (x[(None,) * (rank - x.dim())].movedim((-2, -1), (0, 1)).contiguous() for x in (a, b))
+    if tracked:  # the backward pass of each slice would fill a whole matrix
+        return (a.unsqueeze(2) * b).sum(1).movedim((0, 1), (-2, -1))
+    columns, rows = a.unsqueeze(2).unbind(1), b.unbind(0)
+    total = columns[0] * rows[0]
+    for column, row in zip(columns[1:], rows[1:]):
+        total = torch.addcmul(total, column, row)
+    return total.movedim((0, 1), (-2, -1))
 
 
 def _apply(matrix: Tensor, x: Tensor, dim: int) -> Tensor:

@@ -71,9 +71,8 @@ class Climber:
         self._work = (2 * self._pairs + _REPLICATES) * chain.layout.rows
         # Each earlier state that is kept must be resampled too.
         self._work *= (_COUNTS if has_counts(chain) else 1) + (chain.layout.reach - 1)
-        self.latest: LocalQuadratic | None = None
-        """The quadratic of the last round."""
-        self._theta: Tensor | None = None
+        self.measured: tuple[Tensor, LocalQuadratic] | None = None
+        """The point at which the last round ended, and the log posterior around it."""
 
     @classmethod
     def of(cls, fitting: Fitting) -> "Climber | None":
@@ -89,9 +88,6 @@ class Climber:
         if needed > 2 * most:
             return None
         return replace(state, particles=max(state.particles, min(int(2 * needed), most)))
-
-    def ended_at(self, theta: Tensor) -> bool:
-        return self._theta is not None and self._theta.allclose(theta)
 
     def _most_particles(self, guided: bool, variance: float = 0.0) -> int:
         """More for a filter with a large `variance`, which would otherwise teach little."""
@@ -124,9 +120,10 @@ class Climber:
         diagnostics = {"particles": state.particles, "noise": noise}
         if shape is None or (move and not level > state.level - 2 * noise):
             return self._retreat(state, level, diagnostics)
-        self.latest, (signal, hidden) = shape, shape.gain()
+        signal, hidden = shape.gain()
         step = shape.step(radius=1.5 + size**0.5 / 2)
-        self._theta = theta = theta + shape.axes @ step * move
+        theta = theta + shape.axes @ step * move
+        self.measured = theta, shape
         # Far from the top a wide Gaussian travels faster, and a noisy filter needs one too.
         factors = (max(spread, signal / 10 * move) / shape.safe_curvature()).sqrt().clamp(0.4, 2.5)
         axes = self._bounded(shape.axes * factors, theta, 1.0)

@@ -26,7 +26,7 @@ _SPAN = 0.5  # standard errors to either side
 _FLATTEST = 0.2  # along an axis of one standard error, or of the parameter's own size
 _ROUNDS = 8
 _MOST_EFFORT = 16
-_NEGLIGIBLE = 0.002  # of `tol`: a gain that is not worth a step
+_NEGLIGIBLE = 0.01  # of `tol`: a gain that is not worth a step
 _FINEST = 0.1  # the share of `tol` that is aimed at
 _UNEVEN = (
     "the importance weights are too uneven to place the maximum closer than about {:.2g} nats; "
@@ -50,6 +50,8 @@ class Correction:
     def __init__(self, posterior: LogPosterior, weighted: WeightedLaplace, tol: float) -> None:
         self._posterior, self._weighted, self._tol = posterior, weighted, tol
         self.latest: Evaluation | None = None
+        self.measured: tuple[Tensor, LocalQuadratic] | None = None
+        """The point at which the last round began, and the log posterior around it."""
 
     def begin(self, here: Evaluation) -> CorrectionState:
         self.latest = here
@@ -63,7 +65,7 @@ class Correction:
             values = self._posterior.space.unpack(here.theta)
             return state, Report(values, -here.value, blur, None, _UNEVEN.format(blur))
         shape, gap = corrected(here, self._weighted, state.effort)
-        signal, noise = shape.gain()
+        self.measured, (signal, noise) = (here.theta, shape), shape.gain()
         move = shape.step(radius=2.0)
         worth = signal > max(_NEGLIGIBLE * self._tol, noise if noise > self._tol else 0.0)
         there = (worth and here.near(here.theta + shape.axes @ move)) or here

@@ -27,6 +27,7 @@ from pyro_emid.estimators.programs.stages.plain import from_plain, to_plain
 from pyro_emid.estimators.programs.stages.quasi_newton import QuasiNewton, QuasiNewtonState
 from pyro_emid.estimators.programs.stages.search import Search, on_plateau
 from pyro_emid.optimising.maximise import whitener
+from pyro_emid.optimising.quadratic import LocalQuadratic
 from pyro_emid.parameters import Values
 from pyro_emid.results.problem import Likelihood, Report, State
 from pyro_emid.smoothing.laplace.check import why_poor
@@ -80,7 +81,7 @@ class Plan:
 
     def __init__(self, fitting: Fitting, searches: bool) -> None:
         self._fitting, self._searches, e_steps = fitting, searches, fitting.e_steps
-        self._em, self._averaging, self.climber = EM(fitting), Averaging(fitting), None
+        self._em, self._averaging, self._climber = EM(fitting), Averaging(fitting), None
         self._stages: dict[type, Any] = {EMState: self._em, AveragingState: self._averaging}
         self._plain = False
         if (posterior := fitting.smooth_posterior()) is not None:
@@ -97,7 +98,7 @@ class Plan:
             self._plain = own or smoother == "marginal" or fitting.space.size > DENSE
             # The user's own smoother or optimiser is for EM to use.
             if smoother == "auto" and fitting.m_step.optim is None and not self._plain:
-                self._stages[ClimberState] = self.climber = Climber.of(fitting)
+                self._stages[ClimberState] = self._climber = Climber.of(fitting)
 
     def begin(self, values: Values) -> State:
         self._fitting.pilots.clear()
@@ -173,13 +174,13 @@ class Plan:
         if self._plain:
             return self._averaging.begin(theta, passes)
         stage = self._em.begin(theta, passes)
-        if self.climber is None or not (
+        if self._climber is None or not (
             fitting.particles.sticks or fitting.particles.is_hopeless(passes)
         ):
             return stage
         if vague := axes is None:
             axes = 5 * whitener(fitting.q(stage.paths[:8]).curvature(theta))
-        return self.climber.begin(theta, axes, stage.sampler.kind != "bootstrap", vague)
+        return self._climber.begin(theta, axes, stage.sampler.kind != "bootstrap", vague)
 
     def _following(self, progress: Progress, ended: bool) -> Progress | None:
         """The next stage towards the same maximum, if it is time for one."""
@@ -228,9 +229,9 @@ class Plan:
             return None
         if progress.laplace_left and (smooth := self._by_laplace(theta)) is not None:
             return replace(progress, stage=smooth, iterations=0, before_laplace=theta)
-        if self.climber is not None and stage.surveys:
+        if self._climber is not None and stage.surveys:
             shape = louis.pool(stage.surveys, fitting.chain.layout.rows)
-            if (noisy := self.climber.after_em(theta, shape, fitting.passes(theta))) is not None:
+            if (noisy := self._climber.after_em(theta, shape, fitting.passes(theta))) is not None:
                 return replace(progress, stage=noisy, iterations=0)
         return None if ended else replace(progress, laplace_left=False)
 
@@ -314,4 +315,12 @@ class Plan:
             here = kind in self._stages and self._stages[kind].latest
             if here and here.theta.shape == theta.shape and here.theta.allclose(theta, 1e-13, 0):
                 return here
+        return None
+
+    def shape_at(self, theta: Tensor) -> LocalQuadratic | None:
+        """The log posterior around there, if a stage has measured it from noisy values."""
+        for kind in (CorrectionState, ClimberState):
+            measured = kind in self._stages and self._stages[kind].measured
+            if measured and measured[0].shape == theta.shape and measured[0].allclose(theta):
+                return measured[1]
         return None
