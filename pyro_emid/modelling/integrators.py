@@ -15,6 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyro_emid.derivatives import linearised
 from pyro_emid.errors import ModelError, require_count
 
 Drift = Callable[[Tensor, Any], Tensor]
@@ -78,7 +79,7 @@ class ExponentialStep:
             return checked_rate(drift, state.reshape(x.shape), u).reshape(-1)
 
         start = x.reshape(-1)
-        slope, rate = torch.func.jacrev(lambda state: (flat(state),) * 2, has_aux=True)(start)
+        rate, slope = linearised(flat, start)
         slope = slope.nan_to_num(0.0, 0.0, 0.0)  # a root at zero has a rate, but no slope
         self._times = times = torch.mul if len(start) == 1 else torch.matmul
         self._part = h / 2**_DOUBLINGS

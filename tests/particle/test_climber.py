@@ -18,7 +18,7 @@ def test_a_quadratic_is_recovered_despite_outliers_and_failures(size, seed):
     torch.manual_seed(seed)
     root, slope = torch.randn(size, size).double(), torch.randn(size).double()
     axes = torch.randn(size, size).double() / 4 + 2 * torch.eye(size)
-    moves, groups = torch.randn(400, size).double() @ axes.mT, torch.arange(400) % 2
+    moves, groups = torch.randn(400, size).double() @ axes.mT, torch.arange(400) % 2 + 1
     values = 3 * groups + moves @ slope - (moves @ root.mT).square().sum(1) / 2
     values[:4] -= torch.tensor([5.0, 20.0, 50.0, torch.inf])
     found = fit_quadratic(moves, values + 1e-3 * torch.randn(400), groups, axes, 0.0)

@@ -27,6 +27,7 @@ from pyro_emid.estimators.programs.marginal_likelihood import MarginalLikelihood
 from pyro_emid.estimators.programs.stages.correction import corrected
 from pyro_emid.estimators.programs.stages.plan import Plan
 from pyro_emid.estimators.sensor import ChainFilter
+from pyro_emid.lifting.compiling.structure import move_cost
 from pyro_emid.lifting.lift import Program
 from pyro_emid.lifting.readout import Readout
 from pyro_emid.optimising.quadratic import LocalQuadratic
@@ -38,7 +39,7 @@ from pyro_emid.smoothing.particle.passes import check_memory
 
 _AVERAGED = 64  # parameter values, where a pass searches for the states or samples them
 _MOST_LIVE = 1024  # joint values that a soft sensor keeps
-_ROUGH_WORK = 10**6  # particles times rows
+_ROUGH_WORK = 2 * 10**6  # moves of one particle by one row, for each value
 
 
 class BoundProgram(ProgramProblem):
@@ -105,7 +106,8 @@ class BoundProgram(ProgramProblem):
             here = self.evaluation(anchor)
             return here.posterior.values(thetas, here.found.roughly(0.1))
         pilot = self.fitting().particles.passes(anchor).choose(look_ahead=False)
-        count = min(math.ceil(pilot.count * pilot.variance), _ROUGH_WORK // self.chain.layout.rows)
+        most = _ROUGH_WORK // (self.chain.layout.rows * move_cost(self.chain))
+        count = min(math.ceil(pilot.count * pilot.variance), most)
         filters = Filters(self.chain, max(count, pilot.count), pilot.proposal)
         return LogPosterior(self.chain, self.space, filters).values(thetas)
 

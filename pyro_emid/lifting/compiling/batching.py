@@ -184,8 +184,8 @@ def _along_dims(node: Node) -> Function | None:
     return lambda x, *_, **__: op(x, **rest)
 
 
-@_rule("tril", "triu", "linalg_matrix_exp")
-def _on_matrices(node: Node) -> Function:
+@_rule("tril", "triu", "linalg_matrix_exp", "log_sigmoid_forward")
+def _batching_itself(node: Node) -> Function:
     return node.op
 
 

@@ -211,8 +211,15 @@ class _Writer:
         return variable
 
 
+def _absolute(x: Tensor) -> Tensor:
+    """The second derivative of `torch.abs` imports the compiler, which takes over a second."""
+    return x * x.detach().sign() if x.requires_grad else x.abs()
+
+
 def _quickest(node: Node) -> Any:
     """The public function of a pointwise operator, which is quicker to call, if there is one."""
+    if node.op is aten.abs.default and node.args[0].value.is_floating_point():
+        return _absolute
     function = getattr(torch, kind(node.op).name, None)
     try:
         values = [arg.value if isinstance(arg, Node | Const) else arg for arg in node.args]

@@ -17,6 +17,7 @@ from pyro_emid.lifting.compiling.chain import ProgramChain
 from pyro_emid.lifting.recording.sites import Site
 
 _MOST_CHOICES = 4096
+_COUNT_COST = 12
 _COUNTS = (td.Binomial, td.Multinomial, td.NegativeBinomial, td.Poisson, BetaBinomial, GammaPoisson)
 
 
@@ -91,9 +92,20 @@ def is_smooth(chain: ProgramChain) -> bool:
     return all(block.compiled(question).smooth for block, question in terms)
 
 
+def draws_normals(chain: ProgramChain) -> bool:
+    """Whether `Step.draw` reads its noise."""
+    return any(block.reads_states(questions.draw)[-1] for block in chain.transitions)
+
+
 def has_counts(chain: ProgramChain) -> bool:
     """Whether some states are counts, as in a population or an epidemic."""
     return series_of_kind(chain, _COUNTS, chain.transitions) is not None
+
+
+def move_cost(chain: ProgramChain) -> int:
+    """Of moving one particle by one row, against a single state with normal noise."""
+    # Each earlier state that is kept must be resampled too.
+    return (_COUNT_COST if has_counts(chain) else 1) + (chain.layout.reach - 1)
 
 
 def series_of_kind(

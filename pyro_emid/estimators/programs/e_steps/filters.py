@@ -7,6 +7,7 @@ from torch import Tensor
 
 from pyro_emid.estimators.programs.e_steps.base import Pass
 from pyro_emid.lifting.compiling.chain import ProgramChain
+from pyro_emid.lifting.compiling.structure import draws_normals
 from pyro_emid.parameters import Values
 from pyro_emid.smoothing.lanes import blank
 from pyro_emid.smoothing.particle.filter_rows import Front, Weighed, each_row
@@ -42,10 +43,13 @@ class Filters:
         front = Front([blank(layout, lanes, count)] * layout.reach)
         total = chain.setting.state.new_zeros(lanes)
         plan = [(t, flag, densities.at(t)) for t, flag in enumerate(self._measured)]
-        size = max(_CELLS // max(front.past[0].numel(), 1), 1)
+        size, normal = max(_CELLS // max(front.past[0].numel(), 1), 1), draws_normals(chain)
         with torch.inference_mode():
             for part in (plan[first : first + size] for first in range(0, len(plan), size)):
-                noises = _antithetic(len(part), front.past[0])
+                like = front.past[0]
+                noises = (
+                    _antithetic(len(part), like) if normal else like.expand(len(part), *like.shape)
+                )
                 for moved, row in each_row(self._proposal, part, front, noises, True):
                     front = moved
                     total = total if row is None else total + self._log_mean_weight(row)

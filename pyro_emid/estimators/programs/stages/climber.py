@@ -14,7 +14,7 @@ from torch import Tensor
 from pyro_emid.estimators.programs.e_steps.filters import Filters
 from pyro_emid.estimators.programs.fitting import Fitting
 from pyro_emid.estimators.programs.log_posterior import LogPosterior
-from pyro_emid.lifting.compiling.structure import has_counts
+from pyro_emid.lifting.compiling.structure import move_cost
 from pyro_emid.optimising.quadratic import LocalQuadratic
 from pyro_emid.optimising.regression import coefficients, fit_quadratic
 from pyro_emid.results.problem import Report
@@ -28,7 +28,7 @@ _FEWEST, _MOST = 200, 4096  # particles
 # Work is counted in moves of one particle with normal noise, by one row.
 _CHEAP, _DEAR = 5 * 10**6, 4 * 10**7  # in one round
 _BUDGET = 5 * 10**8  # and in all, over which the aim relaxes to the whole of `tol`
-_GUIDED, _COUNTS = 4, 12  # what a move costs with a guide, or with counts to draw
+_GUIDED = 4  # what a move costs with a guide
 _KEPT = 12  # rounds
 _PATIENCE = 30
 _FLATTEST = 0.1
@@ -68,9 +68,7 @@ class Climber:
         chain, space = self._chain, self._space = fitting.chain, fitting.space
         self._given, self._tol = fitting.particles.count, fitting.tol
         self._pairs = max(coefficients(space.size) - space.size + 3, 10)
-        self._work = (2 * self._pairs + _REPLICATES) * chain.layout.rows
-        # Each earlier state that is kept must be resampled too.
-        self._work *= (_COUNTS if has_counts(chain) else 1) + (chain.layout.reach - 1)
+        self._work = (2 * self._pairs + _REPLICATES) * chain.layout.rows * move_cost(chain)
         self.measured: tuple[Tensor, LocalQuadratic] | None = None
         """The point at which the last round ended, and the log posterior around it."""
 
