@@ -19,12 +19,21 @@ class Part(NamedTuple):
         positions: The rows' places in the block.
         lanes: Which of the rows are the block's, if it is run on those alone.
         keep: Which are, if it is run on all of them because that is quicker.
+        first: The first of `lanes`, if they lie side by side.
     """
 
     block: Block
     positions: Tensor
     lanes: Tensor | None = None
     keep: Tensor | None = None
+    first: int | None = None
+
+    def own(self, states: Tensor, dim: int) -> Tensor:
+        """Those at its `lanes`, without a copy if that can be."""
+        assert self.lanes is not None
+        if self.first is None or states.dim() < -dim or states.shape[dim] == 1:
+            return take(states, self.lanes, dim)
+        return states.narrow(dim, self.first, len(self.lanes))
 
 
 class LanesStep(ProgramStep):
@@ -67,7 +76,9 @@ class LanesStep(ProgramStep):
                 part = Part(block, positions, keep=inside)
             elif count:
                 lanes = inside.reshape(-1).nonzero().squeeze(-1)
+                first, last = int(lanes[0]), int(lanes[-1])
                 part = Part(block, positions.index_select(self._axis, lanes), lanes)
+                part = part._replace(first=first) if last - first == len(lanes) - 1 else part
             self._parts[block, dense] = part
         return self._parts[block, dense]
 
@@ -82,7 +93,7 @@ class LanesStep(ProgramStep):
             ranks = part.block.compiled(question).table_ranks
             self._tables[key] = [_at(part.positions, *pair) for pair in zip(tables, ranks)]
         if part.lanes is not None:
-            states = [take(x, part.lanes, self._axis - 1) for x in states]
+            states = [part.own(x, self._axis - 1) for x in states]
             batch = self._narrowed(batch, part.lanes)
         return on_states(shared, self._tables[key], batch, *states)
 
