@@ -39,6 +39,12 @@ _FLAT = 0.96  # a rate of EM at which a gain can hide from the scores, as when a
 _BLIND = 0.99  # and one at which the scores say nothing of the distance left
 _CLEARLY = 0.25  # nats, by which a second maximum must beat the one nearer to the start
 _LAPLACE_ITERATIONS = 40
+# How far a logarithm may run without losing slope: from the start, or from a known maximum too.
+_RUNAWAY, _SECOND_RUNAWAY = 28.0, 7.0
+_SPIKE = (
+    "the likelihood has no maximum, and rises without end as {!r} goes to its bound, because some "
+    "measurements are then fitted exactly; bound it further in, give it a prior, or start elsewhere"
+)
 _UNSEEN = (
     "EM has slowed to a halt along a direction in which nearly all the information is missing, "
     "and cannot tell how much is left there; leave smoother, num_particles and optim at their "
@@ -52,6 +58,7 @@ class Rival(NamedTuple):
     stage: Stage
     gain: float
     abort: str | None
+    spike: bool = False
 
 
 @dataclass(frozen=True)
@@ -112,12 +119,14 @@ class Plan:
         moved, report = stage.advance(progress.stage)
         progress = replace(progress, stage=moved, iterations=progress.iterations + 1)
         tol = self.quasi_newton.tol if isinstance(moved, QuasiNewtonState) else self._fitting.tol
+        if spike := self._spike(progress):
+            report = replace(report, gain=math.inf, abort=_SPIKE.format(spike))
         ended = report.gain < tol or report.abort is not None
         if report.gain < self._fitting.tol:  # only a finer aim than the user's has been missed
             report = replace(report, abort=None)
         following = self._following(progress, ended)
         if following is None and ended:
-            following = self._elsewhere(progress, report)
+            following = self._elsewhere(progress, report, bool(spike))
         if following is None and ended:
             report = self._finish(progress, report)
         else:
@@ -182,6 +191,15 @@ class Plan:
             axes = 5 * whitener(fitting.q(stage.paths[:8]).curvature(theta))
         return self._climber.begin(theta, axes, stage.sampler.kind != "bootstrap", vague)
 
+    def _spike(self, progress: Progress) -> str | None:
+        """The parameter in which the likelihood is unbounded, if one is seen."""
+        stage, rival = progress.stage, progress.rival
+        if not isinstance(stage, QuasiNewtonState):
+            return None
+        if rival is None or rival.spike:
+            return self.quasi_newton.runaway([stage.start], _RUNAWAY)
+        return self.quasi_newton.runaway([stage.start, rival.stage.theta], _SECOND_RUNAWAY)
+
     def _following(self, progress: Progress, ended: bool) -> Progress | None:
         """The next stage towards the same maximum, if it is time for one."""
         stage = progress.stage
@@ -235,20 +253,21 @@ class Plan:
                 return replace(progress, stage=noisy, iterations=0)
         return None if ended else replace(progress, laplace_left=False)
 
-    def _elsewhere(self, progress: Progress, report: Report) -> Progress | None:
+    def _elsewhere(self, progress: Progress, report: Report, spike: bool) -> Progress | None:
         """The climb of another maximum, if the search finds the foot of one."""
         smooth = isinstance(progress.stage, QuasiNewtonState | CorrectionState)
         if report.abort is not None and self._fitting.m_step.optim is not None:
             return None
         # A smooth climb is cheap, so it may start further down.
-        other = self._search(progress, margin=5.0 * self._fitting.space.size if smooth else 3.0)
+        margin = math.inf if spike else 5.0 * self._fitting.space.size if smooth else 3.0
+        other = self._search(progress, margin)
         if other is None:
             return None
         try:
             second = self._begin(other, None)
         except (ValueError, torch.linalg.LinAlgError):
             return None
-        return replace(second, rival=Rival(progress.stage, report.gain, report.abort))
+        return replace(second, rival=Rival(progress.stage, report.gain, report.abort, spike))
 
     def _search(self, progress: Progress, margin: float | None) -> Tensor | None:
         fitting, stage, start = self._fitting, progress.stage, progress.start
@@ -287,9 +306,12 @@ class Plan:
     def _finish(self, progress: Progress, report: Report) -> Report:
         """The second maximum only if it is clearly higher."""
         fitting, stage, rival = self._fitting, progress.stage, progress.rival
-        # One that cannot be reached is most often a spike, where a variance collapses.
-        failed = rival is not None and rival.abort is None and report.abort is not None
-        if rival and (failed or not self._value(stage) > self._value(rival.stage) + _CLEARLY):
+        if rival is None or (rival.spike and report.abort is None):
+            first = False
+        else:
+            first = rival.abort is None and report.abort is not None
+            first = first or not self._value(stage) > self._value(rival.stage) + _CLEARLY
+        if rival and first:
             stage, values = rival.stage, fitting.space.unpack(rival.stage.theta)
             report = Report(values, report.loss, rival.gain, None, rival.abort, report.diagnostics)
         if isinstance(stage, EMState) and stage.rate > _BLIND:

@@ -9,7 +9,7 @@ path, by probes along flat coordinates and, where the log posterior is jagged, b
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -117,6 +117,17 @@ class QuasiNewton:
             here, gain, abort = self._examine(here, state.start, jagged)
         state = replace(self._state(here, state.start, reach, idle), gained=gained)
         return state, self._report(here, gain, abort)
+
+    def runaway(self, origins: Sequence[Tensor], limit: float) -> str | None:
+        """A parameter that heads for its bound with no loss of slope, as a collapsing scale does.
+
+        Its logarithm or logit must lie further than `limit` from each of the `origins`.
+        """
+        here, space = self.latest, self.posterior.space
+        assert here is not None
+        gone = torch.stack([(here.theta - x) * here.gradient.sign() for x in origins]).amin(0)
+        found = (gone > limit) & (here.gradient.abs() > 0.5) & ~space.is_real(gone.device)
+        return space.owners()[int(found.byte().argmax())] if found.any() else None
 
     def _resolution(self, jagged: bool) -> float:
         return max(self.tol, _ROUGHNESS if jagged else 0.0)
