@@ -110,3 +110,18 @@ def test_a_plateau_is_crossed_against_a_prior(kind):
     y = 0.1 * torch.randn(1500).cumsum(0) + 0.05 * torch.randn(1500)  # too long for a search
     q = emid.ABEM(model).fit(y, torch.randn(1500, inputs)).params["q"]
     assert (q.exp() if kind == "logarithm" else q).item() == pytest.approx(0.1, rel=0.15)
+
+
+def test_a_regime_that_collapses_onto_one_value_is_no_higher_maximum():
+    def model(y):
+        level, spread = param("level", [-1.0, 1.0]), param("spread", [1.0, 1.0], positive)
+        share = param("share", 0.5, families.share)
+        for t in range(len(y)):
+            z = pyro.sample(f"z_{t}", dist.Bernoulli(share)).long()
+            emid.observe(f"y_{t}", dist.Normal(level[z], spread[z]), y[t])
+
+    rng = np.random.default_rng(0)
+    y = (rng.normal(size=60) + np.repeat([-1.5, 1.5], 30)).round()  # rounding makes ties
+    fit = emid.ParticleEM(model, seed=0).fit(torch.tensor(y))
+    assert fit.converged and fit.params["spread"].min() > 0.3 and len(fit.history) < 30
+    assert fit.history["log_likelihood"].isna().any()  # a second start was climbed, and left

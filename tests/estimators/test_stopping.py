@@ -13,6 +13,7 @@ import torch
 from pyro.distributions import constraints
 
 import pyro_emid as emid
+from pyro_emid.estimators.programs.e_steps.choice import ESteps
 from pyro_emid.estimators.programs.stages import climber, correction, em, plan
 from pyro_emid.structures.linear.steps import Steps
 from tests.results import cases
@@ -79,7 +80,7 @@ def test_a_root_of_zero_has_no_slope(smoother, because):
     model = plant(lambda b, u: (b * u).sqrt())
     method = emid.ParticleEM(model, smoother=smoother, num_particles=50, seed=0)
     fit = gives_up(method, y, u.clamp_min(0), because=because)
-    assert fit.params["b"] == pytest.approx(0.4)
+    assert fit.history["b"].iloc[0] == pytest.approx(0.4)
 
 
 def test_an_m_step_goes_downhill():
@@ -130,3 +131,31 @@ def test_the_importance_weights_are_too_noisy_for_tol(monkeypatch):
     monkeypatch.setattr(correction, "_ROUNDS", 1)
     method = emid.ParticleEM(counts, tol=1e-9, seed=0)
     gives_up(method, dist.Poisson(2.0).sample((20,)), because="importance weights did not settle")
+
+
+def test_kinks_leave_the_importance_weights_too_uneven(monkeypatch):
+    monkeypatch.setattr(ESteps, "favours_weights", lambda *_: True)  # as when filters lose track
+
+    def tank(y):
+        inflow = pyro.param("inflow", torch.tensor(0.3))
+        emid.state_space(
+            dist.Normal(0.0, 0.5),
+            lambda x, u: dist.Normal(0.9 * x.clamp(max=1.0) + inflow, 0.3),
+            lambda x, u: dist.Normal(x.clamp(max=1.0), 0.1),
+            y,
+        )
+
+    y = (1.0 + 0.3 * torch.arange(60).sin()).clamp(max=1.0) + 0.1 * torch.randn(60)
+    method = emid.ParticleEM(tank, tol=1e-4, seed=0)
+    gives_up(method, y, because="the importance weights are too uneven")
+
+
+@pytest.mark.parametrize("estimator", [emid.ParticleEM, emid.ABEM])
+def test_the_likelihood_has_no_maximum(estimator):
+    def model(y):
+        noise = pyro.param("noise", torch.tensor([1.0, 1.0]), constraint=constraints.positive)
+        for t in range(len(y)):
+            emid.observe(f"y_{t}", dist.Normal(0.0, noise).to_event(1), y[t])
+
+    y = torch.randn(10, 2) * torch.tensor([1.0, 0.0])  # a sensor that is stuck at its mean
+    gives_up(estimator(model, seed=0), y, because="rises without end as 'noise' goes to its bound")

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from pyro_emid.data.records import as_records
 from pyro_emid.estimators.programs.q_function import QFunction, WeightedStates
-from pyro_emid.estimators.programs.scores import path_scores, prior_score
+from pyro_emid.estimators.programs.scores import fixed_score, path_scores
 from pyro_emid.lifting.lift import lift
 from pyro_emid.parameters import ParameterSpace
 from pyro_emid.smoothing.chain import lagged
@@ -98,7 +98,7 @@ def test_scores_and_curvature_are_the_derivatives_of_q(model):
         return torch.stack([q.at(at + h) - q.at(at - h) for h in steps]) / 2e-4
 
     scores = path_scores(chain, space, paths, theta, 3).sum(1).mean(0)
-    scores = scores + prior_score(chain, space, theta)
+    scores = scores + fixed_score(chain, space, theta)
     torch.testing.assert_close(scores, slope(theta), rtol=1e-5, atol=1e-4)
     bend = torch.stack([slope(theta - h) - slope(theta + h) for h in steps]) / 2e-4
     torch.testing.assert_close(q.curvature(theta), bend, rtol=1e-4, atol=1e-2)

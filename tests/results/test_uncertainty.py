@@ -201,3 +201,23 @@ def test_changes_of_basis_are_counted_and_leave_the_response_alone(options, coun
         return model.step_response(5, point.problem.public(point.at(theta)))
 
     assert point.slopes(response, directions, 1e-5).abs().max() < 1e-4
+
+
+def test_a_model_that_may_not_predict_still_has_errors():
+    def model(y):
+        floor = pyro.param("floor", torch.tensor(0.2), constraint=dist.constraints.positive)
+        shock = pyro.param("shock", torch.tensor(0.1), constraint=dist.constraints.positive)
+        keep = pyro.param("keep", torch.tensor(0.7), constraint=dist.constraints.unit_interval)
+        variance = y.var()  # which reads later rows
+        for t in range(len(y)):
+            pyro.sample(f"y_{t}", dist.Normal(0.0, variance.sqrt()), obs=y[t])
+            variance = floor + shock * y[t] ** 2 + keep * variance
+
+    y, variance = torch.randn(600, dtype=torch.float64), 1.0
+    for t in range(len(y)):
+        y[t] *= variance**0.5
+        variance = 0.05 + 0.15 * y[t] ** 2 + 0.8 * variance
+    fit = emid.ABEM(model).fit(y)
+    assert all(0 < error < 0.2 for error in fit.std_errors.values())
+    with pytest.raises(emid.ModelError, match="Compute such numbers outside the model"):
+        fit.predict()

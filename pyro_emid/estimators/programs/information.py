@@ -8,11 +8,12 @@ from torch import Tensor
 from pyro_emid.errors import warn
 from pyro_emid.estimators.programs import louis
 from pyro_emid.estimators.programs.fitting import Fitting
-from pyro_emid.estimators.programs.stages.climber import Climber, ClimberState, is_precise
+from pyro_emid.estimators.programs.stages.climber import Climber, is_precise
 from pyro_emid.optimising.quadratic import LocalQuadratic
 
-_PRECISION = 0.06  # of each curvature, so half that of its standard error
-_MOST_WORK = 10**7  # paths times rows
+_PRECISION = 0.08  # of each curvature, so half that of its standard error
+_MOST_WORK = 4 * 10**6  # paths times rows
+_HIDDEN = 0.01  # the share of the complete information, under which the scores cannot show it
 _SWEEPS = 24
 _ROUNDS = 10
 
@@ -38,11 +39,8 @@ def by_particles(fitting: Fitting, theta: Tensor, rough: bool = False) -> LocalQ
         return shape
     # Paths that stick agree with any parameters, which would pass for precise knowledge of them.
     stuck = found.renewal.share < 0.35 or found.survey.persistence > 0.85
-    climber = Climber.of(fitting) if stuck or dear or shape.curvature.min() < 0.02 else None
-    if climber is not None and (state := climber.after_em(theta, shape, passes)) is not None:
-        measured = _by_values(climber, state)
-        if measured is not None:
-            return measured
+    if (stuck or dear) and (measured := _by_values(fitting, theta, shape)) is not None:
+        return measured
     if stuck:
         warn(
             "The smoothed paths mix slowly in this model, so the standard errors may be too "
@@ -59,6 +57,9 @@ def by_particles(fitting: Fitting, theta: Tensor, rough: bool = False) -> LocalQ
         found = sweep(theta)
         surveys, paths = [*surveys, found.survey], found.paths[: len(paths)]
     shape = louis.pool(surveys, layout.rows)
+    hidden = shape.curvature.min() < _HIDDEN and not (stuck or dear)
+    if hidden and (measured := _by_values(fitting, theta, shape)) is not None:
+        return measured
     axes, curvature, variance = shape.axes, shape.curvature.diag(), shape.curvature_error.square()
     for _ in range(rounds // 2):
         errors = variance.diagonal().sqrt()
@@ -79,8 +80,11 @@ def by_particles(fitting: Fitting, theta: Tensor, rough: bool = False) -> LocalQ
     return LocalQuadratic.diagonalised(axes, slope, (curvature, variance), shape.flattest)
 
 
-def _by_values(climber: Climber, state: ClimberState) -> LocalQuadratic | None:
-    """By rounds of the noisy climb that stay where they are."""
+def _by_values(fitting: Fitting, theta: Tensor, guess: LocalQuadratic) -> LocalQuadratic | None:
+    """By rounds of the noisy climb that stay where they are. None if it cannot run."""
+    climber = Climber.of(fitting)
+    if climber is None or (state := climber.after_em(theta, guess, fitting.passes(theta))) is None:
+        return None
     for _ in range(_ROUNDS):
         state, report = climber.advance(state, move=False)
         if math.isfinite(report.gain) and climber.measured and is_precise(climber.measured[1]):

@@ -189,6 +189,15 @@ def _batching_itself(node: Node) -> Function:
     return node.op
 
 
+@_rule("binary_cross_entropy_with_logits")
+def _cross_entropy(node: Node) -> Function | None:
+    """As `Bernoulli.log_prob` calls it: with equal shapes, no weights and no reduction."""
+    named = _named(node)
+    if named["reduction"] or named["weight"] is not None or named["pos_weight"] is not None:
+        return None
+    return lambda x, y, *_, **__: (1 - y) * x - torch.nn.functional.logsigmoid(x)
+
+
 @_rule("view_as_complex")
 def _as_complex(node: Node) -> Function:
     return lambda x: torch.complex(x[..., 0], x[..., 1])  # a view needs the pairs side by side

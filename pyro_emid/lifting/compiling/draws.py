@@ -44,6 +44,9 @@ def sampler(node: Node) -> Function:
             a if rank is None else align(a, rank, len(shape)).expand(batch + shape)
             for a, rank in zip(args, ranks)
         ]
+        if name == "normal_" and len(full) == 1:  # float32 is five times as quick
+            noise = full[0].new_empty(batch + shape, dtype=torch.float32)
+            return op(noise, **kwargs).to(full[0].dtype)
         if name.endswith("_"):
             return op(full[0].new_empty(batch + shape), *full[1:], **kwargs)
         if name == "bernoulli" and len(full) == 1:

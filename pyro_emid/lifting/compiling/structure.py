@@ -17,7 +17,7 @@ from pyro_emid.lifting.compiling.chain import ProgramChain
 from pyro_emid.lifting.recording.sites import Site
 
 _MOST_CHOICES = 4096
-_COUNT_COST = 12
+_COUNT_COST, _OTHER_COST = 12, 3  # of a draw, against a normal one
 _COUNTS = (td.Binomial, td.Multinomial, td.NegativeBinomial, td.Poisson, BetaBinomial, GammaPoisson)
 
 
@@ -104,8 +104,10 @@ def has_counts(chain: ProgramChain) -> bool:
 
 def move_cost(chain: ProgramChain) -> int:
     """Of moving one particle by one row, against a single state with normal noise."""
-    # Each earlier state that is kept must be resampled too.
-    return (_COUNT_COST if has_counts(chain) else 1) + (chain.layout.reach - 1)
+    layout = chain.layout
+    normal = list(layout.normal) == layout.sampled.any(0).tolist()
+    draw = _COUNT_COST if has_counts(chain) else 1 if normal else _OTHER_COST
+    return draw + layout.reach - 1  # each earlier state that is kept must be resampled too
 
 
 def series_of_kind(
