@@ -14,7 +14,7 @@ from pyro.distributions import constraints
 
 import pyro_emid as emid
 from pyro_emid.estimators.programs.e_steps.choice import ESteps
-from pyro_emid.estimators.programs.stages import climber, correction, em, plan
+from pyro_emid.estimators.programs.stages import correction, em, noisy_climb, plan
 from pyro_emid.structures.linear.steps import Steps
 from tests.results import cases
 
@@ -103,7 +103,7 @@ def test_em_ends_at_a_rate_that_hides_what_is_left(monkeypatch):
 
 
 def test_the_filter_is_too_noisy_for_tol(monkeypatch):
-    monkeypatch.setattr(climber, "_PATIENCE", 1)
+    monkeypatch.setattr(noisy_climb, "_PATIENCE", 1)
     method = emid.ParticleEM(deaths, num_particles=100, tol=1e-9, seed=0)
     fit = gives_up(method, SURVIVORS, because="the filter's noise hides the last")
     assert fit.params["risk"] == pytest.approx(0.2, abs=0.05)
@@ -113,7 +113,7 @@ def test_the_filter_fails_all_around_the_start(monkeypatch):
     def lost(self, thetas, *_):
         return thetas.new_full(thetas.shape[:1], -math.inf)
 
-    monkeypatch.setattr(climber.Climber, "_values", lost)
+    monkeypatch.setattr(noisy_climb.Climber, "_values", lost)
     method = emid.ParticleEM(deaths, num_particles=100, seed=0)
     gives_up(method, SURVIVORS, because="the filter fails at most parameter values")
 

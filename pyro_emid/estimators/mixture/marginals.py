@@ -11,7 +11,7 @@ from pyro_emid.parameters import Values
 from pyro_emid.results.marginals import Marginals
 from pyro_emid.results.sensor import Estimate
 from pyro_emid.smoothing.discrete import switching
-from pyro_emid.smoothing.discrete.switching_filter import PARTS, Belief, Row
+from pyro_emid.smoothing.discrete.switching_filter import PARTS, GaussianSum, Row
 from pyro_emid.structures.multi_model import rows as arx
 
 
@@ -91,5 +91,7 @@ class MixtureSensor:
             switching.Mixture(*(part[0] for part in step.fresh())), self._shape
         )
 
-    def _certain(self) -> Belief:
-        return Belief.of(self._recent[None], torch.zeros_like(self._recent).diag()[None], PARTS)
+    def _certain(self) -> GaussianSum:
+        return GaussianSum.of(
+            self._recent[None], torch.zeros_like(self._recent).diag()[None], PARTS
+        )

@@ -8,7 +8,7 @@ from torch import Tensor
 from pyro_emid.errors import warn
 from pyro_emid.estimators.programs import louis
 from pyro_emid.estimators.programs.fitting import Fitting
-from pyro_emid.estimators.programs.stages.climber import Climber, is_precise
+from pyro_emid.estimators.programs.stages.noisy_climb import Climber, is_precise
 from pyro_emid.optimising.quadratic import LocalQuadratic
 
 _PRECISION = 0.08  # of each curvature, so half that of its standard error

@@ -34,8 +34,8 @@ class Switching(NamedTuple):
     log_weights: Tensor
     """`(rows, labels)`."""
 
-    def terms(self, rows: Tensor | slice) -> "Terms":
-        return Terms(
+    def terms(self, rows: Tensor | slice) -> "RowData":
+        return RowData(
             self.y[rows],
             self.a[self.kind[rows]],
             self.drive[rows],
@@ -44,7 +44,7 @@ class Switching(NamedTuple):
         )
 
 
-class Terms(NamedTuple):
+class RowData(NamedTuple):
     """What a step reads of some rows. The leading dimensions are those of `y`."""
 
     y: Tensor
@@ -77,7 +77,7 @@ class Mixture(NamedTuple):
     variance: Tensor
 
 
-class Spans(NamedTuple):
+class Stretches(NamedTuple):
     """Runs of rows, the longest first, listed step by step."""
 
     rows: Tensor
@@ -87,7 +87,7 @@ class Spans(NamedTuple):
     """For each of `rows`, its span's place in the list that was packed."""
 
 
-def branch(mean: Tensor, covariance: Tensor, terms: Terms) -> Branches:
+def branch(mean: Tensor, covariance: Tensor, terms: RowData) -> Branches:
     """Predict a row from the state before it, `(..., n)` and `(..., n, n)`."""
     cross = terms.a @ covariance
     predicted = (terms.a * mean[..., None, :]).sum(-1) + terms.drive
@@ -129,22 +129,22 @@ def gap_spans(y: Tensor, past: Tensor) -> tuple[Tensor, Tensor]:
     return (inside & ~continues).nonzero()[:, 0], last.nonzero()[:, 0] + 1
 
 
-def pack(starts: Tensor, stops: Tensor) -> Spans:
+def pack(starts: Tensor, stops: Tensor) -> Stretches:
     """List spans so that step `k` of all of them lies together."""
     lengths, order = (stops - starts).sort(descending=True, stable=True)
     place = torch.repeat_interleave(lengths)
     step = torch.arange(len(place), device=place.device) - (lengths.cumsum(0) - lengths)[place]
     step, by_step = step.sort(stable=True)
     span = order[place[by_step]]
-    return Spans(starts[span] + step, step.bincount().tolist(), span)
+    return Stretches(starts[span] + step, step.bincount().tolist(), span)
 
 
-def steps(system: Switching, spans: Spans) -> Iterator[Terms]:
+def steps(system: Switching, spans: Stretches) -> Iterator[RowData]:
     """The terms of each step. One gather serves them all, which keeps gradients cheap."""
-    return map(Terms._make, zip(*(t.split(spans.counts) for t in system.terms(spans.rows))))
+    return map(RowData._make, zip(*(t.split(spans.counts) for t in system.terms(spans.rows))))
 
 
-def batches(starts: Tensor, stops: Tensor, rows: int) -> Iterator[Spans]:
+def batches(starts: Tensor, stops: Tensor, rows: int) -> Iterator[Stretches]:
     """Pack spans of like length together, in groups of about `rows` rows, to bound the memory."""
     lengths, order = (stops - starts).sort(stable=True)
     sizes = (lengths.cumsum(0) // rows).unique_consecutive(return_counts=True)[1]

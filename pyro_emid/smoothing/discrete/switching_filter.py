@@ -16,9 +16,9 @@ from torch import Tensor
 from pyro_emid.smoothing.discrete.switching import (
     Branches,
     Mixture,
-    Spans,
+    RowData,
+    Stretches,
     Switching,
-    Terms,
     batches,
     branch,
     gap_spans,
@@ -33,7 +33,7 @@ _LEAST_WEIGHT = 1e-60
 _CELLS_AT_ONCE = 2**21
 
 
-class Belief(NamedTuple):
+class GaussianSum(NamedTuple):
     """The state, as a mixture: `(spans, parts)`, then `n` for each dimension of a moment."""
 
     weight: Tensor
@@ -41,7 +41,7 @@ class Belief(NamedTuple):
     covariance: Tensor
 
     @classmethod
-    def of(cls, mean: Tensor, covariance: Tensor, parts: int = 1) -> "Belief":
+    def of(cls, mean: Tensor, covariance: Tensor, parts: int = 1) -> "GaussianSum":
         """One normal for each span, with room for more."""
         weight = mean.new_zeros(len(mean), parts)
         weight[:, 0] = 1.0
@@ -62,19 +62,19 @@ class Belief(NamedTuple):
 class Row(NamedTuple):
     """A belief about the state before a row, and the row's branches, `(spans, parts, labels)`."""
 
-    belief: Belief
-    terms: Terms
+    belief: GaussianSum
+    terms: RowData
     branches: Branches
     """Their `log_joint` includes the weights of the parts."""
 
     @classmethod
-    def of(cls, belief: Belief, terms: Terms) -> "Row":
-        terms = Terms(*(term[:, None] for term in terms))
+    def of(cls, belief: GaussianSum, terms: RowData) -> "Row":
+        terms = RowData(*(term[:, None] for term in terms))
         prior = terms.log_weights + (belief.weight[..., None] + _LEAST_WEIGHT).log()
         branches = branch(belief.mean, belief.covariance, terms._replace(log_weights=prior))
         return cls(belief, terms, branches)
 
-    def after(self) -> Belief:
+    def after(self) -> GaussianSum:
         """The belief after the row."""
         (_, mean, covariance), y, branches = self.belief, self.terms.y, self.branches
         spans, parts, labels = branches.log_joint.shape
@@ -82,18 +82,20 @@ class Row(NamedTuple):
         if parts == 1 or labels == 1:
             probs = weights.view(spans, parts, labels)
             total = probs.sum(2)
-            return Belief(total, *merge(mean, covariance, y, branches, probs / total[..., None]))
+            return GaussianSum(
+                total, *merge(mean, covariance, y, branches, probs / total[..., None])
+            )
         top, chosen = weights.topk(parts)
         top, bar, chosen = top[:, :-1], top[:, -1:], chosen[:, :-1]
         shed = bar * (2 - bar / top)
         rest = weights.scatter(1, chosen, shed).view(spans, parts, labels)
         total = rest.sum(2)
-        merged = Belief(total, *merge(mean, covariance, y, branches, rest / total[..., None]))
+        merged = GaussianSum(total, *merge(mean, covariance, y, branches, rest / total[..., None]))
         span = torch.arange(spans, device=y.device)[:, None]
         parent = (span, chosen // labels)
         own = Branches(*(b.flatten(1, 2)[span, chosen][:, :, None] for b in branches))
         apart = merge(mean[parent], covariance[parent], y, own, torch.ones_like(own.mean))
-        return Belief(
+        return GaussianSum(
             torch.cat([(top - bar).square() / top, total.sum(1, keepdim=True)], 1),
             *(torch.cat([some, one[:, None]], 1) for some, one in zip(apart, merged.moments())),
         )
@@ -116,7 +118,7 @@ def rows_at_once(n: int, parts: int) -> int:
 
 
 def sweep(
-    system: Switching, spans: Spans, parts: int, level: Tensor | None = None
+    system: Switching, spans: Stretches, parts: int, level: Tensor | None = None
 ) -> Iterator[Row]:
     """Each step of `spans`.
 
@@ -126,10 +128,10 @@ def sweep(
     covariance = torch.diag_embed(mean.isnan().to(mean.dtype))
     if level is not None:
         mean, covariance = torch.where(mean.isnan(), level[0], mean), covariance * level[1] ** 2
-    belief = Belief.of(mean, covariance, parts)
+    belief = GaussianSum.of(mean, covariance, parts)
     for terms in steps(system, spans):
         if len(terms.y) < len(belief.weight):
-            belief = Belief(*(field[: len(terms.y)] for field in belief))
+            belief = GaussianSum(*(field[: len(terms.y)] for field in belief))
         row = Row.of(belief, terms)
         yield row
         belief = row.after()
@@ -137,7 +139,7 @@ def sweep(
 
 def as_if_complete(system: Switching) -> Mixture:
     """`filtered`, for the rows away from gaps. Later rows have no bearing on those."""
-    return Row.of(Belief.of(*_certain(system)), system.terms(slice(None))).fresh()
+    return Row.of(GaussianSum.of(*_certain(system)), system.terms(slice(None))).fresh()
 
 
 def filtered(system: Switching) -> Mixture:
@@ -163,7 +165,7 @@ def predicted(system: Switching, horizon: int) -> Mixture:
         terms, before = blind.terms(slice(lead, -1)), (mean[lead:-1], covariance[lead:-1])
         after = merge(*before, terms.y, branch(*before, terms), terms.log_weights.exp())
         mean[lead + 1 :], covariance[lead + 1 :] = after
-    return Row.of(Belief.of(mean, covariance), blind.terms(slice(None))).fresh()
+    return Row.of(GaussianSum.of(mean, covariance), blind.terms(slice(None))).fresh()
 
 
 def _certain(system: Switching) -> tuple[Tensor, Tensor]:

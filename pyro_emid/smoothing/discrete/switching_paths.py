@@ -14,9 +14,9 @@ from torch import Tensor
 from pyro_emid.smoothing.discrete.switching import (
     Branches,
     Mixture,
-    Spans,
+    RowData,
+    Stretches,
     Switching,
-    Terms,
     batches,
     branch,
     merge,
@@ -31,7 +31,7 @@ _ROWS_AT_ONCE = 8192
 class _Generation(NamedTuple):
     """The particles after one step: `(spans, runs, particles)`."""
 
-    terms: Terms
+    terms: RowData
     """With the particle's own label as the only one, like `branches`."""
     branches: Branches
     parent: Tensor
@@ -124,7 +124,7 @@ def smooth(
             line[:count] = generation.parent.gather(-1, mine)
 
 
-def _batches(starts: Tensor, stops: Tensor) -> Iterator[tuple[Spans, int]]:
+def _batches(starts: Tensor, stops: Tensor) -> Iterator[tuple[Stretches, int]]:
     """Groups of spans, and the independent runs that each can afford."""
     for spans in batches(starts, stops, _ROWS_AT_ONCE):
         yield spans, max(2, min(_RUNS, 2 * _RUNS * _ROWS_AT_ONCE // len(spans.rows)))
@@ -132,7 +132,7 @@ def _batches(starts: Tensor, stops: Tensor) -> Iterator[tuple[Spans, int]]:
 
 def _generations(
     system: Switching,
-    spans: Spans,
+    spans: Stretches,
     runs: int,
     particles: int,
     log_transition: Tensor | None = None,
@@ -147,7 +147,7 @@ def _generations(
     for flat in steps(system, spans):
         count = len(flat.y)
         mean, covariance = mean[:count], covariance[:count]
-        terms = Terms(*(term[:, None, None] for term in flat))
+        terms = RowData(*(term[:, None, None] for term in flat))
         if log_transition is not None and label is not None:
             terms = terms._replace(log_weights=log_transition[label[:count]])
         branches = branch(mean, covariance, terms)

@@ -108,7 +108,7 @@ def constrained(laplace: Laplace, paths: Tensor) -> Tensor:
     return terms.states(windows(paths, terms.layout.reach))[1]
 
 
-class Correction(NamedTuple):
+class Gap(NamedTuple):
     """What the weights say of Laplace's likelihood, in each lane.
 
     Attributes:
@@ -175,7 +175,7 @@ class Weighing:
         begins = stops - lengths.repeat_interleave(lengths)
         self._around = (rows - block).maximum(begins), (rows + block + 1).minimum(stops)
 
-    def correction(self, log_weights: Tensor, lanes: int = 1) -> Correction:
+    def correction(self, log_weights: Tensor, lanes: int = 1) -> Gap:
         """From `(draws, lanes * rows)` antithetic log weights."""
         draws = len(log_weights)
         blocks = _sums(log_weights.view(draws, lanes, -1), self._low, self._high)
@@ -184,7 +184,7 @@ class Weighing:
         waste = (draws * weights.square().sum(0)).masked_fill(blocks.amax(0) < _NONE / 2, math.inf)
         # The log of an unbiased estimate is low by half its variance.
         value = (blocks.logsumexp(0) - math.log(draws) + errors.square().sum(0) / 2) @ sign
-        return Correction(value, errors @ sign, 1 / waste.mean().item())
+        return Gap(value, errors @ sign, 1 / waste.mean().item())
 
     def by_row(self, log_weights: Tensor) -> Tensor:
         """`(draws, rows)`: the weight of each draw at each row, by the rows around it."""

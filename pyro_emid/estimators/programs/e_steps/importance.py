@@ -15,7 +15,7 @@ from pyro_emid.results.problem import Likelihood
 from pyro_emid.smoothing.chain import Cloud, lagged
 from pyro_emid.smoothing.lanes import run_forward
 from pyro_emid.smoothing.laplace import importance
-from pyro_emid.smoothing.laplace.importance import Correction, Weighing
+from pyro_emid.smoothing.laplace.importance import Gap, Weighing
 from pyro_emid.smoothing.laplace.mode import Laplace
 from pyro_emid.smoothing.particle.clouds import of_paths
 from pyro_emid.smoothing.particle.resampling import systematic
@@ -45,7 +45,7 @@ class WeightedLaplace(EStep):
         """In blocks as long as the memory of the states."""
         return Weighing(self.layout, importance.memory(laplace))
 
-    def correction(self, laplace: Laplace, noise: Tensor, weighing: Weighing) -> Correction:
+    def correction(self, laplace: Laplace, noise: Tensor, weighing: Weighing) -> Gap:
         """Of each lane of `laplace`, all by the same `noise`."""
         lanes = len(laplace.path) // self.layout.rows
         log_weights = importance.draw(laplace, noise.repeat(1, lanes, 1)).log_weights

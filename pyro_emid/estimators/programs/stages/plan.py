@@ -20,12 +20,12 @@ from pyro_emid.estimators.programs.fitting import Fitting
 from pyro_emid.estimators.programs.log_posterior import Evaluation
 from pyro_emid.estimators.programs.m_step import DENSE
 from pyro_emid.estimators.programs.stages.averaging import Averaging, AveragingState
-from pyro_emid.estimators.programs.stages.climber import Climber, ClimberState
 from pyro_emid.estimators.programs.stages.correction import Correction, CorrectionState
 from pyro_emid.estimators.programs.stages.em import EM, EMState, Pace
-from pyro_emid.estimators.programs.stages.plain import from_plain, to_plain
+from pyro_emid.estimators.programs.stages.noisy_climb import Climber, ClimberState
 from pyro_emid.estimators.programs.stages.quasi_newton import QuasiNewton, QuasiNewtonState
 from pyro_emid.estimators.programs.stages.search import Search, on_plateau
+from pyro_emid.estimators.programs.stages.serialising import from_plain, to_plain
 from pyro_emid.optimising.maximise import whitener
 from pyro_emid.optimising.quadratic import LocalQuadratic
 from pyro_emid.parameters import Values
