@@ -13,7 +13,7 @@ import pyro_emid as emid
 
 
 def model(y):
-    a, q = pyro.param("a", torch.tensor(0.3)), pyro.param("q")  # q is known only to the store
+    a, q = pyro.sample("a", dist.Normal(0.3, 0.5)), pyro.param("q")  # q is known only to the store
     emid.state_space(
         dist.Normal(0.0, 1.0),
         lambda x, u: dist.Normal(a * x, q),
@@ -33,6 +33,7 @@ def work(y):
         "failures": units.failures,
         "starts": fit.starts["log_likelihood"].tolist(),
         "bootstrap": fit.bootstrap(2).params["q"].tolist(),
+        "posterior": fit.posterior(100, seed=0).params["a"].tolist(),
     }
 
 
