@@ -41,6 +41,7 @@ def on_page_content(content, page, **_):
         markup = convert(latex, display="block" if tag == "div" else "inline")
         for command in re.findall(r"\\[A-Za-z]+", markup):
             log.warning("%s: the maths has an unknown command, %s", page.file.src_uri, command)
+        markup = re.sub(r"(<mi>(log|det|cos)</mi>)", r'\1<mspace width="0.17em"/>', markup)
         return f'<{tag} class="arithmatex">{markup}</{tag}>'
 
     pattern = r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>'
