@@ -80,6 +80,12 @@ def _log_priors(here: Evaluation, thetas: Tensor) -> Tensor:
     return here.posterior.chain.log_prior(values).expand(len(thetas), 1)[:, 0]
 
 
+def _likelihood_slope(here: Evaluation, move: Tensor) -> float:
+    """What the likelihood would gain over a short `move`, to first order."""
+    before, after = _log_priors(here, here.theta + torch.stack([-move, move]) / 2)
+    return float(here.gradient @ move - (after - before))
+
+
 def probe(here: Evaluation, j: int, start: Tensor, tol: float) -> Evaluation | None:
     """A promising point far along flat coordinate `j`, if there is one.
 
@@ -92,15 +98,24 @@ def probe(here: Evaluation, j: int, start: Tensor, tol: float) -> Evaluation | N
     # The others may have to follow, so count what they would gain.
     others = here.axes(reach=1 - axis * (1 - 1e-9))
     base, seen = promise(here, others), list[tuple[float, Evaluation]]()
+    finest = 1 / 16 if real else 1  # a plain value may be a logarithm too
 
-    def change(move: float) -> float:
+    def distance(reach: float) -> float:
+        return float(here.scale[j]) * math.expm1(reach / 2) if real else reach
+
+    def change(move: float, onward: float = 0.0) -> float:
         if (found := here.near(here.theta + move * axis)) is None:
             return -math.inf
         gained, of_likelihood = found.value - here.value, found.log_likelihood - here.log_likelihood
+        beyond = False
         if tol / 3 < abs(gained) < _HOPELESS:
             # Where a noise all but vanishes, so do the gradient's digits.
             gained += min(promise(found, others) - base, 3 * abs(gained))
+            # The far side of a hill may be level with the plateau, but it falls.
+            beyond = of_likelihood + _likelihood_slope(found, onward * axis) < -1
         seen.append((gained, found))
+        if beyond and gained <= 1 and of_likelihood > -1:
+            return -math.inf
         # A prior may fall across the whole plateau, and still be outweighed beyond it.
         return gained if gained > 1 else max(gained, min(of_likelihood, 0.0))
 
@@ -109,9 +124,8 @@ def probe(here: Evaluation, j: int, start: Tensor, tol: float) -> Evaluation | N
         furthest = 2.0**_DOUBLINGS + (0 if real or sign * own > 0 else abs(own))
         flat, fallen, reach = 0.0, math.inf, 2.0
         for _ in range(_TRIES + int(furthest).bit_length()):
-            gained = change(
-                sign * (float(here.scale[j]) * math.expm1(reach / 2) if real else reach)
-            )
+            move = sign * distance(reach)
+            gained = change(move, sign * distance(reach + finest) - move)
             if gained > 1:
                 return seen[-1][1]
             if gained > -1 and reach >= furthest:
@@ -119,7 +133,7 @@ def probe(here: Evaluation, j: int, start: Tensor, tol: float) -> Evaluation | N
             if 1e-9 < gained < sign * slope * reach / 2 and not real:
                 break  # it levels off, towards a maximum on the boundary
             flat, fallen = (reach, fallen) if gained > -1 else (flat, reach)
-            if fallen - flat <= (1 / 16 if real else 1):  # a plain value may be a logarithm too
+            if fallen - flat <= finest:
                 break
             reach = min(2 * reach, furthest) if fallen == math.inf else (flat + fallen) / 2
     if abs(way := float(start) - own) > 0.3 * here.scale[j]:
