@@ -27,6 +27,8 @@ from pyro_emid.modelling.paths import spread
 from pyro_emid.modelling.series import Series
 from pyro_emid.parameters import Values
 
+_REJECTIONS = (AssertionError, IndexError, RuntimeError, ValueError)  # of arguments that we changed
+
 
 @dataclass(frozen=True)
 class Rerunner:
@@ -47,8 +49,9 @@ class Rerunner:
         changes = self._changed_outputs(record, measured, plain)
         if not changes:
             warn(
-                "The measurements are not among the model's arguments, so it cannot be checked "
-                "that none leaks into this prediction. Pass them as an argument."
+                "The measurements are not among the model's arguments as a tensor or an array, so "
+                "it cannot be checked that none leaks into this prediction. Pass them as one, and "
+                "not inside a list or a dict."
             )
         if not changes or not self._differs(plain, record.replace(changes), whole=True):
             return None
@@ -96,15 +99,23 @@ class Rerunner:
             cells = torch.isin(tensor.to(measured.dtype), measured)
             moved = tensor * 1.37 + 0.61 if tensor.is_floating_point() else tensor + 1
             changed = torch.where(cells, moved, tensor) if cells.any() else moved
-            if held or self._moves_observations(record.replace({key: changed}), plain):
+            if held and not tensor[cells].eq(tensor[cells].floor()).all():
+                changes[key] = changed
+                continue
+            moves = self._moves_observations(record.replace({key: changed}), plain)
+            if moves is None:  # as for a label that serves as an index, or data that is checked
+                changed = _exchanged(tensor, cells)
+                moves = self._moves_observations(record.replace({key: changed}), plain)
+            if moves:
                 changes[key] = changed
         return changes
 
-    def _moves_observations(self, record: Record, plain: Replayer) -> bool:
+    def _moves_observations(self, record: Record, plain: Replayer) -> bool | None:
+        """None if the model rejects the record."""
         try:
             seen = self._replay(record, plain.observed).observed
-        except (IndexError, RuntimeError, ValueError):
-            return False
+        except _REJECTIONS:
+            return None
         return any(n in seen and not same_cells(v, seen[n]) for n, v in plain.observed.items())
 
     def _differs(self, plain: Replayer, record: Record, whole: bool) -> bool:
@@ -112,7 +123,7 @@ class Rerunner:
         latent = {name: value for name, value in plain.latent.items() if name in plain.scores}
         try:
             other = self._replay(record, plain.observed, latent)
-        except (IndexError, RuntimeError, ValueError):
+        except _REJECTIONS:
             return whole
         keys = list(plain.scores)
         if not whole:
@@ -136,6 +147,14 @@ class Rerunner:
         with store_untouched():
             writer.call(self.model, copy)
         return copy, writer.chosen
+
+
+def _exchanged(tensor: Tensor, cells: Tensor) -> Tensor:
+    """With each of `cells` at a neighbouring value among them, so that all stay in their range."""
+    values, ranks = tensor[cells].unique(return_inverse=True)
+    if len(values) < 2:
+        return tensor
+    return tensor.masked_scatter(cells, values[(ranks - 1).abs()])
 
 
 class _Writer(Handler):

@@ -146,6 +146,27 @@ def test_past_outputs_do_not_leak_into_predictions():
         emid.ParticleEM(copied).evaluate(y, u).simulate()
 
 
+@pytest.mark.parametrize("lagged", [False, True])
+@pytest.mark.parametrize("dtype", [torch.long, torch.float64])
+def test_leaks_are_found_in_a_model_that_checks_its_data(lagged, dtype):
+    def model(y, length):
+        assert ((y == 0) | (y == 1)).all() and length.max() <= len(y)
+        chance = pyro.param("chance", torch.tensor([0.25, 0.75]))
+        for t in range(1, len(y)):
+            last = y[t - 1].long() if lagged else 0
+            pyro.sample(f"y_{t}", dist.Bernoulli(chance[last]), obs=y[t].double())
+
+    y = torch.tensor([0, 1, 1, 0, 1, 0, 0, 0, 1, 1], dtype=dtype)
+    fit = emid.ABEM(model, seed=0).evaluate(y, torch.tensor([10]))
+    expected = 0.25 + 0.5 * lagged * y[:-1].double()
+    torch.testing.assert_close(fit.predict()["y"].mean, expected, atol=0.05, rtol=0)
+    if lagged:
+        with pytest.raises(emid.ModelError, match="horizon"):
+            fit.predict(horizon=2)
+    else:
+        torch.testing.assert_close(fit.predict(horizon=2)["y"].mean, expected, atol=0.05, rtol=0)
+
+
 def test_an_unregistered_module_is_pointed_out():
     layer = torch.nn.Linear(1, 1)
     model = loop(lambda a, x, _: dist.Normal(a * layer(x[None])[0], 1.0))
