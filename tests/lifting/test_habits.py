@@ -48,6 +48,8 @@ def test_a_tensor_built_from_states_is_a_stack(join):
         lambda: torch.nn.PReLU(),
         lambda: torch.nn.GRU(4, 4),
         lambda: torch.nn.LSTM(4, 4),
+        lambda: torch.nn.GRU(4, 4, batch_first=True),
+        lambda: torch.nn.LSTM(4, 4, batch_first=True),
     ],
 )
 @pytest.mark.filterwarnings("ignore:.*was not registered")

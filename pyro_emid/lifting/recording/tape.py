@@ -3,6 +3,7 @@
 The private class `TorchDispatchMode` is imported here alone; other modes subclass `OperatorMode`.
 """
 
+import functools
 import itertools
 import operator
 import sys
@@ -320,8 +321,7 @@ class Tape(OperatorMode):
             result = op(resolved[0].value.clone(), *values_of(resolved[1:]), **kwargs)
             node = Node(op, (Const(result), *resolved[1:]), kwargs, result)
         else:
-            pure = getattr(getattr(aten, name.rstrip("_"), None), op._overloadname, None)
-            if pure is None or "out" in kwargs:
+            if (pure := _plain_form(op)) is None or "out" in kwargs:
                 raise GraphBreak(
                     f"The in-place operation {name} cannot be read. Use its plain form."
                 )
@@ -345,6 +345,20 @@ class Tape(OperatorMode):
                     buffer.write(alias, node)
             self._buffers[_storage(tensor)] = buffer
         return buffer
+
+
+@functools.cache
+def _plain_form(op: Any) -> Any:
+    """The operator that returns what `op` writes. Their overloads need not have the same name."""
+
+    def arguments(overload: Any) -> list[str]:
+        return [str(argument.type) for argument in overload._schema.arguments]
+
+    if (packet := getattr(aten, kind(op).name.rstrip("_"), None)) is None:
+        return None
+    overloads = (getattr(packet, name) for name in packet.overloads())
+    alike = next((other for other in overloads if arguments(other) == arguments(op)), None)
+    return alike or getattr(packet, op._overloadname, None)
 
 
 def _stacked_entry(node: Node) -> Node | None:
