@@ -1,6 +1,7 @@
 """Stacked paths, vectors of noises, and programs that are no chain or have no states."""
 
 import math
+from itertools import accumulate
 
 import pyro
 import pyro.distributions as dist
@@ -166,3 +167,36 @@ def test_a_factor_beside_states(estimator):
     fit = estimator(model, seed=0).evaluate(y)
     exact = integrated(model, (y,), fit.params)[0]
     assert abs(fit.log_likelihood - exact) < 4 * fit.log_likelihood_error + 1e-6
+
+
+@pytest.mark.parametrize("form", ["cumsum", "stack", "plate"])
+def test_a_deterministic_path_is_a_series(form):
+    def model(y):
+        if form == "stack":
+            path = torch.stack(list(accumulate(steps(len(y)))))
+        elif form == "cumsum":
+            path = noises(len(y)).cumsum(0)
+        else:
+            with pyro.plate("units", y.shape[1]):
+                path = torch.stack(list(accumulate(steps(len(y)))))
+        level = pyro.deterministic("level", scale("q", 0.5) * path)
+        pyro.deterministic("centred", level - level.mean())  # reads all rows, so it is left out
+        if form == "plate":
+            with pyro.plate("measured", y.shape[1]), pyro.plate("rows", len(y)):
+                emid.observe("y", dist.Normal(level, 0.4), y)
+        else:
+            at_once(level, y)
+
+    def steps(rows):
+        return [pyro.sample(f"e_{t}", dist.Normal(0.0, 1.0)) for t in range(rows)]
+
+    y = torch.randn(ROWS, *[3] * (form == "plate")).cumsum(0)
+    rows = torch.arange(1.0, ROWS + 1)
+    prior = 0.25 * torch.minimum(rows, rows[:, None])
+    gain = prior @ torch.linalg.inv(prior + 0.16 * torch.eye(ROWS))
+    fit = emid.ABEM(model, seed=0).evaluate(y)
+    found = fit.smooth()
+    assert "centred" not in found and fit.predict()["level"].mean.shape == y.shape
+    torch.testing.assert_close(found["level"].mean, gain @ y, atol=0.05, rtol=0)
+    std = (prior - gain @ prior).diagonal().sqrt()
+    torch.testing.assert_close(found["level"].std.reshape(ROWS, -1)[:, 0], std, atol=0.04, rtol=0)

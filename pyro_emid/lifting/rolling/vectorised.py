@@ -68,7 +68,8 @@ def split_walks(run: Run, timeline: Timeline, whole: Collection[str], most: int)
         return run
     noises = [site for site in latent if size in site.value.value.shape]
     wide = descendants({site.value for site in noises}, timeline.nodes)
-    statements = [_before_summing(site) for site in _used(run, timeline)]
+    used = _used(run, timeline, _named_paths(run, wide, {size}))
+    statements = [_before_summing(site) for site in used]
     split = [s for s in statements if s.value in wide or not wide.isdisjoint(s.inputs())]
     try:
         plan = {
@@ -97,7 +98,7 @@ def split_paths(run: Run, timeline: Timeline) -> Run:
         if node in seeds and name_of(node) == "cat":
             seeds.update(part for part in node.parents if name_of(part) == "cat")
     wide, picked = _wide(seeds, timeline.nodes, size)
-    statements = _used(run, timeline)
+    statements = _used(run, timeline, _named_paths(run, wide, {size - 1, size}))
     stacked = [site for site in statements if not wide.isdisjoint(site.inputs())]
     if not (stacked or picked) or any(s.role == "latent" or s in timeline.timed for s in stacked):
         return run
@@ -135,8 +136,23 @@ def without_unused(run: Run, timeline: Timeline) -> Run:
     return dataclasses.replace(run, statements=_used(run, timeline))
 
 
-def _used(run: Run, timeline: Timeline) -> list[Statement]:
-    kept = {site.name for site in timeline.rows}
+def _named_paths(run: Run, wide: set[Node], sizes: set[int]) -> list[Statement]:
+    """The deterministic sites that hold a value for each row, on the way to a density.
+
+    The densities need them row by row anyway, so to keep them leaves the chain as it is.
+    """
+    named = [s for s in run.statements if s.role == "deterministic" and s.value in wide]
+    scored = (s for s in run.statements if s.role != "deterministic") if named else ()
+    needed = set(ancestors(x for site in scored for x in site.inputs()))
+    return [
+        site
+        for site in named
+        if site.value in needed and sum(n in sizes for n in site.value.value.shape) == 1
+    ]
+
+
+def _used(run: Run, timeline: Timeline, also: Iterable[Statement] = ()) -> list[Statement]:
+    kept = {site.name for site in (*timeline.rows, *also)}
     return [s for s in run.statements if s.role != "deterministic" or s.name in kept]
 
 
