@@ -200,3 +200,17 @@ def test_a_prior_whose_scale_the_data_pins_down_is_an_ordinary_prior():
     fit = emid.ParticleEM(model).evaluate(y)
     exact = dist.Normal(0.0, fit.params["noise"]).log_prob(y).sum().item()
     assert fit.log_likelihood == pytest.approx(exact)
+
+
+def test_an_effect_may_be_sampled_after_the_initial_state():
+    def model(y):
+        x = pyro.sample("x_0", dist.Normal(0.0, 1.0))
+        level = pyro.sample("level", dist.Normal(0.0, scale("spread", 2.0)))
+        for t in range(len(y)):
+            x = pyro.sample(f"x_{t}", dist.Normal(x, 0.5)) if t else x
+            pyro.sample(f"y_{t}", dist.Normal(x + level, 0.4), obs=y[t])
+
+    y, rows = torch.randn(12), torch.arange(12.0)
+    covariance = 5 + 0.25 * torch.minimum(rows, rows[:, None]) + 0.16 * torch.eye(12)
+    exact = dist.MultivariateNormal(torch.zeros(12), covariance).log_prob(y).item()
+    assert emid.ABEM(model).evaluate(y).log_likelihood == pytest.approx(exact, abs=1e-4)

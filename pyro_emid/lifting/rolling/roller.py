@@ -92,13 +92,13 @@ class Roller:
         places: int | Tensor = -1,
     ) -> None:
         """Add `sites` (with their keys) and `carried` values of local `row`, at global `rows`."""
-        code, slots = self._walk(scope, row, sites, list(carried))
+        code, slots, names = self._walk(scope, row, sites, list(carried))
         if (instances := self._found.get(code)) is None:
             instances = self._found[code] = _Instances()
         instances.rows.append(rows)
         instances.places.append(places)
         instances.slots.append(slots)
-        instances.names.append(tuple([site.name for site in sites]))
+        instances.names.append(names)
 
     def templates(self) -> list[Template]:
         return [self._stack(code, found) for code, found in self._found.items()]
@@ -110,12 +110,13 @@ class Roller:
         sites: Mapping[Statement, Any],
         carried: list[Node],
         root: Node | None = None,
-    ) -> tuple[tuple[Any, ...], list[Any]]:
-        """The instructions that compute these sites at one row, and their constants."""
+    ) -> tuple[tuple[Any, ...], list[Any], tuple[str, ...]]:
+        """The instructions for these sites at one row, their constants, and the sites in order."""
         own = {site.value: site for site in sites if site.role == "latent"}
         placed, parameters, static = scope.placed, scope.parameters, scope.static
         code: list[tuple[Any, ...]] = []
         slots: list[Any] = []
+        names: list[str] = []
         registers: dict[Any, Register] = {}
 
         def slot(value: Any, *description: Any) -> Register:
@@ -142,6 +143,7 @@ class Roller:
             held = None if site.role == "latent" else refer(site.value)
             given = held, mask and refer(mask), scale and refer(scale)
             code.append(("site", header, site.form, leaves, given))
+            names.append(site.name)
 
         def outside(node: Node) -> bool:
             if node in placed:
@@ -188,7 +190,7 @@ class Roller:
         for site in sites:
             if site.role != "latent":
                 describe(site)
-        return tuple(code), slots
+        return tuple(code), slots, tuple(names)
 
     def _content(self, const: Const) -> Any:
         """The bytes of a large constant that recurs, by which rows share it without a copy each."""
@@ -204,7 +206,7 @@ class Roller:
         if node not in self._statics:
             self._statics[node] = None
             if isinstance(node.value, Tensor) and len(ancestors([node])) > _LARGE:
-                code, slots = self._walk(scope, 0, {}, [], root=node)
+                code, slots, _ = self._walk(scope, 0, {}, [], root=node)
                 rows = torch.zeros(0, dtype=torch.long, device=self._device)
                 static = _Static(Template(code, tuple(slots), rows, (), (), rows))
                 self._statics[node] = self._interned.setdefault(static.template.key(), static)
