@@ -218,3 +218,43 @@ def test_a_masked_discrete_state(own_mask):
     with nullcontext() if own_mask else pytest.warns(emid.FitWarning, match="'z_0' is masked"):
         fit = emid.ParticleEM(model, seed=0).evaluate(y)
     assert abs(fit.log_likelihood - total.log()) < 4 * fit.log_likelihood_error + 1e-6
+
+
+@pytest.mark.parametrize("name", ["{}_{i}_{t}", "{}_{t}_{i}", "{}{i}[{t}]"])
+@pytest.mark.parametrize("units", [2, 12])
+def test_a_bare_loop_over_units_is_a_plate(name, units):
+    def model(y):
+        q = pyro.param("q", torch.tensor(0.5))
+        for i in range(len(y)):
+            x = pyro.sample(f"start_{i}", dist.Normal(0.0, 1.0))
+            for t in range(y.shape[1]):
+                x = pyro.sample(name.format("x", i=i, t=t), dist.Normal(x, q))
+                pyro.sample(name.format("y", i=i, t=t), dist.Normal(x, 0.4), obs=y[i, t])
+
+    y = torch.randn(units, 15).cumsum(1)
+    rows = torch.arange(1.0, 16)
+    covariance = 1 + 0.25 * torch.minimum(rows, rows[:, None]) + 0.16 * torch.eye(15)
+    exact = dist.MultivariateNormal(torch.zeros(15), covariance).log_prob(y).sum().item()
+    ahead = y[1, :-1] @ torch.linalg.solve(covariance[:-1, :-1], covariance[:-1, -1])
+    fit = emid.ABEM(model, seed=0).evaluate(y)
+    assert fit.log_likelihood == pytest.approx(exact, abs=1e-4)
+    predicted = fit.predict()["y1" if "[" in name else "y_1"].mean
+    assert len(predicted) == 15 and predicted[-1].item() == pytest.approx(ahead.item(), abs=0.05)
+    assert {len(path) for path in fit.free_run().values()} <= {1, 15}
+
+
+def test_discrete_chains_in_a_bare_loop_are_summed_apart():
+    moves, levels = torch.tensor([[0.9, 0.1], [0.3, 0.7]]), torch.tensor([0.0, 2.0])
+
+    def model(sequences):
+        for i, y in enumerate(sequences):
+            z = 0
+            for t in range(len(y)):
+                z = pyro.sample(f"z_{i}_{t}", dist.Categorical(moves[z]))
+                pyro.sample(f"y_{i}_{t}", dist.Normal(levels[z], 0.7), obs=y[t])
+
+    sequences = [1 + torch.randn(5 + i % 4) for i in range(20)]
+    hmm = dist.DiscreteHMM(torch.tensor([1.0, 0.0]).log(), moves.log(), dist.Normal(levels, 0.7))
+    exact = sum(hmm.log_prob(y).item() for y in sequences)
+    fit = emid.ParticleEM(model, seed=0).evaluate(sequences)
+    assert fit.log_likelihood == pytest.approx(exact, abs=1e-4)

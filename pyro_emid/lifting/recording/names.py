@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Collection, Iterable
+from itertools import groupby
 from typing import NamedTuple
 
 _NUMBER = re.compile(r"((?:(?<=[_\[({ ])-)?\d+(?:\.\d+)?)")
@@ -36,6 +37,29 @@ def stamps(names: Iterable[str], lengths: Collection[int]) -> dict[str, Stamp]:
             if around not in series:
                 series[around] = _join(*around)
             found[name] = Stamp(series[around], float(pieces[at]))
+    return found
+
+
+class Outer(NamedTuple):
+    """The counter of an outer loop in a site's name, and all the values that it takes."""
+
+    value: int
+    among: frozenset[int]
+
+
+def outer_numbers(names: Iterable[str]) -> dict[str, Outer]:
+    """For names in the program's order: the number that changes, and never comes back."""
+    patterns: dict[tuple[str, ...], dict[str, list[int]]] = defaultdict(dict)
+    for name in names:
+        pieces = re.split(r"(\d+)", name)
+        patterns[tuple(pieces[::2])][name] = list(map(int, pieces[1::2]))
+    found = {}
+    for members in patterns.values():
+        for column in zip(*members.values()):
+            among = frozenset(column)
+            if len(among) > 1 and len(list(groupby(column))) == len(among):
+                found.update({name: Outer(own, among) for name, own in zip(members, column)})
+                break
     return found
 
 

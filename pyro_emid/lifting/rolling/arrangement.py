@@ -69,7 +69,9 @@ def arrange(
         named |= {str(node.label) for node in ancestors(site.leaves) if node.op is None}
     parts, common = [], set[str]()
     for record, run in enumerate(whole):
-        members, outside = plates.sequential_members(run) if request.split else ([run], set())
+        members, outside = plates.sequential_members(run)
+        if not request.split:
+            members, outside = [plates.side_by_side(run, members)], set()
         parts += [_in_rows(record, part, named, outside, own, len(runs) > 1) for part in members]
         common |= outside
     pairs = [(subchain.run, subchain.timeline) for subchain in parts]

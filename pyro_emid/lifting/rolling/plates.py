@@ -8,7 +8,7 @@ from collections.abc import Collection, Sequence
 from contextlib import suppress
 
 from pyro_emid.lifting.recording.graph import Node, ancestors, descendants
-from pyro_emid.lifting.recording.names import Stamp, stamps
+from pyro_emid.lifting.recording.names import Stamp, outer_numbers, stamps
 from pyro_emid.lifting.recording.statements import Cut, Plate, Run, Statement
 from pyro_emid.lifting.rolling.slicing import NotSeparable, Slicer
 
@@ -116,12 +116,13 @@ def _remaining_sites(run: Run, sites: list[Statement], parameters: Collection[st
 
 def sequential_members(run: Run) -> tuple[list[Run], set[str]]:
     """A run for each member of a sequential plate, and the latent sites that they share."""
-    latent = [site for site in run.statements if site.role == "latent"]
+    statements = _with_implied_plate(run)
+    latent = [site for site in statements if site.role == "latent"]
     plate = next((own for site in latent for own in site.plates if own.axis is None), None)
     if plate is None or plate.size < 2 or run.series is not None:
         return [run], set()
     groups: dict[int | None, list[Statement]] = defaultdict(list)
-    for site in run.statements:
+    for site in statements:
         own = _frame_of(plate, site)
         groups[None if own is None else own.member].append(site)
     outside = groups.pop(None, [])
@@ -137,6 +138,53 @@ def sequential_members(run: Run) -> tuple[list[Run], set[str]]:
     names = {site.name for site in shared}
     found = [_member(run, plate, shared, sites) for sites in groups.values()]
     return found + _remaining_sites(run, others, names), names
+
+
+def side_by_side(run: Run, members: Sequence[Run]) -> Run:
+    """The whole run, with the series and times that its sequential `members` give the sites."""
+    found = {
+        site.name: Stamp(member.shown[site.stamp.series], site.stamp.time)
+        for member in members
+        for site in member.statements
+        if site.stamp.series in member.shown
+    }
+    if not found:
+        return run
+    statements = [dataclasses.replace(s, stamp=found.get(s.name, s.stamp)) for s in run.statements]
+    return dataclasses.replace(run, statements=statements)
+
+
+def _with_implied_plate(run: Run) -> list[Statement]:
+    """The statements, with a sequential plate in place of a bare loop around the loop over time."""
+    latent = [site for site in run.statements if site.role == "latent"]
+    declared = any(own.axis is None for site in latent for own in site.plates)
+    if declared or not any(re.search(r"\d", name) for name in {s.stamp.series for s in latent}):
+        return run.statements
+    outer = outer_numbers(site.name for site in run.statements)
+    passes = defaultdict(list)
+    for site in (site for site in latent if site.name in outer):
+        passes[re.sub(r"\d+", "", site.name), outer[site.name]].append(site)
+    chains = (sites for sites in passes.values() if len(sites) > 2 and _is_linked(sites))
+    if (chain := next(chains, None)) is None:
+        return run.statements
+    units = outer[chain[0].name].among
+    inside = {name: own.value for name, own in outer.items() if own.among == units}
+    across = (s for s in run.statements if s.role == "deterministic" and s.name not in inside)
+    # The loops of `x1_t` and `x2_t` are two series of one record.
+    if len(units) < 3 and len(units) not in run.data_lengths():
+        return run.statements
+    if any(site.stamp.time is not None for site in across):
+        return run.statements
+    return [
+        dataclasses.replace(s, plates=(*s.plates, Plate("", len(units), None, inside[s.name] + 1)))
+        if s.name in inside
+        else s
+        for s in run.statements
+    ]
+
+
+def _is_linked(sites: Sequence[Statement]) -> bool:
+    return not {site.value for site in sites[:-1]}.isdisjoint(ancestors(sites[-1].inputs()))
 
 
 def _has_loop(sites: Sequence[Statement]) -> bool:
