@@ -109,6 +109,23 @@ def test_nan_without_a_mask_and_a_masked_state():
     refused(bare, torch.zeros(4), True, match="'x_2' is masked")
 
 
+def test_a_distribution_without_a_density():
+    def model(y, whole):
+        noise = dist.StudentT(5.0, torch.zeros(1), scale("q", 0.5)).to_event(1)
+        if whole:
+            fn = dist.LinearHMM(noise, torch.eye(1), noise, torch.eye(1), noise, duration=len(y))
+            return pyro.sample("y", fn, obs=y)
+
+        def moved(x, u):
+            return dist.StudentT(5.0, x, noise.base_dist.scale).to_event(1)
+
+        return emid.state_space(noise, moved, moved, y)
+
+    y = torch.randn(12, 1)
+    refused(model, y, True, match="'y' has no `log_prob`.*state_space")
+    assert emid.ParticleEM(model, seed=0).fit(y, False).converged
+
+
 def test_settings_that_cannot_be_honoured():
     def fixed(y, u):
         emid.observe("y_0", dist.Normal(0.0, 1.0), y[0])

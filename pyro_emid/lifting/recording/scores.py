@@ -13,6 +13,7 @@ import torch
 from pyro.distributions.util import scale_and_mask
 from torch import Tensor
 
+from pyro_emid.errors import ModelError
 from pyro_emid.lifting.recording.flattening import can_stack, flatten, unflatten
 from pyro_emid.lifting.recording.graph import wide
 from pyro_emid.lifting.recording.tape import Tape
@@ -99,7 +100,20 @@ def _scores(stack: _Stack) -> Any:
 
 def _terms(form: Any, gappy: bool, key: Any, tensors: list[Tensor], batch: Any = ()) -> Tensor:
     fn = unflatten(form, tensors, batch)
-    return (gaps.Gappy(fn, str(key)) if gappy else fn).log_prob(tensors[-1])
+    return _log_prob(key, gaps.Gappy(fn, str(key)) if gappy else fn, tensors[-1])
+
+
+def _log_prob(key: Any, fn: Any, value: Tensor) -> Tensor:
+    try:
+        return fn.log_prob(value)
+    except NotImplementedError as error:
+        if "log_prob" not in str(error) and error.args:  # an operator that torch lacks
+            raise
+        raise ModelError(
+            f"The distribution of site {key!r} has no `log_prob`, which a likelihood needs. Use "
+            "one that has. In place of a LinearHMM, write its transition and emission with "
+            "emid.state_space."
+        ) from error
 
 
 def _score(key: Any, fn: Any, value: Tensor, scale: Any, mask: Any) -> Tensor:
@@ -110,4 +124,4 @@ def _score(key: Any, fn: Any, value: Tensor, scale: Any, mask: Any) -> Tensor:
         # What lies under a mask may be invalid; it is not scored.
         seen = torch.as_tensor(seen, device=value.device)
         fn, value = gaps.Gappy(fn, str(key)), torch.where(seen, value, torch.nan)
-    return scale_and_mask(fn.log_prob(value), scale, mask).sum()
+    return scale_and_mask(_log_prob(key, fn, value), scale, mask).sum()
