@@ -193,9 +193,9 @@ def test_rates_for_each_year_that_many_discrete_members_share_are_parameters():
         emid.ParticleEM(model, max_iters=1, seed=0).fit(torch.ones(3, 9), estimated)
     assert any("9 discrete chains" in str(warning.message) for warning in caught)
     y = (torch.rand(200) < 0.8 ** torch.arange(1, 5)[:, None]).double()
-    with pytest.raises(emid.ModelError, match=r"loses track.*200 discrete.*parameters=\['rate'\]"):
+    with pytest.raises(emid.ModelError, match=r"loses track.*200 discrete.*'rate' a fixed prior"):
         emid.ParticleEM(model).fit(y, estimated)
-    fit = emid.ParticleEM(model, parameters=["rate"]).fit(y, estimated)
+    fit = emid.ParticleEM(model).fit(y)
     assert fit.converged and fit.method == "forward-backward (exact)"
 
 

@@ -57,8 +57,7 @@ def why_coupled(run: Run, parameters: Collection[str]) -> str | None:
         remedy = (
             "Give that state as an input, or fit fewer of them."
             if shared.discrete
-            else f"To sum them apart, estimate {series!r}: give it a fixed prior, or pass "
-            f"parameters=[{series!r}], which understates an estimated scale of its prior."
+            else f"To sum them apart, give {series!r} a fixed prior; it is then estimated."
         )
     return (
         f"The {plate.size} discrete chains of plate {plate.name!r} {cause}, so they form one "
