@@ -109,6 +109,23 @@ def test_nan_without_a_mask_and_a_masked_state():
     refused(bare, torch.zeros(4), True, match="'x_2' is masked")
 
 
+def test_a_distribution_without_a_density():
+    def model(y, whole):
+        noise = dist.StudentT(5.0, torch.zeros(1), scale("q", 0.5)).to_event(1)
+        if whole:
+            fn = dist.LinearHMM(noise, torch.eye(1), noise, torch.eye(1), noise, duration=len(y))
+            return pyro.sample("y", fn, obs=y)
+
+        def moved(x, u):
+            return dist.StudentT(5.0, x, noise.base_dist.scale).to_event(1)
+
+        return emid.state_space(noise, moved, moved, y)
+
+    y = torch.randn(12, 1)
+    refused(model, y, True, match="'y' has no `log_prob`.*state_space")
+    assert emid.ParticleEM(model, seed=0).fit(y, False).converged
+
+
 def test_settings_that_cannot_be_honoured():
     def fixed(y, u):
         emid.observe("y_0", dist.Normal(0.0, 1.0), y[0])
@@ -144,6 +161,27 @@ def test_past_outputs_do_not_leak_into_predictions():
 
     with pytest.raises(emid.ModelError, match="fed back"):
         emid.ParticleEM(copied).evaluate(y, u).simulate()
+
+
+@pytest.mark.parametrize("lagged", [False, True])
+@pytest.mark.parametrize("dtype", [torch.long, torch.float64])
+def test_leaks_are_found_in_a_model_that_checks_its_data(lagged, dtype):
+    def model(y, length):
+        assert ((y == 0) | (y == 1)).all() and length.max() <= len(y)
+        chance = pyro.param("chance", torch.tensor([0.25, 0.75]))
+        for t in range(1, len(y)):
+            last = y[t - 1].long() if lagged else 0
+            pyro.sample(f"y_{t}", dist.Bernoulli(chance[last]), obs=y[t].double())
+
+    y = torch.tensor([0, 1, 1, 0, 1, 0, 0, 0, 1, 1], dtype=dtype)
+    fit = emid.ABEM(model, seed=0).evaluate(y, torch.tensor([10]))
+    expected = 0.25 + 0.5 * lagged * y[:-1].double()
+    torch.testing.assert_close(fit.predict()["y"].mean, expected, atol=0.05, rtol=0)
+    if lagged:
+        with pytest.raises(emid.ModelError, match="horizon"):
+            fit.predict(horizon=2)
+    else:
+        torch.testing.assert_close(fit.predict(horizon=2)["y"].mean, expected, atol=0.05, rtol=0)
 
 
 def test_an_unregistered_module_is_pointed_out():
