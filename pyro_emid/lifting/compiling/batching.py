@@ -184,7 +184,7 @@ def _along_dims(node: Node) -> Function | None:
     return lambda x, *_, **__: op(x, **rest)
 
 
-@_rule("tril", "triu", "linalg_matrix_exp", "log_sigmoid_forward")
+@_rule("tril", "triu", "log_sigmoid_forward")
 def _batching_itself(node: Node) -> Function:
     return node.op
 
@@ -196,6 +196,11 @@ def _cross_entropy(node: Node) -> Function | None:
     if named["reduction"] or named["weight"] is not None or named["pos_weight"] is not None:
         return None
     return lambda x, y, *_, **__: (1 - y) * x - torch.nn.functional.logsigmoid(x)
+
+
+@_rule("linalg_matrix_exp")
+def _matrix_exp(node: Node) -> Function:
+    return lambda x: node.op(x.contiguous())  # torch views its batch as one dimension
 
 
 @_rule("view_as_complex")

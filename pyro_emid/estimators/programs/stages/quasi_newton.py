@@ -221,10 +221,19 @@ class QuasiNewton:
             return
         if few:
             yield from off_saddle(here, curvature)
+        together, count = here.theta.clone(), 0
         for j in flat_coordinates(here, curvature):
             if found := probe(here, j, start[j], self.tol):
-                found, gained = self._round(found), math.inf
-                while gained > max((here.value - found.value) / 4, 1):  # it may yet catch up
-                    found, before = self._round(found), found.value
-                    gained = found.value - before if found.value < here.value else 0.0
-                yield found
+                together[j], count = found.theta[j], count + 1
+                yield self._followed(found, here)
+        # Scales that each gain less than their priors take may gain more as a group.
+        if count > 1 and (found := here.near(together)):
+            yield self._followed(found, here)
+
+    def _followed(self, found: Evaluation, here: Evaluation) -> Evaluation:
+        """Climb from `found` for as long as it may yet catch up with `here`."""
+        found, gained = self._round(found), math.inf
+        while gained > max((here.value - found.value) / 4, 1):
+            found, before = self._round(found), found.value
+            gained = found.value - before if found.value < here.value else 0.0
+        return found
