@@ -36,3 +36,11 @@ def public_data():
         return DATA / name
 
     return find
+
+
+@pytest.fixture
+def float64():
+    """For oracles that run the program through Pyro itself."""
+    torch.set_default_dtype(torch.float64)
+    yield
+    torch.set_default_dtype(torch.float32)

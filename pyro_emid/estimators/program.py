@@ -173,6 +173,8 @@ class ProgramProblem(Problem):
         self.check_observed()
         check_shared(self.program.roles)
         self._check_coupling()
+        if self.program.transposed is not None:
+            warn(self.program.transposed)
         check_reachable(self.program)
         check_fixed_supports(self.program)
         if not hasattr(self.model, "m_step"):

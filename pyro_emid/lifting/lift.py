@@ -66,6 +66,7 @@ class Program:
         per_experiment: The parameters that have a value for each record.
         dense: Whether it is no Markov chain, so that all its sites lie in one row.
         coupled: Why the many discrete chains of a plate form one state, if they do.
+        transposed: A warning, if a loop over units seems to be taken for time.
     """
 
     chain: ProgramChain
@@ -83,6 +84,7 @@ class Program:
     per_experiment: Collection[str]
     dense: bool
     coupled: str | None
+    transposed: str | None
 
     def sites_along(self, path: Tensor) -> Values:
         """The latent sites of a program with one record, from a `(rows, width)` path."""
@@ -240,6 +242,7 @@ def _read(task: _Task) -> tuple[Program, list[Run], list[Subchain]]:
         per_experiment=own,
         dense=arrangement.dense,
         coupled=arrangement.coupled,
+        transposed=arrangement.transposed,
     )
     return program, runs, arrangement.subchains
 

@@ -31,3 +31,18 @@ def test_a_hill_between_two_probes_is_found():
     assert best.fun < loss(math.exp(-45)) - 100
     fit = emid.ABEM(model, init={"q": math.exp(-45)}).fit(y)
     assert fit.params["q"].item() == pytest.approx(best.x, rel=0.01)
+
+
+def test_particles_leave_a_start_at_which_the_noise_has_vanished():
+    def model(y):
+        q = pyro.param("q", torch.tensor(1e-9), constraint=dist.constraints.positive)
+        return emid.state_space(
+            dist.Normal(0.0, 0.1),
+            lambda x, u: dist.Laplace(0.5 * x, q),
+            lambda x, u: dist.Poisson((2 + x).exp()),
+            y,
+        )
+
+    y = pyro.poutine.substitute(model, {"q": torch.tensor(0.4)})(torch.full((80,), torch.nan))
+    fit = emid.ParticleEM(model, seed=0).fit(y)
+    assert fit.converged and fit.params["q"].item() == pytest.approx(0.4, abs=0.2)

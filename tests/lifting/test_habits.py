@@ -167,3 +167,25 @@ def test_pyros_own_hidden_markov_distributions():
         finally:
             torch.set_default_dtype(torch.float32)
         assert fit.converged and fit.log_likelihood == pytest.approx(exact, abs=1e-4)
+
+
+def test_a_matrix_exponential_for_each_interval():
+    def model(y, intervals):
+        rate = pyro.param("rate", torch.tensor(0.5))
+        drift = torch.stack([-rate, 0 * rate, rate, -2 * rate]).view(2, 2)
+        x = pyro.sample("x_0", dist.Normal(torch.zeros(2), 1.0).to_event(1))
+        for t in range(1, len(y)):
+            mean = torch.matrix_exp(drift * intervals[t]) @ x
+            x = pyro.sample(f"x_{t}", dist.Normal(mean, 0.3).to_event(1))
+            pyro.sample(f"y_{t}", dist.Normal(x.sum(), 0.2), obs=y[t])
+
+    y, intervals = torch.randn(6), torch.rand(6) + 0.1
+    maps = [torch.eye(2, 12)]  # from the standard normal noises to each state
+    for t in range(1, 6):
+        flow = torch.matrix_exp(torch.tensor([[-0.5, 0.0], [0.5, -1.0]]) * intervals[t])
+        maps.append(flow @ maps[-1] + 0.3 * torch.eye(12)[2 * t : 2 * t + 2])
+    seen = torch.stack(maps[1:]).sum(1)
+    exact = dist.MultivariateNormal(torch.zeros(5), seen @ seen.T + 0.04 * torch.eye(5))
+    fit = emid.ABEM(model).evaluate(y, intervals)
+    assert fit.log_likelihood == pytest.approx(exact.log_prob(y[1:]).item(), abs=1e-4)
+    assert emid.ABEM(model).fit(y, intervals).log_likelihood >= fit.log_likelihood

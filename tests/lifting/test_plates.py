@@ -222,10 +222,10 @@ def test_a_masked_discrete_state(own_mask):
 
 @pytest.mark.parametrize("name", ["{}_{i}_{t}", "{}_{t}_{i}", "{}{i}[{t}]"])
 @pytest.mark.parametrize("units", [2, 12])
-def test_a_bare_loop_over_units_is_a_plate(name, units):
+def test_a_sequential_plate_around_the_loop_over_time(name, units):
     def model(y):
         q = pyro.param("q", torch.tensor(0.5))
-        for i in range(len(y)):
+        for i in pyro.plate("units", len(y)):
             x = pyro.sample(f"start_{i}", dist.Normal(0.0, 1.0))
             for t in range(y.shape[1]):
                 x = pyro.sample(name.format("x", i=i, t=t), dist.Normal(x, q))
@@ -243,12 +243,12 @@ def test_a_bare_loop_over_units_is_a_plate(name, units):
     assert {len(path) for path in fit.free_run().values()} <= {1, 15}
 
 
-def test_discrete_chains_in_a_bare_loop_are_summed_apart():
+def test_discrete_chains_in_a_sequential_plate_are_summed_apart():
     moves, levels = torch.tensor([[0.9, 0.1], [0.3, 0.7]]), torch.tensor([0.0, 2.0])
 
     def model(sequences):
-        for i, y in enumerate(sequences):
-            z = 0
+        for i in pyro.plate("sequences", len(sequences)):
+            y, z = sequences[i], 0
             for t in range(len(y)):
                 z = pyro.sample(f"z_{i}_{t}", dist.Categorical(moves[z]))
                 pyro.sample(f"y_{i}_{t}", dist.Normal(levels[z], 0.7), obs=y[t])
@@ -258,3 +258,22 @@ def test_discrete_chains_in_a_bare_loop_are_summed_apart():
     exact = sum(hmm.log_prob(y).item() for y in sequences)
     fit = emid.ParticleEM(model, seed=0).evaluate(sequences)
     assert fit.log_likelihood == pytest.approx(exact, abs=1e-4)
+
+
+def test_a_bare_loop_over_units_is_taken_for_time_and_says_so():
+    def model(y):
+        q = pyro.param("q", torch.tensor(0.5))
+        for i in range(len(y)):
+            x = pyro.sample(f"level_{i}", dist.Normal(0.0, 1.0))
+            for t in range(y.shape[1]):
+                x = pyro.sample(f"x_{i}_{t}", dist.Normal(x, q))
+                pyro.sample(f"y_{i}_{t}", dist.Normal(x, 0.4), obs=y[i, t])
+
+    y, rows = torch.randn(3, 5), torch.arange(1.0, 6)
+    covariance = 1 + 0.25 * torch.minimum(rows, rows[:, None]) + 0.16 * torch.eye(5)
+    exact = dist.MultivariateNormal(torch.zeros(5), covariance).log_prob(y).sum().item()
+    with pytest.warns(emid.FitWarning, match="'x_0_0' to 'x_0_4'.*pyro.plate"):
+        fit = emid.ABEM(model).fit(y)
+    assert list(fit.params) == ["q"] and fit.smooth()["x_4"].mean.shape == (3,)
+    at_start = emid.ABEM(model, init={"q": 0.5}).evaluate(y)
+    assert at_start.log_likelihood == pytest.approx(exact, abs=1e-4)

@@ -14,6 +14,7 @@ from pyro_emid.lifting.compiling.chain import ProgramChain
 from pyro_emid.lifting.compiling.structure import carries_parameters
 from pyro_emid.parameters import ParameterSpace
 from pyro_emid.smoothing.carried import Sensitivity, settled
+from pyro_emid.smoothing.chain import Chain
 
 
 @torch.enable_grad()
@@ -46,7 +47,7 @@ def path_scores(
 
 @torch.enable_grad()
 def fixed_score(
-    chain: ProgramChain, space: ParameterSpace, theta: Tensor, expansion: Expansion | None = None
+    chain: Chain, space: ParameterSpace, theta: Tensor, expansion: Expansion | None = None
 ) -> Tensor:
     """The part that is the same for every path: the prior's, and that of the Jacobian."""
     theta = theta.detach().requires_grad_()

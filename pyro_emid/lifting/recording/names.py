@@ -40,25 +40,17 @@ def stamps(names: Iterable[str], lengths: Collection[int]) -> dict[str, Stamp]:
     return found
 
 
-class Outer(NamedTuple):
-    """The counter of an outer loop in a site's name, and all the values that it takes."""
-
-    value: int
-    among: frozenset[int]
-
-
-def outer_numbers(names: Iterable[str]) -> dict[str, Outer]:
+def outer_numbers(names: Iterable[str]) -> dict[str, int]:
     """For names in the program's order: the number that changes, and never comes back."""
     patterns: dict[tuple[str, ...], dict[str, list[int]]] = defaultdict(dict)
     for name in names:
         pieces = re.split(r"(\d+)", name)
         patterns[tuple(pieces[::2])][name] = list(map(int, pieces[1::2]))
-    found = {}
+    found: dict[str, int] = {}
     for members in patterns.values():
         for column in zip(*members.values()):
-            among = frozenset(column)
-            if len(among) > 1 and len(list(groupby(column))) == len(among):
-                found.update({name: Outer(own, among) for name, own in zip(members, column)})
+            if 1 < len(set(column)) == len(list(groupby(column))):
+                found.update(zip(members, column))
                 break
     return found
 

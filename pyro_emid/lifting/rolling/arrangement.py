@@ -49,12 +49,13 @@ class Request:
 
 
 class Arrangement(NamedTuple):
-    """See `Program` for `dense` and `coupled`."""
+    """See `Program` for `dense`, `coupled` and `transposed`."""
 
     subchains: list[Subchain]
     roles: Roles
     dense: bool
     coupled: str | None
+    transposed: str | None
 
 
 def arrange(
@@ -93,7 +94,7 @@ def arrange(
     for subchain in subchains:
         _check(subchain, dense)
     coupled = plates.why_coupled(subchains[0].run, roles.parameters) if request.split else None
-    return Arrangement(subchains, roles, dense, coupled)
+    return Arrangement(subchains, roles, dense, coupled, plates.why_transposed(whole[0]))
 
 
 def _named(runs: Sequence[Run], request: Request) -> set[str]:

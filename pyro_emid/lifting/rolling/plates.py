@@ -115,13 +115,12 @@ def _remaining_sites(run: Run, sites: list[Statement], parameters: Collection[st
 
 def sequential_members(run: Run) -> tuple[list[Run], set[str]]:
     """A run for each member of a sequential plate, and the latent sites that they share."""
-    statements = _with_implied_plate(run)
-    latent = [site for site in statements if site.role == "latent"]
+    latent = [site for site in run.statements if site.role == "latent"]
     plate = next((own for site in latent for own in site.plates if own.axis is None), None)
     if plate is None or plate.size < 2 or run.series is not None:
         return [run], set()
     groups: dict[int | None, list[Statement]] = defaultdict(list)
-    for site in statements:
+    for site in run.statements:
         own = _frame_of(plate, site)
         groups[None if own is None else own.member].append(site)
     outside = groups.pop(None, [])
@@ -153,33 +152,25 @@ def side_by_side(run: Run, members: Sequence[Run]) -> Run:
     return dataclasses.replace(run, statements=statements)
 
 
-def _with_implied_plate(run: Run) -> list[Statement]:
-    """The statements, with a sequential plate in place of a bare loop around the loop over time."""
+def why_transposed(run: Run) -> str | None:
+    """A warning if a bare loop over units encloses the loop over time, and so is taken for time."""
     latent = [site for site in run.statements if site.role == "latent"]
     declared = any(own.axis is None for site in latent for own in site.plates)
     if declared or not any(re.search(r"\d", name) for name in {s.stamp.series for s in latent}):
-        return run.statements
-    outer = outer_numbers(site.name for site in run.statements)
+        return None
+    outer = outer_numbers(site.name for site in latent)
     passes = defaultdict(list)
-    for site in (site for site in latent if site.name in outer):
-        passes[re.sub(r"\d+", "", site.name), outer[site.name]].append(site)
-    chains = (sites for sites in passes.values() if len(sites) > 2 and _is_linked(sites))
-    if (chain := next(chains, None)) is None:
-        return run.statements
-    units = outer[chain[0].name].among
-    inside = {name: own.value for name, own in outer.items() if own.among == units}
-    across = (s for s in run.statements if s.role == "deterministic" and s.name not in inside)
-    # The loops of `x1_t` and `x2_t` are two series of one record.
-    if len(units) < 3 and len(units) not in run.data_lengths():
-        return run.statements
-    if any(site.stamp.time is not None for site in across):
-        return run.statements
-    return [
-        dataclasses.replace(s, plates=(*s.plates, Plate("", len(units), None, inside[s.name] + 1)))
-        if s.name in inside
-        else s
-        for s in run.statements
-    ]
+    for site in latent:
+        if site.name in outer and site.stamp.time == outer[site.name]:
+            passes[re.sub(r"\d+", "", site.name), outer[site.name]].append(site)
+    chain = next((sites for sites in passes.values() if len(sites) > 2 and _is_linked(sites)), None)
+    if chain is None:
+        return None
+    return (
+        f"Sites {chain[0].name!r} to {chain[-1].name!r} follow one another in an inner loop, and "
+        "the outer loop is taken for time. If it runs over units, write it as `for i in "
+        "pyro.plate('units', n)`; a fit is then quicker, and predictions look ahead in time."
+    )
 
 
 def _is_linked(sites: Sequence[Statement]) -> bool:

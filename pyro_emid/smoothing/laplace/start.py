@@ -17,7 +17,9 @@ _SLACK = 1e-4  # of the noise that reaches a carried column: it adds 1e-8 of its
 def check_continuous(layout: Layout) -> None:
     """Refuse a chain with discrete states."""
     names = dict.fromkeys(
-        "a value that is handed from row to row" if carried else f"the latent series {name!r}"
+        "a value that is handed from row to row"
+        if carried
+        else f"the latent series {name.replace('#', 'i')!r}"
         for name, whole, carried in zip(layout.columns, layout.discrete, layout.carried)
         if whole
     )

@@ -24,7 +24,7 @@ from pyro_emid.estimators.programs.stages.correction import Correction, Correcti
 from pyro_emid.estimators.programs.stages.em import EM, EMState, Pace
 from pyro_emid.estimators.programs.stages.noisy_climb import Climber, ClimberState
 from pyro_emid.estimators.programs.stages.quasi_newton import QuasiNewton, QuasiNewtonState
-from pyro_emid.estimators.programs.stages.search import Search, on_plateau
+from pyro_emid.estimators.programs.stages.search import Search, off_boundary, on_plateau
 from pyro_emid.estimators.programs.stages.serialising import from_plain, to_plain
 from pyro_emid.optimising.maximise import whitener
 from pyro_emid.optimising.quadratic import LocalQuadratic
@@ -260,8 +260,10 @@ class Plan:
             return None
         # A smooth climb is cheap, so it may start further down.
         margin = math.inf if spike else 5.0 * self._fitting.space.size if smooth else 3.0
-        other = self._search(progress, margin)
-        if other is None:
+        other = None
+        if not (smooth or self._plain or progress.start is None):
+            other = off_boundary(self._fitting.chain, self._fitting.space, progress.stage.theta)
+        if other is None and (other := self._search(progress, margin)) is None:
             return None
         try:
             second = self._begin(other, None)

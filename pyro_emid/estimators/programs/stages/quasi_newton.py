@@ -25,6 +25,7 @@ from pyro_emid.estimators.programs.log_posterior import (
     LogPosterior,
     made_positive,
 )
+from pyro_emid.estimators.programs.scores import fixed_score
 from pyro_emid.estimators.programs.stages.probes import (
     flat_coordinates,
     off_saddle,
@@ -126,7 +127,10 @@ class QuasiNewton:
         here, space = self.latest, self.posterior.space
         assert here is not None
         gone = torch.stack([(here.theta - x) * here.gradient.sign() for x in origins]).amin(0)
-        found = (gone > limit) & (here.gradient.abs() > 0.5) & ~space.is_real(gone.device)
+        found = (gone > limit) & ~space.is_real(gone.device)
+        if found.any():  # a wide prior may pull as far, to a maximum of its own
+            slope = here.gradient - fixed_score(self.posterior.chain, space, here.theta)
+            found &= slope * here.gradient.sign() > 0.5
         return space.owners()[int(found.byte().argmax())] if found.any() else None
 
     def _resolution(self, jagged: bool) -> float:

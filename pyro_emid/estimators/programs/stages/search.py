@@ -4,6 +4,7 @@ A short record often has several maxima. Its likelihood is also cheap, so a popu
 values is evolved, and each generation is scored in one batch.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -28,6 +29,8 @@ _ROWS = 128  # of the record, that a filter scores the candidates on
 _PARTICLES = 32
 _POPULATION, _FEWEST = 256, 24
 _GENERATIONS = 12
+_SATURATED = 6.0  # a logarithm or logit
+_RUNGS, _REPEATS = 24, 6
 _TELLING = 1.5  # times the squared residuals, under the states of other rows
 
 
@@ -106,6 +109,29 @@ class Search(NamedTuple):
 
         settled = (1.5 if roughly else 0.25) * len(start)
         return start + evolve(score, points.flatten(0, 1), _GENERATIONS, settled)[0][:3] * scales
+
+
+@torch.no_grad()
+def off_boundary(chain: ProgramChain, space: ParameterSpace, theta: Tensor) -> Tensor | None:
+    """A point with a clearly higher likelihood, and one parameter further from its bound.
+
+    Under particles nothing else would find it, as a scale near zero has no slope.
+    """
+    stuck = ~space.is_real(theta.device) & (theta.abs() > _SATURATED)
+    thetas = [theta[None].expand(_REPEATS, -1)]
+    for j in stuck.nonzero()[:, 0].tolist():
+        ladder = theta.repeat(_RUNGS, 1)
+        first, last = float(theta[j].clamp(-30, 30)), -math.copysign(_SATURATED, theta[j])
+        ladder[:, j] = torch.linspace(first, last, _RUNGS, device=theta.device)
+        thetas.append(ladder)
+    if len(thetas) == 1:
+        return None
+    points, filters = torch.cat(thetas), Filters(chain, 4 * _PARTICLES, rows=4 * _ROWS)
+    priors = chain.log_prior(space.unpack(points[:, None])).expand(len(points), 1)[:, 0]
+    likelihoods = LogPosterior(chain, space, filters).values(points) - priors
+    here, others = likelihoods[:_REPEATS], likelihoods[_REPEATS:].nan_to_num(-math.inf)
+    clearly = here.max() + 3 + 3 * here.std().nan_to_num(0.0)
+    return points[_REPEATS + others.argmax()] if others.max() > clearly else None
 
 
 @torch.no_grad()
