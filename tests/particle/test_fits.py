@@ -149,6 +149,7 @@ def test_ctrl_c_returns_the_fit_so_far():
     assert fit.params["a"].item() == fit.history["a"].iloc[-1] != 0.5
 
 
+@pytest.mark.filterwarnings("ignore:The particle filter has lost track")  # two iterations only
 @pytest.mark.parametrize("model", [programs.series, cases.pendulums])
 def test_no_tensor_is_made_off_the_device_of_the_data(model):
     y, u = programs.record(40) if model is programs.series else cases.pendulum_record(0, 40)
