@@ -73,6 +73,21 @@ def test_a_filter_that_has_lost_track_says_so():
     assert 5 < exact.sum() - fit.log_likelihood < 5 * fit.log_likelihood_error
 
 
+def test_uneven_weights_say_so():
+    def model(y):  # the path may jump at any row of a gap, and no filter can meet such a sensor
+        q, first = param("q", 1.0, positive), dist.Normal(0.0, 1.0)
+        emid.state_space(
+            first, lambda x, u: dist.StudentT(1.0, x, q), lambda x, u: dist.Normal(x, 1e-4), y
+        )
+
+    y = torch.tensor(np.r_[0, np.random.default_rng(0).standard_cauchy(300).cumsum()])
+    exact = dist.Cauchy(0.0, 3.0).log_prob(y[::3].diff()).sum() - np.log(2 * np.pi) / 2
+    y[torch.arange(301) % 3 > 0] = torch.nan
+    with pytest.warns(emid.FitWarning, match="too uneven"):
+        fit = emid.ParticleEM(model, seed=0).evaluate(y)
+    assert exact - fit.log_likelihood > 5 and fit.log_likelihood_error > 1
+
+
 @BOTH
 def test_a_parameter_that_is_never_read_is_named(estimator):
     def model(y, u):

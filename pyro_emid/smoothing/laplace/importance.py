@@ -21,6 +21,7 @@ _BENDS = 16
 _SETTLED = 0.02  # standard deviations
 _SHORTEST = 16  # rows in a block
 _FORGOTTEN = 0.2  # a correlation of states; that of log weights is about its cube
+_EFFICIENCY = 0.2  # the least share of effective draws at which weights are trusted
 _NONE = -1e4  # a log weight that stands for none, and still lets running sums be subtracted
 
 
@@ -124,6 +125,10 @@ class Gap(NamedTuple):
     @property
     def variance(self) -> Tensor:
         return self.influence.square().sum(0)
+
+    @property
+    def is_even(self) -> bool:
+        return self.efficiency > _EFFICIENCY
 
 
 @torch.no_grad()

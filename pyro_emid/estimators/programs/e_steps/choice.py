@@ -28,10 +28,7 @@ from pyro_emid.smoothing.particle.passes import collapses
 from pyro_emid.smoothing.particle.proposals import Proposal
 
 _PAIRS, _FOLDED = 8, 0.005  # of particles at each row, and the share of them that a fold may part
-_EFFICIENCY = 0.2  # the least share of effective draws at which weights are trusted
-_CHECK_WORK = (
-    2 * 10**6
-)  # particles times operations, of the filter that looks for mass away from the mode
+_CHECK_WORK = 2 * 10**6  # particles times operations, of the filter that looks for missed mass
 _POOLED = 512  # particles or paths, at least, in each of many passes that are pooled
 _LOST = 0.1  # nats for each measurement, by which a filter that has lost track falls short
 _SURELY = 5.0  # nats: an unbiased estimate is that much too high less than once in 100 runs
@@ -158,7 +155,7 @@ class ESteps:
         estimate = laplace.log_likelihood() + float(correction.value)
         allowed = min(0.05 + 3 * math.sqrt(variance + float(correction.variance)), _SURELY)
         covers = math.isfinite(estimate) and found < estimate + allowed
-        efficient = correction.efficiency > _EFFICIENCY and laplace.decrement < 1
+        efficient = correction.is_even and laplace.decrement < 1
         return Trial(covers, efficient, estimate)
 
     @torch.no_grad()

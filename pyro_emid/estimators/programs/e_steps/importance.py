@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from pyro_emid.errors import warn
 from pyro_emid.estimators.programs.e_steps.base import Answers, EStep
 from pyro_emid.estimators.programs.e_steps.laplace import LaplaceEStep
 from pyro_emid.estimators.programs.e_steps.particles import Particles
@@ -23,6 +24,7 @@ from pyro_emid.smoothing.particle.resampling import systematic
 _CHEAP = 3 * 10**5  # draws times operations, that cost too little to save
 _HELD = 10**7  # draws times rows times columns, that may be held at once
 _VARIANCE = 0.01  # of the log-likelihood
+_RUNS = 4  # into which the draws are split, to check their error
 
 
 class WeightedLaplace(EStep):
@@ -57,8 +59,17 @@ class WeightedLaplace(EStep):
         found = (weighing := self.weighing(laplace)).correction(log_weights)
         if (shortfall := float(found.variance) / _VARIANCE - 1) > 0:
             more = importance.draw(laplace, self.noise(4 * min(shortfall + 0.5, 8))).log_weights
-            found = weighing.correction(torch.cat([log_weights, more]))
-        return Likelihood(laplace.log_likelihood() + float(found.value), math.sqrt(found.variance))
+            found = weighing.correction(log_weights := torch.cat([log_weights, more]))
+        error = math.sqrt(found.variance)
+        if not found.is_even:
+            error = max(error, _error_by_runs(weighing, log_weights, found))
+            if error > 1:
+                warn(
+                    "The importance weights are too uneven to correct Laplace's approximation, and "
+                    f"the log-likelihood may be off by {error:.2g} nats or much more. Give the "
+                    "states more noise, round off any clamps, or start nearer the truth."
+                )
+        return Likelihood(laplace.log_likelihood() + float(found.value), error)
 
     def weighted_states(self, values: Values) -> WeightedStates:
         return self._drawn(values, self.noise())
@@ -110,3 +121,14 @@ class WeightedLaplace(EStep):
         paths, log_weights = importance.draw(laplace, noise)
         paths = importance.constrained(laplace, paths.where(paths.isfinite(), laplace.path))
         return WeightedStates(paths, (weighing or self.weighing(laplace)).by_row(log_weights))
+
+
+def _error_by_runs(weighing: Weighing, log_weights: Tensor, whole: Gap) -> float:
+    """The root mean square by which parts of the draws miss the whole.
+
+    Weights that a few draws dominate cannot tell their own error. They are also biased low, and
+    gain little from more draws, so the error of a part is not scaled down.
+    """
+    parts = log_weights.unflatten(0, (-1, 2)).chunk(_RUNS)
+    values = torch.cat([weighing.correction(part.flatten(0, 1)).value for part in parts])
+    return float((values - whole.value).square().mean().sqrt())
