@@ -8,13 +8,31 @@ from scipy import stats
 
 from pyro_emid.derivatives import linearised
 from pyro_emid.lifting.compiling.batching import matmul
-from pyro_emid.lifting.compiling.draws import standard_gamma
+from pyro_emid.lifting.compiling.variates import binomial, standard_gamma
 
 
 def test_gamma_draws_follow_their_distributions():
     shapes = torch.tensor([[0.05], [0.7], [1.0], [3.5], [1e4]], dtype=torch.float64)
     for shape, draws in zip(shapes, standard_gamma(shapes.expand(-1, 50_000))):
         assert stats.kstest(draws, "gamma", (shape.item(),)).pvalue > 1e-4
+
+
+@pytest.mark.parametrize("padding", [0, 100])  # zeros end the loop early, and leave all to the tail
+def test_binomial_draws_follow_their_distributions(padding):
+    cases = [(1, 0.5), (6, 0.4), (39, 0.5), (700, 0.002), (1e9, 1.9e-8), (3000, 0.2), (9, 0.9)]
+    count, probs = torch.tensor(cases + [(0, 0.1)] * 3 * padding).double().mT[..., None]
+    drawn = binomial(count.expand(-1, 20_000), probs.expand(-1, 20_000))
+    for (n, p), draws in zip(cases, drawn):
+        exact = stats.binom(int(n), p)
+        uniform = exact.cdf(draws - 1) + exact.pmf(draws) * torch.rand(len(draws)).numpy()
+        assert stats.kstest(uniform, "uniform").pvalue > 1e-4 and draws.max() <= n
+        assert draws.var() == pytest.approx(exact.var(), rel=0.05)
+
+
+def test_binomial_draws_at_the_edges_are_torchs():
+    cases = [(0, 0.3), (5, 0.0), (5, 1.0), (-2, 0.3), (5, -0.1), (0, 1.0), (5, torch.nan)]
+    count, probs = torch.tensor(cases).double().mT
+    torch.testing.assert_close(binomial(count, probs), torch.binomial(count, probs), equal_nan=True)
 
 
 @given(

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from pyro_emid.lifting.compiling.batching import Function, align, broadcast, ranks_of
+from pyro_emid.lifting.compiling.variates import binomial, is_long_on_cpu, standard_gamma
 from pyro_emid.lifting.recording.graph import Node, SelfBatching
 
 _ENTRYWISE_DRAWS = {
@@ -54,33 +55,13 @@ def sampler(node: Node) -> Function:
         if name == "poisson":  # one stray particle must not raise
             valid = (full[0] >= 0) & (full[0] < 1e18)
             return op(full[0].where(valid, 0.0)).where(valid, math.nan)
-        if name == "_standard_gamma" and _is_long_on_cpu(full[0]):
+        if name == "_standard_gamma" and is_long_on_cpu(full[0]):
             return standard_gamma(full[0])
+        if name == "binomial" and is_long_on_cpu(full[0]):
+            return binomial(*full)
         return op(*full, **kwargs)
 
     return entrywise
-
-
-def _is_long_on_cpu(x: Tensor) -> bool:
-    """Whether torch's own sampler, which there draws one entry at a time, is the slower."""
-    plain = not (torch.compiler.is_compiling() or x.requires_grad)
-    return plain and x.device.type == "cpu" and x.numel() > 2000
-
-
-def standard_gamma(shape: Tensor) -> Tensor:
-    """One vectorised trial of Marsaglia and Tsang's (2000) method; torch redraws its rejections."""
-    own = shape[tuple(slice(None if stride else 1) for stride in shape.stride())]
-    small = own < 1
-    d = own + small - 1 / 3
-    normal = torch.randn(shape.shape, dtype=torch.float32, device=shape.device).to(shape)
-    cube = torch.addcmul(torch.ones_like(d), normal, (9 * d).rsqrt()).pow(3)
-    level = torch.rand(shape.shape, dtype=torch.float32, device=shape.device).log().to(shape)
-    rejected = ~(level < torch.addcmul(d * (1 - cube + cube.log()), normal, normal, value=0.5))
-    draws, again = d * cube, rejected.nonzero(as_tuple=True)
-    draws[again] = torch.ops.aten._standard_gamma((own + small).expand_as(draws)[again])
-    if small.any():
-        draws = draws * (torch.rand_like(draws).log() * (small / own)).exp()
-    return draws.clamp_min(torch.finfo(draws.dtype).tiny)
 
 
 def _multinomial(node: Node) -> Function:
