@@ -22,7 +22,7 @@ MOST_WORK = 2 * 10**8
 
 _MOMENTS = 40  # how much less work a pass may take if it is not for the likelihood
 _PILOT = 256
-_RUNS = 4  # that check a filter's error; their variance is 2.6 times the true one once in 20
+_RUNS = 4  # that check a filter's error
 _CHEAP = 10**6  # particles times rows that cost too little to save
 _VARIANCE = 0.17  # aimed at, so that the error stays under 0.5 although the pilot is noisy
 _GUIDED_COST = 6.0
@@ -94,23 +94,21 @@ class Passes:
         A filter that has lost track cannot tell how far off it is. So wherever it shows strain,
         or disagrees with its pilot, its own estimate of its error is put to independent runs.
         """
-        result = self.filter(look_ahead=True, moments=False).run()
+        done = [result := self.filter(look_ahead=True, moments=False).run()]
         most = self._most(result.proposal)
         if self._given is None and result.variance > 0.25 and 1.5 * result.count < most:
             count = max(self._enough(result, False), min(2 * result.count, most))
-            result = ParticleFilter(self.densities, count, result.proposal).run()
-        value, error, pilot = result.log_likelihood, math.sqrt(result.variance), self.choose(True)
+            done.append(result := ParticleFilter(self.densities, count, result.proposal).run())
+        error, pilot = math.sqrt(result.variance), self.choose(True)
         strained = result.variance > 0.3 or result.sample_sizes.min() < 10 or _strained(pilot)
         if not (strained or any(self.layout.carried) or _excess(result, [pilot]) > 0):
-            return Estimate(value, error, False)
+            return Estimate(_pooled(done), error, False)
         count = max(result.count // 8, min(result.count, _PILOT))
         runs = [run for _ in range(_RUNS) if (run := self._run(count, result.proposal))]
         if len(runs) < 2:
-            return Estimate(value, error, False)
-        claimed = statistics.mean(run.variance for run in runs) + 1e-12
-        ratio = statistics.variance(run.log_likelihood for run in runs) / claimed
-        checked = math.hypot(error * math.sqrt(ratio if ratio > 2.6 else 1), _excess(result, runs))
-        return Estimate(value, checked, checked > max(1.5 * error, 2.0))
+            return Estimate(_pooled(done), error, False)
+        checked = math.hypot(error * _understatement(result, runs), _excess(result, runs))
+        return Estimate(_pooled(done + runs), checked, checked > max(1.5 * error, 2.0))
 
     def smoothed_paths(self, count: int) -> Tensor:
         """About `count` paths by backward simulation, from several passes if one is not diverse."""
@@ -171,6 +169,23 @@ class Passes:
         ):
             return gap > 0
         return self._cost(new) < self._cost(old)
+
+
+def _pooled(runs: list[ParticleFilter]) -> float:
+    """The log of the mean likelihood, with each run weighted by its particles.
+
+    A run that meets a rare, likely path reports a large variance. To drop it would bias the rest.
+    """
+    top = max(run.log_likelihood for run in runs)
+    shares = [math.exp(run.log_likelihood - top) for run in runs]
+    return top + math.log(statistics.fmean(shares, [run.count for run in runs]))
+
+
+def _understatement(result: ParticleFilter, smaller: list[ParticleFilter]) -> float:
+    """How many times as far from `result` smaller filters fall as they reckon; at least one."""
+    variance = statistics.mean(run.variance for run in smaller)
+    missed = statistics.mean((run.log_likelihood - result.log_likelihood) ** 2 for run in smaller)
+    return math.sqrt(max(missed / (variance + variance**2 / 4 + result.variance + 1e-12), 1.0))
 
 
 def _excess(result: ParticleFilter, smaller: list[ParticleFilter]) -> float:
