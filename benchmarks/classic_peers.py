@@ -215,7 +215,7 @@ def influenza() -> Table:
     fit, seconds = our_fit(emid.ParticleEM, influenza_model, torch.tensor(IN_BED))
     runs = {"ParticleEM": ({name: value.item() for name, value in fit.params.items()}, seconds)}
     if importlib.util.find_spec("pypomp"):
-        runs["pypomp IF2, 2,000 particles, 50 passes"] = timed(influenza_by_if2, 2000, 50)
+        runs["pypomp IF2, 2,000 particles, 50 iterations"] = timed(influenza_by_if2, 2000, 50)
     for name, (found, seconds) in runs.items():
         yield [name, f"{seconds:.1f}", f"{influenza_log_likelihood(**found):.1f}"]
 

@@ -76,8 +76,8 @@ def fits() -> Table:
         "ParticleEM, plain loop": (our_fit, "model"),
     }
     if installed("pypomp"):
-        runs["pypomp IF2, 500 particles, 50 passes"] = (if2_fit, 500, 50, 0.002, 0.1)
-        runs["pypomp IF2, 1,000 particles, 100 passes"] = (if2_fit, 1000, 100, 0.001, 0.1)
+        runs["pypomp IF2, 500 particles, 50 iterations"] = (if2_fit, 500, 50, 0.002, 0.1)
+        runs["pypomp IF2, 1,000 particles, 100 iterations"] = (if2_fit, 1000, 100, 0.001, 0.1)
     unit, problems = smc_pass_seconds(), [cases.cosine_case(seed) for seed in SEEDS]
     maxima, ours = [case.maximum(case.truth) for case in problems], None
     figure, ax = plt.subplots(figsize=(7, 4), layout="constrained")
