@@ -80,7 +80,7 @@ def test_a_root_of_zero_has_no_slope(smoother, because):
     model = plant(lambda b, u: (b * u).sqrt())
     method = emid.ParticleEM(model, smoother=smoother, num_particles=50, seed=0)
     fit = gives_up(method, y, u.clamp_min(0), because=because)
-    assert fit.history["b"].iloc[0] == pytest.approx(0.4)
+    assert fit.params["b"] == pytest.approx(0.4)
 
 
 def test_an_m_step_goes_downhill():
