@@ -119,7 +119,7 @@ class Windows:
         return vars(self) | {"_model": model, "_compiled": {}, "_known": {}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"delay": 0.0, **state}, _model=cloudpickle.loads(state["_model"]))
+        vars(self).update(state, _model=cloudpickle.loads(state["_model"]))
 
     def read(self, data: Sequence[Tensor]) -> Window:
         """The model on the latest rows of each argument."""

@@ -20,7 +20,7 @@ from pyro_emid.optimising.differences import (
 )
 from pyro_emid.optimising.maximise import whitener
 from pyro_emid.optimising.quadratic import LocalQuadratic
-from pyro_emid.parameters import ParameterSpace
+from pyro_emid.parameters import ParameterSpace, Values
 from pyro_emid.smoothing.chain import Chain
 from pyro_emid.smoothing.laplace.mode import Laplace
 
@@ -65,6 +65,11 @@ class LogPosterior:
         failed = thetas.new_full((1,), -math.inf)
         return torch.cat([b.values if b else failed for b in self.batches(thetas, near)])
 
+    @torch.no_grad()
+    def log_priors(self, thetas: Tensor) -> Tensor:
+        """The priors' share of `values`, which takes no pass."""
+        return self._priors(self.space.unpack(thetas[:, None]), len(thetas))
+
     def gradients(self, thetas: Tensor, near: Pass | None = None) -> Tensor:
         """NaN where the model fails."""
         failed = torch.full_like(thetas[:1], math.nan)
@@ -90,8 +95,11 @@ class LogPosterior:
         thetas = thetas.detach().clone().requires_grad_(tracked)
         with torch.set_grad_enabled(tracked):
             values = self.space.unpack(thetas[0] if len(thetas) == 1 else thetas[:, None])
-            priors = self.chain.log_prior(values).expand(len(thetas), 1)[:, 0]
+            priors = self._priors(values, len(thetas))
             return Batch(thetas, self.likelihoods.run(values, len(thetas), near), priors)
+
+    def _priors(self, values: Values, lanes: int) -> Tensor:
+        return self.chain.log_prior(values).expand(lanes, 1)[:, 0]
 
 
 class Evaluation:

@@ -177,9 +177,9 @@ class EM:
 
         def ending(point: Tensor) -> tuple[Tensor, Tensor]:
             paths = found.paths[:chains]
-            return point[:size], paths if expansion is None else expansion.moved(
-                paths, point[size:]
-            )
+            if expansion is not None:
+                paths = expansion.moved(paths, point[size:])
+            return point[:size], paths
 
         return ending(plain), ending(further), top
 

@@ -306,20 +306,22 @@ class Plan:
         return paths is not None and on_plateau(self._fitting.chain, values, paths)
 
     def _finish(self, progress: Progress, report: Report) -> Report:
-        """The second maximum only if it is clearly higher."""
         fitting, stage, rival = self._fitting, progress.stage, progress.rival
-        if rival is None or (rival.spike and report.abort is None):
-            first = False
-        else:
-            first = rival.abort is None and report.abort is not None
-            first = first or not self._value(stage) > self._value(rival.stage) + _CLEARLY
-        if rival and first:
+        if rival and not self._beats(stage, report, rival):
             stage, values = rival.stage, fitting.space.unpack(rival.stage.theta)
             report = Report(values, report.loss, rival.gain, None, rival.abort, report.diagnostics)
         if isinstance(stage, EMState) and stage.rate > _BLIND:
             report = replace(report, abort=report.abort or _UNSEEN)
         self._record(stage, report.values)
         return report
+
+    def _beats(self, stage: Stage, report: Report, rival: Rival) -> bool:
+        """Whether the second maximum is a true one where the first is not, or is clearly higher."""
+        if rival.spike and report.abort is None:
+            return True
+        if rival.abort is None and report.abort is not None:
+            return False
+        return self._value(stage) > self._value(rival.stage) + _CLEARLY
 
     def _value(self, stage: Stage) -> float:
         values = self._fitting.space.unpack(stage.theta)

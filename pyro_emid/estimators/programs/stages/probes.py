@@ -57,7 +57,8 @@ def flat_coordinates(here: Evaluation, curvature: Tensor) -> list[int]:
     # One that only trades off with others lies on a ridge, where the slope tells the truth.
     flat = ((errors > 3 * here.scale) & (own < 100)) | (own < 0.1)
     # A prior may have a maximum of its own on the plateau. It then falls to both sides.
-    moved = _log_priors(here, here.theta + torch.cat([steps.diag(), -steps.diag()])).view(2, -1)
+    moves = torch.cat([steps.diag(), -steps.diag()])
+    moved = here.posterior.log_priors(here.theta + moves).view(2, -1)
     held = moved.amax(0) < here.value - here.log_likelihood - 10 * _UNFELT
     others = _unfelt(here, steps, (held & ~flat).nonzero()[:, 0].tolist())
     return flat.nonzero()[:, 0].tolist() + others
@@ -69,20 +70,14 @@ def _unfelt(here: Evaluation, steps: Tensor, among: list[int]) -> list[int]:
         return []
     thetas = here.theta.repeat(len(among), 1)
     thetas[range(len(among)), among] += steps[among]
-    likelihoods = here.posterior.values(thetas, here.found) - _log_priors(here, thetas)
+    likelihoods = here.posterior.values(thetas, here.found) - here.posterior.log_priors(thetas)
     changes = (likelihoods - here.log_likelihood).abs().tolist()
     return [j for j, change in zip(among, changes) if change < _UNFELT]
 
 
-@torch.no_grad()
-def _log_priors(here: Evaluation, thetas: Tensor) -> Tensor:
-    values = here.posterior.space.unpack(thetas[:, None])
-    return here.posterior.chain.log_prior(values).expand(len(thetas), 1)[:, 0]
-
-
 def _likelihood_slope(here: Evaluation, move: Tensor) -> float:
     """What the likelihood would gain over a short `move`, to first order."""
-    before, after = _log_priors(here, here.theta + torch.stack([-move, move]) / 2)
+    before, after = here.posterior.log_priors(here.theta + torch.stack([-move, move]) / 2)
     return float(here.gradient @ move - (after - before))
 
 

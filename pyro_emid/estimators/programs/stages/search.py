@@ -127,8 +127,8 @@ def off_boundary(chain: ProgramChain, space: ParameterSpace, theta: Tensor) -> T
     if len(thetas) == 1:
         return None
     points, filters = torch.cat(thetas), Filters(chain, 4 * _PARTICLES, rows=4 * _ROWS)
-    priors = chain.log_prior(space.unpack(points[:, None])).expand(len(points), 1)[:, 0]
-    likelihoods = LogPosterior(chain, space, filters).values(points) - priors
+    posterior = LogPosterior(chain, space, filters)
+    likelihoods = posterior.values(points) - posterior.log_priors(points)
     here, others = likelihoods[:_REPEATS], likelihoods[_REPEATS:].nan_to_num(-math.inf)
     clearly = here.max() + 3 + 3 * here.std().nan_to_num(0.0)
     return points[_REPEATS + others.argmax()] if others.max() > clearly else None
